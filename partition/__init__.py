@@ -1,0 +1,1 @@
+"""From files to shards: reading, numbering, splitting and cutting the graph."""

@@ -1,0 +1,113 @@
+"""The way in: from each rank's batches to one graph with numbered vertices and no duplicates."""
+
+import functools
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+
+import numpy as np
+import pyarrow as pa
+
+from grabi.partition import arrays, ids, threads
+from grabi.partition.comm import Group
+from grabi.partition.directory import Directory, owners_of
+from grabi.partition.duplicates import merge_duplicates
+from grabi.partition.edges import Edges
+from grabi.partition.errors import require
+from grabi.partition.graph import Graph
+from grabi.partition.hashing import keys_of
+from grabi.partition.options import Data
+from grabi.partition.readers import Input, open_source
+from grabi.partition.route import Route
+from grabi.partition.vocabulary import Vocabulary
+
+_TYPES = {"user": np.int32, "item": np.int32, "value": np.float32, "time": np.float64}
+
+
+@dataclass
+class Log:
+    """A graph as it was read, with all of each user's edges on one rank."""
+
+    graph: Graph
+    description: str
+    has_values: bool
+    duplicates: int
+    skipped: int
+
+
+def read(source: Input, data: Data, world: Group) -> Log:
+    opened = open_source(source, data, world)
+    arrivals = (
+        batch for mine in in_step(opened.batches(), world) for batch in _to_owners(mine, world)
+    )
+    extras = ["value"] * opened.has_values + ["time"] * data.needs_times
+    graph = number(arrivals, extras, opened.id_types, world)
+    duplicates = merge_duplicates(graph, data.duplicates)
+    require(graph.total_edges, f"{opened.name} holds no edges.")
+    skipped = world.total(opened.skipped)
+    return Log(graph, opened.description, opened.has_values, duplicates, skipped)
+
+
+def in_step(batches: Iterator[pa.Table], world: Group) -> Iterator[pa.Table | None]:
+    """A batch or None per round, until all ranks have run out. A bad row stops them all."""
+    while True:
+        with world.together():
+            batch = next(batches, None)
+        if not world.total(batch is not None):
+            return
+        yield batch
+
+
+def number(
+    batches: Iterable[pa.Table], extras: list[str], id_types: list[str], world: Group
+) -> Graph:
+    """The graph of each rank's `batches`, which stay where they are."""
+    vocabularies = {"user": Vocabulary(), "item": Vocabulary()}
+    columns = {role: _Growing(_TYPES[role]) for role in [*vocabularies, *extras]}
+
+    def append(batch: pa.Table, role: str) -> None:
+        convert = vocabularies[role].encode if role in vocabularies else np.asarray
+        columns[role].extend(convert(ids.contiguous(batch[role])))
+
+    for batch in batches:
+        threads.each(functools.partial(append, batch), columns)
+    pa.default_memory_pool().release_unused()
+
+    edges = Edges(**{f"{role}s": columns.pop(role).finish() for role in list(columns)})
+    directories = []
+    for (role, vocabulary), id_type in zip(vocabularies.items(), id_types, strict=True):
+        directory, numbers = Directory.of(world, vocabulary.ids(), id_type)
+        arrays.take(numbers, edges.ends(f"{role}s"), out=edges.ends(f"{role}s"))
+        directories.append(directory)
+    return Graph.of(directories[0], directories[1], edges)
+
+
+def _to_owners(batch: pa.Table | None, world: Group) -> list[pa.Table]:
+    """Edges go to their users' owners as they are read, so one big file fills no rank."""
+    if batch is None:
+        return Route(world, np.empty(0, np.int32)).send_table(
+            pa.table({"user": pa.array([], "int8")})
+        )
+    if world.size == 1:
+        return [batch]
+    text, places = ids.encoded(batch["user"])
+    owners = owners_of(keys_of(text), world.size)
+    return Route(world, owners if places is None else owners[places]).send_table(batch)
+
+
+class _Growing:
+    """An array of unknown final length. Resizing remaps pages rather than copying them."""
+
+    def __init__(self, dtype: type) -> None:
+        self._array: np.ndarray = np.empty(0, dtype)
+        self._length = 0
+
+    def extend(self, more: np.ndarray) -> None:
+        stop = self._length + len(more)
+        if stop > len(self._array):
+            self._array.resize(stop + stop // 8, refcheck=False)
+        self._array[self._length : stop] = more
+        self._length = stop
+
+    def finish(self) -> np.ndarray:
+        self._array.resize(self._length, refcheck=False)
+        return self._array

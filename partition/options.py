@@ -1,0 +1,116 @@
+"""Validated options. These dataclasses are the schema of the command line and the Python API."""
+
+import dataclasses
+import math
+import numbers
+import os
+import typing
+from dataclasses import dataclass, field
+from typing import Any, ClassVar
+
+from grabi.partition.errors import GrabiError, require, unknown
+
+_KINDS = {int: "a whole number", float: "a number", str: "text", bool: "true or false"}
+
+
+def option(
+    default: Any,
+    doc: str,
+    *,
+    choices: tuple[str, ...] = (),
+    least: float | None = None,
+    most: float | None = None,
+) -> Any:
+    """A field that carries its own documentation and bounds. `choices` binds only text."""
+    metadata = {"doc": doc, "choices": choices, "least": least, "most": most}
+    return field(default=default, metadata=metadata)
+
+
+@dataclass
+class Options:
+    """Checks every `option` of a subclass on construction."""
+
+    prefix: ClassVar[str] = ""
+
+    def __post_init__(self) -> None:
+        for spec in dataclasses.fields(self):
+            if spec.metadata:
+                value = _checked(self.prefix + spec.name, getattr(self, spec.name), spec)
+                setattr(self, spec.name, value)
+        self.check()
+
+    def check(self) -> None:
+        """Rules that involve several options."""
+
+    def changed(self) -> list[str]:
+        """The names of the options that are not at their defaults."""
+        specs = dataclasses.fields(self)
+        return [s.name for s in specs if s.metadata and getattr(self, s.name) != s.default]
+
+
+def _checked(key: str, value: Any, spec: dataclasses.Field) -> Any:
+    kinds = typing.get_args(spec.type) or (spec.type,)
+    if isinstance(value, os.PathLike):
+        value = os.fspath(value)
+    elif isinstance(value, numbers.Real) and not isinstance(value, bool):
+        value = int(value) if isinstance(value, numbers.Integral) and int in kinds else float(value)
+    if type(value) not in kinds:
+        wanted = " or ".join(_KINDS[kind] for kind in kinds if kind in _KINDS)
+        raise GrabiError(f"{key} must be {wanted}, not {value!r}.")
+
+    choices, least, most = (spec.metadata[name] for name in ("choices", "least", "most"))
+    if isinstance(value, str) and choices and value not in choices:
+        raise unknown(key, value, choices)
+    if isinstance(value, int | float):
+        require(isinstance(value, int) or math.isfinite(value), f"{key} must be finite.")
+        require(least is None or value >= least, f"{key} must be at least {least}, not {value}.")
+        require(most is None or value <= most, f"{key} must be at most {most}, not {value}.")
+    return value
+
+
+@dataclass
+class Data(Options):
+    """Where the edges come from, and which of them are held out."""
+
+    prefix = "data."
+
+    path: str | None = option(None, "file, folder or glob; without it, generated demo ratings")
+    test_path: str | None = option(None, "test edges, in place of a holdout")
+    shards: str | None = option(None, "a folder written by `grabi partition`, in place of a path")
+    user: int | str | None = option(None, "the user column, by name or position from 0", least=0)
+    item: int | str | None = option(None, "the item column", least=0)
+    value: int | str | None = option(None, "the value column; `none` ignores values", least=0)
+    time: int | str | None = option(None, "the time column", least=0)
+    separator: str | None = option(None, "between fields, where detection fails; `tab`, `space`")
+    header: bool | None = option(None, "whether text files name their columns")
+    encoding: str | None = option(None, "of text files, where detection fails")
+    decimal: str | None = option(None, "the decimal mark of values", choices=("dot", "comma"))
+    bad_rows: str = option("error", "what a malformed row does", choices=("error", "skip"))
+    duplicates: str = option(
+        "mean", "how repeats of a pair merge", choices=("mean", "sum", "latest", "error")
+    )
+    holdout: float | None = option(
+        None, "the share held out for testing: 0.1, or 0 with a test path", least=0, most=0.99
+    )
+
+    def check(self) -> None:
+        require(
+            not (self.test_path and self.holdout),
+            "data.holdout cannot act beside data.test_path. Give one of them.",
+        )
+        fixed = [name for name in self.changed() if name != "shards"]
+        if self.shards and fixed:
+            raise GrabiError(
+                f"data.{fixed[0]} cannot act on data.shards, which were read and split when they "
+                "were written. Pass it to `grabi partition`."
+            )
+
+    @property
+    def test_share(self) -> float:
+        if self.holdout is None:
+            return 0.0 if self.test_path else 0.1
+        return self.holdout
+
+    @property
+    def needs_times(self) -> bool:
+        return self.duplicates == "latest"

@@ -1,0 +1,70 @@
+"""The `out` folder: nothing in it is overwritten unasked, and a failed write leaves no trace."""
+
+import contextlib
+import uuid
+from collections.abc import Iterator
+
+from grabi.partition.comm import Group
+from grabi.partition.errors import require
+from grabi.partition.files import Place
+from grabi.partition.folder import MANIFEST
+
+SUMMARY = "summary.json"
+_STAGE = ".new"
+
+
+class Output:
+    """Creating one checks the folder, so that a clash is found before any work."""
+
+    def __init__(self, place: Place, overwrite: bool, world: Group) -> None:
+        self.place, self.world = place, world
+        with world.together():
+            if world.rank == 0:
+                require(
+                    place.is_folder() or not place.exists(), f"{place} is a file, not a folder."
+                )
+                taken = [name for name in place.children() if not name.startswith(".")]
+                held = "a finished result" if MANIFEST in taken else "other files"
+                require(
+                    overwrite or not taken,
+                    f"{place} already holds {held}. Choose another folder, or pass overwrite=true.",
+                )
+                self._check_writable()
+
+    @contextlib.contextmanager
+    def writing(self) -> Iterator[Place]:
+        """A hidden folder, whose files take their places once all ranks have written theirs."""
+        stage = self.place / _STAGE
+        with self.world.together():
+            if self.world.rank == 0:
+                stage.remove()
+        try:
+            yield stage
+            self.world.total(0)
+            with self.world.together():
+                if self.world.rank == 0:
+                    self._publish(stage)
+        finally:
+            if self.world.rank == 0:
+                stage.remove()
+
+    def _publish(self, stage: Place) -> None:
+        names = sorted(stage.listing(), key=lambda name: name == MANIFEST)
+        stale = {name.split("/")[0] for name in names}
+        if MANIFEST in stale and (self.place / MANIFEST).exists():
+            old = (self.place / MANIFEST).read_json()
+            stale |= {part.split("/")[0] for part in old.get("parts", [])} & {
+                *self.place.children()
+            }
+        for name in sorted(stale, key=lambda name: name != MANIFEST):
+            (self.place / name).remove()
+        for name in names:
+            (stage / name).move(self.place / name)
+
+    def _check_writable(self) -> None:
+        existing = self.place
+        while not existing.exists() and existing.parent.path != existing.path:
+            existing = existing.parent
+        probe = existing / f".probe-{uuid.uuid4().hex}"
+        probe.write(b"")
+        probe.remove()

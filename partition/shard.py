@@ -1,0 +1,35 @@
+"""What one rank trains on: a shard's edges, and where each vertex's master is."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from grabi.partition.edges import SIDES
+from grabi.partition.graph import Graph
+from grabi.partition.placement import Placement
+
+
+@dataclass
+class Shard:
+    """Rank p·L + l has shard p. `masters` holds each side's table of the masters' shards."""
+
+    graph: Graph
+    layers: int
+    masters: dict[str, np.ndarray]
+
+    @classmethod
+    def deliver(cls, placement: Placement, layers: int) -> "Shard":
+        """Send every edge to the ranks of its shard. `placement` is emptied, to spare memory."""
+        graph = placement.graph
+        if graph.group.size > 1:
+            arrived = graph.sent(placement.assigned * layers, copies=layers)
+            directories = graph.users.directory, graph.items.directory
+            del graph, placement.graph, placement.assigned
+            graph = Graph.of(*directories, arrived)
+        return cls(graph, layers, {side: placement.replicas[side].masters for side in SIDES})
+
+    def distinct_edges(self) -> Graph:
+        """This layer's share of the shard, so that the ranks together have each edge once."""
+        graph, layer = self.graph, self.graph.group.rank % self.layers
+        first, stop = (len(graph.edges) * n // self.layers for n in (layer, layer + 1))
+        return Graph(graph.users, graph.items, graph.edges[first:stop])

@@ -1,0 +1,112 @@
+"""Shards on disk. docs/formats.md describes the files."""
+
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+
+from grabi.partition import arrays, ids
+from grabi.partition.comm import Group
+from grabi.partition.dataset import Dataset
+from grabi.partition.directory import Directory
+from grabi.partition.edges import SIDES
+from grabi.partition.errors import require
+from grabi.partition.files import Place
+from grabi.partition.folder import EdgeRows, FolderReader, FolderWriter, Format, read_manifest
+from grabi.partition.graph import Graph
+from grabi.partition.layers import column_slices
+from grabi.partition.placement import Placement, Replicas
+from grabi.partition.shard import Shard
+
+SHARDS = Format("grabi shards", 1)
+
+
+def save_shards(
+    place: Place, dataset: Dataset, placement: Placement, layout: dict[str, Any], dim: int
+) -> None:
+    """Any number of processes may write: each adds its own parts to every shard."""
+    graph, layers = placement.graph, layout["layers"]
+    folder = FolderWriter(place, graph.group)
+    pairs = EdgeRows(graph)
+    _by_shard(folder, "edges", placement.assigned, placement.shards, pairs.row_bytes, pairs)
+    for side, replicas in placement.replicas.items():
+        rows = _replica_rows(graph.side(side).directory, replicas)
+        _by_shard(folder, side, replicas.shards, placement.shards, 32, rows)
+    for name, edges in dataset.held_out.items():
+        folder.edges(name, edges)
+
+    slices = [[columns.start, columns.stop] for columns in column_slices(dim, layers)]
+    assignment = [
+        {
+            "rank": rank,
+            "shard": rank // layers,
+            "layer": rank % layers,
+            "columns": slices[rank % layers],
+        }
+        for rank in range(layout["ranks"])
+    ]
+    graphs = {name: _schema(edges) for name, edges in {"train": graph, **dataset.held_out}.items()}
+    folder.finish(
+        SHARDS, {"data": dataset.facts, "layout": layout, "graphs": graphs, "ranks": assignment}
+    )
+
+
+def load_shards(place: Place, layers: int, world: Group) -> tuple[Dataset, Shard, dict[str, Any]]:
+    folder = FolderReader(place, SHARDS, world)
+    schemas, layout = dict(folder.manifest["graphs"]), folder.manifest["layout"]
+    require(world.size == layers * layout["shards"], f"{place} was cut for other ranks and layers.")
+    name = _name(world.rank // layers)
+    graph = folder.edges(f"{name}/edges", **schemas.pop("train"), whole=True)
+    masters = {
+        side: _master_table(folder, f"{name}/{side}", graph.side(side).directory) for side in SIDES
+    }
+    held_out = {name: folder.edges(name, **schema).at_owners() for name, schema in schemas.items()}
+    shard = Shard(graph, layers, masters)
+    return Dataset(shard.distinct_edges(), held_out, folder.manifest["data"]), shard, layout
+
+
+def stored_layout(path: str) -> dict[str, Any]:
+    return read_manifest(Place.of(path), SHARDS)["layout"]
+
+
+def _name(shard: int) -> str:
+    return f"shard-{shard:05}"
+
+
+def _schema(graph: Graph) -> dict[str, Any]:
+    id_types = [graph.side(side).directory.id_type for side in SIDES]
+    return {"has_values": graph.edges.values is not None, "id_types": id_types}
+
+
+def _by_shard(
+    folder: FolderWriter, name: str, shards: np.ndarray, count: int, row_bytes: int, rows: Any
+) -> None:
+    order, starts = arrays.order_by(shards, count)
+
+    def write(shard: int, mine: np.ndarray) -> None:
+        folder.table(f"{_name(shard)}/{name}", len(mine), row_bytes, lambda part: rows(mine[part]))
+
+    for shard, mine in enumerate(np.split(order, starts[1:-1])):
+        write(shard, mine)
+
+
+def _replica_rows(directory: Directory, replicas: Replicas) -> Any:
+    typed = directory.typed(directory.ids)
+
+    def rows(selection: np.ndarray) -> pa.Table:
+        vertices = replicas.rows[selection]
+        masters = replicas.masters[vertices]
+        mirrors = masters != replicas.shards[selection]
+        return pa.table({"id": typed.take(vertices), "master": masters, "mirror": mirrors})
+
+    return rows
+
+
+def _master_table(folder: FolderReader, name: str, directory: Directory) -> np.ndarray:
+    empty = pa.table({"id": directory.typed(directory.ids[:0]), "master": pa.array([], "int16")})
+    parts = [part.select(["id", "master"]) for part in folder.table(name, whole=True)]
+    replicas = pa.concat_tables([empty, *parts])
+    route, rows = directory.visit(directory.find(ids.as_text(replicas["id"])))
+    table = np.empty(len(directory.ids), np.int16)
+    table[rows] = route.send(replicas["master"].to_numpy())
+    return table
