@@ -1,0 +1,1 @@
+"""Algorithms, each written once against the grid's operations. They know no collectives."""

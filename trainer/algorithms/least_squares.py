@@ -1,0 +1,84 @@
+"""One half-step of alternating least squares, by warm-started conjugate gradients (CG)."""
+
+import torch
+from torch import Tensor
+
+from grabi.trainer.algorithms.base import constant
+from grabi.trainer.grid import Rows, Side
+from grabi.trainer.kernels.types import Factors, LeastSquares, Terms, settled
+
+
+def half_step(side: Side, problem: LeastSquares, x: Factors, y: Factors, steps: int) -> float:
+    """Improve every row of `x`, and return this rank's share of the cost that they reach."""
+    cost = side.solve_whole(problem, x, y, steps)
+    if side.unfused:
+        rest, rows, edges = side.unfused
+        cost += conjugate_gradients(rest, problem.part(rows, edges), x.part(rows), y, steps)
+    side.refresh(*x.tensors)
+    return cost
+
+
+def conjugate_gradients(
+    rows: Rows, problem: LeastSquares, x: Factors, y: Factors, steps: int
+) -> float:
+    """All rows step together, each on its own system A·x = b. A bias is one more unknown."""
+    # Along a direction the targets and the other side's biases drop out.
+    slope, fixed = Terms(constant(0, x.vectors), problem.terms.weights), Factors(y.vectors)
+
+    residual, cost = rows.residual_sum(problem.terms, x, y)
+    pull = _penalized(rows, problem, x)
+    costs = rows.row_dots(x, pull)
+    _add(residual, pull, -torch.ones_like(costs))
+
+    direction = Factors(*(tensor.clone() for tensor in residual.tensors))
+    norm = rows.row_dots(residual, residual)
+    share, floor = settled(norm.dtype)
+    enough = share * norm + floor
+    moving = torch.ones_like(norm, dtype=torch.bool)
+    for step in range(steps):
+        product = _penalized(rows, problem, direction)
+        last = step + 1 == steps
+        if last:  # no further direction is needed, so a scalar per vertex will do
+            curvature = rows.row_dots(direction, product) + rows.cost_sum(slope, direction, fixed)
+        else:
+            _add(product, rows.residual_sum(slope, direction, fixed)[0], -torch.ones_like(norm))
+            curvature = rows.row_dots(direction, product)
+
+        moving &= ~((norm <= enough) | (curvature <= 0))
+        length = torch.where(moving, norm / curvature, 0)
+        _add(x, direction, length)
+        costs -= length * norm
+        if not last:
+            _add(residual, product, -length)
+            before, norm = norm, rows.row_dots(residual, residual)
+            for old, new in zip(direction.tensors, residual.tensors, strict=True):
+                torch.addcmul(
+                    new, old, _per_row(torch.where(moving, norm / before, 0), old), out=old
+                )
+    return cost + rows.vertex_share(costs)
+
+
+def _penalized(rows: Rows, problem: LeastSquares, x: Factors) -> Factors:
+    """The part of A·x that involves no edges."""
+    vectors = x.vectors * problem.penalties[:, None]
+    if problem.gram is not None:
+        vectors += rows.times(x.vectors, problem.gram)
+    return Factors(vectors, None if x.biases is None else x.biases * problem.bias_penalty)
+
+
+def _add(x: Factors, more: Factors, lengths: Tensor) -> None:
+    for tensor, step in zip(x.tensors, more.tensors, strict=True):
+        tensor.addcmul_(step, _per_row(lengths, tensor))
+
+
+def _per_row(numbers: Tensor, like: Tensor) -> Tensor:
+    return numbers[:, None] if like.ndim == 2 else numbers
+
+
+def penalty(side: Side, problem: LeastSquares, x: Factors) -> float:
+    """This rank's share of what the rows of `x` pay for their size."""
+    vectors = Factors(x.vectors[: side.masters])
+    share = side.vertex_share(side.row_dots(vectors, vectors) * problem.penalties[: side.masters])
+    return (
+        share if x.biases is None else share + problem.bias_penalty * side.vertex_share(x.biases**2)
+    )

@@ -1,0 +1,55 @@
+"""The traffic between the layers of a shard, each of which holds a slice of the columns."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from grabi.partition.comm import Group
+from grabi.partition.layers import column_slices
+
+
+@dataclass
+class Columns:
+    """A table has this layer's slice of D columns, or of several blocks of D side by side."""
+
+    layers: Group
+    dim: int
+
+    def __post_init__(self) -> None:
+        self.slices = column_slices(self.dim, self.layers.size)
+        self.mine = self.slices[self.layers.rank]
+
+    def share(self, rows: int, layer: int | None = None) -> slice:
+        """The rows that a layer gets in `widen`."""
+        layer = self.layers.rank if layer is None else layer
+        return slice(rows * layer // self.layers.size, rows * (layer + 1) // self.layers.size)
+
+    def widen(self, table: Tensor) -> Tensor:
+        """From some columns of all rows to all columns of this layer's share of the rows."""
+        if self.layers.size == 1:
+            return table
+        blocks = table.shape[1] // len(self.mine)
+        narrow, wide = self._sizes(len(table), blocks)
+        parts = self.layers.swap(table.flatten(), narrow, wide).split(wide)
+        slices = [
+            part.view(-1, len(columns)) for part, columns in zip(parts, self.slices, strict=True)
+        ]
+        return torch.cat(slices, dim=1).view(-1, blocks * self.dim)
+
+    def narrow(self, share: Tensor, rows: int) -> Tensor:
+        """The reverse of `widen`, for a table of `rows` rows."""
+        if self.layers.size == 1:
+            return share
+        blocks = share.shape[1] // self.dim
+        narrow, wide = self._sizes(rows, blocks)
+        slices = share.reshape(-1, self.dim).split([len(columns) for columns in self.slices], dim=1)
+        arrived = self.layers.swap(torch.cat([part.flatten() for part in slices]), wide, narrow)
+        return arrived.view(rows, blocks * len(self.mine))
+
+    def _sizes(self, rows: int, blocks: int) -> tuple[list[int], list[int]]:
+        """How many numbers the narrow form and the wide form have in common with each layer."""
+        shares = [self.share(rows, layer) for layer in range(self.layers.size)]
+        lengths = [(share.stop - share.start) * blocks for share in shares]
+        narrow = [length * len(self.mine) for length in lengths]
+        return narrow, [lengths[self.layers.rank] * len(columns) for columns in self.slices]

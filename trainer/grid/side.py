@@ -1,0 +1,194 @@
+"""The grid's operations, on one side's vertices. Every rank calls them in the same order."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from grabi.partition.comm import Group
+from grabi.partition.directory import Directory
+from grabi.partition.hashing import uniform_rows
+from grabi.trainer.grid.columns import Columns
+from grabi.trainer.grid.link import Link
+from grabi.trainer.kernels.tensor import TensorKernels
+from grabi.trainer.kernels.types import Adjacency, Factors, LeastSquares, Residuals, Terms
+from grabi.trainer.kernels.vector import VectorKernels
+
+BLOCK_ROWS = 1 << 16
+
+
+@dataclass
+class Rows:
+    """Some vertices with their local edges. The masters among them come first."""
+
+    world: Group
+    columns: Columns
+    kernels: TensorKernels
+    adjacency: Adjacency
+    mirrors: Link
+    masters: int
+
+    def __len__(self) -> int:
+        return len(self.adjacency)
+
+    @property
+    def fused(self) -> VectorKernels | None:
+        """The kernels that do several operations in one pass, which needs all columns here."""
+        whole_width = self.columns.layers.size == 1
+        return self.kernels if whole_width and isinstance(self.kernels, VectorKernels) else None
+
+    def edge_dots(self, rows: Tensor, others: Tensor) -> Tensor:
+        """x·y for each edge."""
+        return self.columns.layers.add(self.kernels.edge_dots(self.adjacency, rows, others))
+
+    def neighbour_sum(self, weights: Tensor, others: Tensor) -> Tensor:
+        """Σ weight·y over all of each vertex's edges."""
+        sums = self.kernels.neighbour_sum(self.adjacency, weights, others)
+        self.mirrors.sync(sums)
+        return sums
+
+    def scalar_sum(self, numbers: Tensor) -> Tensor:
+        """Σ number over all of each vertex's edges."""
+        sums = self.kernels.scalar_sum(self.adjacency, numbers)
+        self.mirrors.sync(sums)
+        return sums
+
+    def row_dots(self, left: Factors, right: Factors) -> Tensor:
+        """a·b for each vertex, biases included."""
+        dots = self.columns.layers.add(self.kernels.row_dots(left.vectors, right.vectors))
+        return (
+            dots
+            if left.biases is None or right.biases is None
+            else dots.addcmul_(left.biases, right.biases)
+        )
+
+    def residual_sum(self, terms: Terms, rows: Factors, others: Factors) -> tuple[Factors, float]:
+        """Σ (target − weight·score)·y over each vertex's edges, and a share of their cost."""
+        sums, costs = self.local_residuals(terms, rows, others)
+        self.mirrors.sync(*sums.tensors)
+        return sums, self.edge_share(costs)
+
+    def cost_sum(self, terms: Terms, rows: Factors, others: Factors) -> Tensor:
+        """The cost of all of each vertex's edges. A mirror sends one number, not a row."""
+        if self.fused:
+            costs = self.local_residuals(terms, rows, others).costs
+            self.mirrors.sync(costs)
+            return costs
+        scores = self.scores(rows, others)
+        return self.scalar_sum((terms.weights * scores).sub_(terms.targets, alpha=2).mul_(scores))
+
+    def scores(self, rows: Factors, others: Factors) -> Tensor:
+        """x·y and both biases, for each edge."""
+        scores = self.edge_dots(rows.vectors, others.vectors)
+        if rows.biases is not None:
+            scores += rows.biases.index_select(0, self.adjacency.rows)
+        if others.biases is not None:
+            scores += others.biases.index_select(0, self.adjacency.neighbours)
+        return scores
+
+    def local_residuals(self, terms: Terms, rows: Factors, others: Factors) -> Residuals:
+        """Sums over this shard's edges only."""
+        if self.fused:
+            return self.fused.residuals(self.adjacency, terms, rows, others)
+        kernels, adjacency = self.kernels, self.adjacency
+        scores = self.scores(rows, others)
+        errors = torch.addcmul(terms.targets, terms.weights, scores, value=-1)
+        sums = kernels.neighbour_sum(adjacency, errors, others.vectors)
+        bias_sums = None if rows.biases is None else kernels.scalar_sum(adjacency, errors)
+        costs = kernels.scalar_sum(adjacency, errors.add_(terms.targets).mul_(scores)).neg_()
+        return Residuals(Factors(sums, bias_sums), costs)
+
+    def gram(self, left: Tensor, right: Tensor | None = None) -> Tensor:
+        """leftᵀ·right over all vertices, with all columns."""
+        blocks = [(left if table is None else table)[: self.masters] for table in (left, right)]
+        total = None
+        for block in self._blocks(self.masters):
+            wide = self.columns.widen(blocks[0][block])
+            product = self.kernels.gram(
+                wide, wide if right is None else self.columns.widen(blocks[1][block])
+            )
+            total = product if total is None else total.add_(product)
+        assert total is not None
+        return self.world.add(total)
+
+    def times(self, rows: Tensor, matrix: Tensor) -> Tensor:
+        """rows·matrix, where `matrix` has all columns and is the same on every rank."""
+        products = [
+            self.columns.narrow(self.kernels.times(self.columns.widen(part), matrix), len(part))
+            for part in (rows[block] for block in self._blocks(len(rows)))
+        ]
+        return products[0] if len(products) == 1 else torch.cat(products)
+
+    def edge_share(self, numbers: Tensor) -> float:
+        """What this rank adds to a sum over all edges, of numbers that every layer has."""
+        return numbers.sum(dtype=torch.float64).item() / self.columns.layers.size
+
+    def vertex_share(self, numbers: Tensor) -> float:
+        """What this rank adds to a sum over all vertices."""
+        return self.edge_share(numbers[: self.masters])
+
+    def _blocks(self, rows: int) -> list[slice]:
+        size = BLOCK_ROWS if self.columns.layers.size > 1 else rows + 1
+        return [slice(start, start + size) for start in range(0, max(rows, 1), size)]
+
+
+@dataclass
+class Side(Rows):
+    """All of one side's vertices on this rank.
+
+    Its tables have these rows, in order: the `whole` vertices, which have all their edges here;
+    the other masters; the mirrors; and last those that are only read, as neighbours.
+    """
+
+    name: str
+    whole: int
+    readers: Link
+    values: Tensor  # per edge, or a single 1 for clicks
+    degrees: Tensor
+    directory: Directory
+    numbers: np.ndarray
+    keys: np.ndarray
+
+    def zeros(self) -> Tensor:
+        """A number per vertex."""
+        return torch.zeros(len(self.keys), dtype=self.kernels.dtype, device=self.kernels.device)
+
+    def random_rows(self, salt: np.uint64, low: float, high: float) -> Tensor:
+        """Vectors that depend on nothing but `salt` and the ids."""
+        dtype = np.float64 if self.kernels.dtype == torch.float64 else np.float32
+        drawn = torch.from_numpy(uniform_rows(self.keys, salt, self.columns.mine, dtype))
+        return drawn.to(self.kernels.device).mul(high - low).add_(low)  # a copy that torch aligns
+
+    def refresh(self, *tables: Tensor) -> None:
+        """Send masters' rows to the ranks that only read them."""
+        self.readers.publish(*tables)
+
+    def solve_whole(
+        self, problem: LeastSquares, rows: Factors, others: Factors, steps: int
+    ) -> float:
+        """Run the fused solver on the rows before `unfused`, and return their cost."""
+        if not self.fused:
+            return 0.0
+        adjacency, _ = self._whole
+        return self.fused.least_squares(adjacency, problem, rows, others, steps)
+
+    @cached_property
+    def _whole(self) -> tuple[Adjacency, slice]:
+        return self.adjacency.part(slice(0, self.whole))
+
+    @cached_property
+    def unfused(self) -> tuple[Rows, slice, slice] | None:
+        """The rows that the general path must solve, and their runs of rows and of edges."""
+        if self.fused and self.mirrors.idle:
+            return None
+        first = self.whole if self.fused else 0
+        rows = slice(first, len(self))
+        adjacency, edges = self.adjacency.part(rows)
+        link = self.mirrors.shifted(first)
+        return (
+            Rows(self.world, self.columns, self.kernels, adjacency, link, self.masters - first),
+            rows,
+            edges,
+        )

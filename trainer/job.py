@@ -1,0 +1,39 @@
+"""Everything that a job is told. Its fields are the top-level keys."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+from grabi.partition.errors import require
+from grabi.partition.options import Data, Options, option
+
+MAX_RANKS = 1 << 14
+
+
+@dataclass
+class Job(Options):
+    data: Data = field(default_factory=Data)
+    algo: Any = None  # an algorithms.options.Algorithm
+    partition: Any = None  # a cuts.base.Cut
+
+    ranks: int | None = option(
+        None, "N: local processes to start, or ranks to plan for", least=1, most=MAX_RANKS
+    )
+    layers: int | str = option(
+        "auto", "L: `auto`, `gcd` or a divisor of N", choices=("auto", "gcd"), least=1
+    )
+    threads: int | str = option("auto", "per rank", choices=("auto",), least=1, most=4096)
+    kernels: str = option(
+        "auto", "compiled, or plain tensor operations", choices=("auto", "numba", "torch")
+    )
+    dtype: str = option("float32", "float64 needs torch kernels", choices=("float32", "float64"))
+    seed: int = option(0, "fixes the split, the cut and the initial values")
+    out: str | None = option(None, "where results go; by default a new folder in outputs/")
+    overwrite: bool = option(False, "replace the result that `out` already holds")
+    model: str | None = option(None, "the folder of a trained model")
+    timeout: float = option(600.0, "seconds to wait for another rank", least=1)
+
+    def check(self) -> None:
+        require(
+            self.kernels != "numba" or self.dtype == "float32",
+            "dtype=float64 needs kernels=torch.",
+        )

@@ -1,0 +1,89 @@
+"""The values that kernels work on."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+
+@dataclass(eq=False)
+class Adjacency:
+    """The edges of row r are `starts[r]:starts[r + 1]`, and lead to rows of the other side."""
+
+    starts: Tensor  # int64
+    neighbours: Tensor  # int32
+
+    def __len__(self) -> int:
+        return len(self.starts) - 1
+
+    @cached_property
+    def rows(self) -> Tensor:
+        """The row of each edge."""
+        rows = torch.arange(len(self), dtype=torch.int32, device=self.starts.device)
+        return rows.repeat_interleave(self.starts.diff(), output_size=len(self.neighbours))
+
+    def part(self, rows: slice) -> tuple["Adjacency", slice]:
+        """The adjacency of a run of rows, and the run of edges that it covers."""
+        starts = self.starts[rows.start : rows.stop + 1]
+        edges = slice(int(starts[0]), int(starts[-1]))
+        return Adjacency(starts - edges.start, self.neighbours[edges]), edges
+
+
+class Factors(NamedTuple):
+    """A row per vertex: this layer's columns, and a bias that is the same in every layer."""
+
+    vectors: Tensor
+    biases: Tensor | None = None
+
+    def part(self, rows: slice) -> "Factors":
+        return Factors(self.vectors[rows], None if self.biases is None else self.biases[rows])
+
+    @property
+    def tensors(self) -> list[Tensor]:
+        return [tensor for tensor in self if tensor is not None]
+
+
+class Terms(NamedTuple):
+    """An edge that scores s costs weight·s² − 2·target·s. One entry stands for all edges."""
+
+    targets: Tensor
+    weights: Tensor
+
+    def part(self, edges: slice) -> "Terms":
+        return Terms(*(term if len(term) == 1 else term[edges] for term in self))
+
+
+class Residuals(NamedTuple):
+    """Per row, with e = target − weight·s on each edge."""
+
+    sums: Factors  # Σ e·y, and Σ e for the bias
+    costs: Tensor  # Σ weight·s² − 2·target·s
+
+
+@dataclass
+class LeastSquares:
+    """For each row x with bias b, the other side being fixed, minimize
+
+    the edges' `terms` + penalty·|x|² + bias_penalty·b² + x·gram·x.
+    """
+
+    terms: Terms
+    penalties: Tensor  # per row
+    bias_penalty: float = 0.0
+    gram: Tensor | None = None
+
+    def part(self, rows: slice, edges: slice) -> "LeastSquares":
+        return LeastSquares(
+            self.terms.part(edges), self.penalties[rows], self.bias_penalty, self.gram
+        )
+
+
+def settled(dtype: torch.dtype) -> tuple[float, float]:
+    """CG stops on a row whose |residual|² falls to (a share of its first value, a floor).
+
+    Past that the residual is rounding noise, which a singular system would blow up.
+    """
+    limits = torch.finfo(dtype)
+    return (64 * limits.eps) ** 2, limits.tiny / limits.eps

@@ -1,0 +1,114 @@
+"""The fast CPU kernels: compiled passes, run on the thread pool over runs of equal work."""
+
+import bisect
+import functools
+from collections.abc import Callable
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from grabi.partition import threads
+from grabi.trainer.kernels import fused, passes
+from grabi.trainer.kernels.rows import as_rows
+from grabi.trainer.kernels.tensor import TensorKernels
+from grabi.trainer.kernels.types import Adjacency, Factors, LeastSquares, Residuals, Terms, settled
+
+_ROW_COST = 8  # what starting a row costs, in edges
+_NO_BIASES = np.empty(0, np.float32)
+
+
+class VectorKernels(TensorKernels):
+    """Torch itself must run on one thread meanwhile: its idle workers would spin on our cores."""
+
+    def __init__(self) -> None:
+        super().__init__(torch.device("cpu"), torch.float32)
+
+    def edge_dots(self, adjacency: Adjacency, rows: Tensor, others: Tensor) -> Tensor:
+        dots = rows.new_empty(len(adjacency.neighbours))
+        _run(passes.edge_dots, adjacency, rows, others, dots)
+        return dots
+
+    def neighbour_sum(self, adjacency: Adjacency, weights: Tensor, others: Tensor) -> Tensor:
+        sums = others.new_empty(len(adjacency), others.shape[1])
+        _run(passes.neighbour_sum, adjacency, weights, others, sums)
+        return sums
+
+    def scalar_sum(self, adjacency: Adjacency, numbers: Tensor) -> Tensor:
+        sums = numbers.new_empty(len(adjacency))
+        _run(passes.scalar_sum, adjacency, numbers, sums)
+        return sums
+
+    def row_dots(self, left: Tensor, right: Tensor) -> Tensor:
+        dots = left.new_empty(len(left))
+        arrays = [_array(tensor) for tensor in (left, right, dots)]
+        threads.each(
+            lambda span: passes.row_dots(*(a[span] for a in arrays)), threads.spans(len(left))
+        )
+        return dots
+
+    def add_rows(self, rows: Tensor, indices: Tensor, more: Tensor) -> None:
+        if rows.ndim == 1:
+            rows, more = rows[:, None], more[:, None]
+        passes.add_rows(rows.numpy(), indices.numpy(), more.numpy())
+
+    def gram(self, left: Tensor, right: Tensor) -> Tensor:
+        spans = threads.spans(len(left), 1 << 10)
+        return functools.reduce(
+            torch.add, threads.each(lambda span: left[span].T @ right[span], spans)
+        )
+
+    def times(self, rows: Tensor, matrix: Tensor) -> Tensor:
+        out = rows.new_empty(len(rows), matrix.shape[1])
+        spans = threads.spans(len(rows), 1 << 10)
+        threads.each(lambda span: torch.mm(rows[span], matrix, out=out[span]), spans)
+        return out
+
+    def residuals(
+        self, adjacency: Adjacency, terms: Terms, rows: Factors, others: Factors
+    ) -> Residuals:
+        """Edge dots, neighbour sum and scalar sum in one pass, for rows that have all columns."""
+        sums = rows.vectors.new_empty(len(adjacency), rows.vectors.shape[1])
+        bias_sums, costs = sums.new_empty(2, len(adjacency))
+        _run(passes.residuals, adjacency, *terms, *rows, *others, sums, bias_sums, costs)
+        return Residuals(Factors(sums, None if rows.biases is None else bias_sums), costs)
+
+    def least_squares(
+        self,
+        adjacency: Adjacency,
+        problem: LeastSquares,
+        rows: Factors,
+        others: Factors,
+        steps: int,
+    ) -> float:
+        penalties = problem.penalties, np.float32(problem.bias_penalty)
+        arguments = *problem.terms, *rows, *others, *penalties, steps, settled(self.dtype)
+        return sum(_run(fused.least_squares, adjacency, *arguments))
+
+
+def _run(kernel: Callable[..., Any], adjacency: Adjacency, *arguments: Any) -> list[Any]:
+    arrays = [_array(argument) for argument in (adjacency.starts, adjacency.neighbours, *arguments)]
+    return threads.each(lambda run: kernel(*run, *arrays), _runs(adjacency))
+
+
+def _runs(adjacency: Adjacency) -> list[tuple[int, int]]:
+    """Runs of rows with equal work: a few per thread, so that a slow one is made up for."""
+    starts = adjacency.starts.numpy()
+    work = int(starts[-1]) + _ROW_COST * len(adjacency)
+    pieces = max(1, min(8 * threads.count(), work >> 15)) if threads.count() > 1 else 1
+    bounds = [
+        bisect.bisect_left(
+            range(len(starts)), work * piece // pieces, key=lambda r: starts[r] + _ROW_COST * r
+        )
+        for piece in range(pieces + 1)
+    ]
+    return list(pairwise(bounds))
+
+
+def _array(argument: Any) -> Any:
+    if not isinstance(argument, Tensor):
+        return _NO_BIASES if argument is None else argument
+    assert argument.is_contiguous()
+    return as_rows(argument.numpy()) if argument.ndim == 2 else argument.numpy()

@@ -1,0 +1,1 @@
+"""A trained model: its tables, its files, and what it answers."""

@@ -1,0 +1,136 @@
+"""The trained model."""
+
+import dataclasses
+import os
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from grabi.partition import ids, ingest
+from grabi.partition.comm import Group
+from grabi.partition.edges import SIDES
+from grabi.partition.errors import GrabiError, require
+from grabi.partition.files import Place
+from grabi.partition.folder import EdgeRows, FolderReader, FolderWriter, Format
+from grabi.partition.graph import Graph
+from grabi.partition.output import SUMMARY, Output
+from grabi.partition.route import swap_tables
+from grabi.trainer.algorithms.options import ALGORITHMS, Algorithm
+from grabi.trainer.model.embedding import Embedding
+from grabi.trainer.model.scale import Scale
+
+MODEL = Format("grabi model", 1)
+BLOCK_NUMBERS = 1 << 21
+
+
+@dataclass(eq=False, repr=False)
+class Model:
+    """Vectors for users and items. Ids go in and come out as the user's own.
+
+    Inside a job each rank holds its share of the rows, and the methods are collective.
+    """
+
+    algo: Algorithm
+    scale: Scale
+    users: Embedding
+    items: Embedding
+    seen: Graph | None
+    #: What summary.json holds about the run that trained it.
+    summary: dict[str, Any] = field(default_factory=dict)
+
+    def __repr__(self) -> str:
+        users, items = len(self.users.directory), len(self.items.directory)
+        return f"Model({self.algo}, {users:,} users, {items:,} items)"
+
+    @property
+    def world(self) -> Group:
+        return self.users.directory.group
+
+    def side(self, name: str) -> Embedding:
+        return self.users if name == "users" else self.items
+
+    def numbers(self, side: str, given: Any) -> np.ndarray:
+        """The vertex numbers of ids from Python, or UNKNOWN."""
+        column = ids.as_column(given)
+        require(not column.null_count, f"One of the {side} is missing (None or NaN).")
+        text, places = ids.encoded(column)
+        numbers = self.side(side).directory.find(text)
+        return numbers if places is None else numbers[places]
+
+    def predict(self, users: Any, items: Any) -> np.ndarray:
+        """The value of each (user, item) pair. One id on either side goes with all on the other.
+
+        An id that was not in training adds nothing, which leaves the mean and the known bias.
+        """
+        u, v = self.numbers("users", users), self.numbers("items", items)
+        require(
+            len(u) == len(v) or 1 in (len(u), len(v)),
+            f"Cannot pair {len(u)} users with {len(v)} items.",
+        )
+        return self.predict_numbers(*np.broadcast_arrays(u, v))
+
+    def predict_numbers(self, users: np.ndarray, items: np.ndarray) -> np.ndarray:
+        scores = np.empty(len(users), self.users.vectors.dtype)
+        for block in self.world.blocks(len(users), max(1, BLOCK_NUMBERS // self.algo.dim)):
+            x, b = self.users.fetch(users[block], "vector", "bias")
+            y, c = self.items.fetch(items[block], "vector", "bias")
+            scores[block] = np.einsum("ed,ed->e", x, y) + b + c
+        return self.scale.clipped(self.scale.restored(scores))
+
+    def whole(self) -> "Model":
+        """All of the model on this rank, so that its methods need no other."""
+        if self.world.size == 1:
+            return self
+        assert self.seen is not None
+        world, alone = self.world, Group()
+        users, items = (
+            Embedding.of(swap_tables(world, [side.table()] * world.size), side.schema(), alone)
+            for side in (self.users, self.items)
+        )
+        pairs = swap_tables(world, [EdgeRows(self.seen)(slice(None))] * world.size)
+        extras = ["value"] * (self.seen.edges.values is not None)
+        seen = ingest.number(
+            pairs, extras, [users.directory.id_type, items.directory.id_type], alone
+        )
+        return dataclasses.replace(self, users=users, items=items, seen=seen)
+
+    def save(self, path: str | os.PathLike, overwrite: bool = False) -> None:
+        """Write the model as a folder that `grabi.load` opens."""
+        with Output(Place.of(path), overwrite, self.world).writing() as place:
+            self.write(place)
+            if self.summary and self.world.rank == 0:
+                (place / SUMMARY).write_json(self.summary)
+
+    def write(self, place: Place) -> None:
+        assert self.seen is not None
+        folder = FolderWriter(place, self.world)
+        for side in SIDES:
+            self.side(side).save(folder, side)
+        folder.edges("seen", self.seen)
+        contents = {
+            "algo": self.algo.name,
+            "options": dataclasses.asdict(self.algo),
+            **dataclasses.asdict(self.scale),
+            **{side: self.side(side).schema() for side in SIDES},
+            "seen": {"has_values": self.seen.edges.values is not None},
+        }
+        folder.finish(MODEL, contents)
+
+    @classmethod
+    def read(cls, place: Place, world: Group, seen: bool = True) -> "Model":
+        """Without `seen`, the pairs of training are left on disk."""
+        folder = FolderReader(place, MODEL, world)
+        manifest = folder.manifest
+        try:
+            algo = ALGORITHMS[manifest["algo"]](**manifest["options"])
+            scale = Scale(*(manifest[spec.name] for spec in dataclasses.fields(Scale)))
+            users, items = (Embedding.load(folder, side, manifest[side]) for side in SIDES)
+            id_types = [manifest[side]["id_type"] for side in SIDES]
+            pairs = folder.edges("seen", manifest["seen"]["has_values"], id_types) if seen else None
+        except (KeyError, TypeError, ValueError) as error:
+            raise GrabiError(f"The manifest of {place} is damaged: {error!r}") from None
+        summary = (
+            (place / SUMMARY).read_json() if world.rank == 0 and (place / SUMMARY).exists() else {}
+        )
+        return cls(algo, scale, users, items, pairs, summary)

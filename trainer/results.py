@@ -1,0 +1,145 @@
+"""Tables of results, written as they are computed."""
+
+import contextlib
+import json
+import sys
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import Any, Self
+
+import pyarrow as pa
+import pyarrow.compute as pc
+import pyarrow.parquet as pq
+
+from grabi.partition import ids
+from grabi.partition.comm import Group
+from grabi.partition.directory import UNKNOWN
+from grabi.partition.errors import require
+from grabi.partition.files import Place, explained
+from grabi.partition.hashing import buffers
+from grabi.partition.ingest import in_step
+from grabi.partition.notices import notify
+from grabi.partition.options import Data
+from grabi.partition.readers import open_source
+from grabi.partition.route import swap_tables
+from grabi.trainer.model.model import Model
+
+
+class ResultFile(contextlib.ExitStack):
+    """One file, or standard output, that rank 0 fills with all ranks' rows.
+
+    The name chooses Parquet, TSV or CSV. A file appears only once it is complete.
+    """
+
+    def __init__(self, out: str | None, overwrite: bool, world: Group) -> None:
+        super().__init__()
+        self.name, self.overwrite, self.world = out or "", overwrite, world
+        self._parquet: pq.ParquetWriter | None = None
+        self._started = False
+
+    def __enter__(self) -> Self:
+        self._stream = sys.stdout.buffer
+        with self.world.together():
+            if self.name and self.world.rank == 0:
+                place = Place.of(self.name)
+                require(not place.is_folder(), f"{place} is a folder. Give out a file name.")
+                require(
+                    self.overwrite or not place.exists(),
+                    f"{place} exists. Pass overwrite=true to replace it.",
+                )
+                self._stream = self.enter_context(place.create())
+                if self.name.lower().endswith(".gz"):
+                    self._stream = pa.CompressedOutputStream(_KeptOpen(self._stream), "gzip")
+                    self.callback(self._stream.close)
+        return self
+
+    def write(self, table: pa.Table | None) -> None:
+        """Collective. Rank 0 takes one rank's rows at a time."""
+        world = self.world
+        for sender in range(world.size):
+            sent = [table if world.rank == sender else None] + [None] * (world.size - 1)
+            arrived = [table] if sender == world.rank == 0 and table is not None else []
+            arrived += swap_tables(world, sent) if sender else []
+            with (
+                world.together(),
+                explained(self.name, "write") if self.name else contextlib.nullcontext(),
+            ):
+                for rows in arrived:
+                    self._append(rows)
+
+    def write_json(self, value: Any) -> None:
+        if self.world.rank == 0:
+            self._stream.write(json.dumps(value, indent=2).encode() + b"\n")
+
+    def _append(self, table: pa.Table) -> None:
+        name = self.name.lower().removesuffix(".gz")
+        if name.endswith(".parquet"):
+            self._parquet = self._parquet or self.enter_context(
+                pq.ParquetWriter(self._stream, table.schema)
+            )
+            self._parquet.write_table(table)
+            return
+        separator = "\t" if name.endswith(".tsv") else ","
+        if not self._started:
+            self._stream.write(f"{separator.join(table.column_names)}\n".encode())
+        self._started = True
+        self._stream.write(delimited(table, separator))
+
+
+class _KeptOpen:
+    """A stream that its compressor may not close, because its owner has yet to sync it."""
+
+    closed = False
+
+    def __init__(self, stream: Any) -> None:
+        self.write = stream.write
+
+    def close(self) -> None:
+        self.closed = True
+
+
+def delimited(table: pa.Table, separator: str) -> pa.Buffer:
+    """Rows as text. Arrow's own writer would put quotes round every id."""
+
+    def joined(*parts: Any, by: str = "") -> pa.Array:
+        texts = [
+            pa.scalar(part, pa.large_string()) if isinstance(part, str) else part
+            for part in (*parts, by)
+        ]
+        return pc.binary_join_element_wise(*texts)
+
+    cells = []
+    for column in table.columns:
+        text = ids.contiguous(column).cast(pa.large_string()).fill_null("")
+        if not pa.types.is_primitive(column.type):
+            odd = pc.match_substring_regex(text, f'[{separator}"\r\n]')
+            text = pc.if_else(odd, joined('"', pc.replace_substring(text, '"', '""'), '"'), text)
+        cells.append(text)
+    offsets, text = buffers(joined(joined(*cells, by=separator), "\n"))
+    return pa.py_buffer(text[offsets[0] : offsets[-1]])
+
+
+def predictions(model: Model, data: Data) -> Iterator[pa.Table | None]:
+    """A prediction for each row of `data.path`. Rank 0 reads alone, which keeps their order."""
+    assert data.path
+    world, batches = model.world, iter(list[pa.Table]())
+    with world.together():
+        if world.rank == 0:
+            source = open_source(data.path, replace(data, value="none"), Group())
+            notify(world, f"Read {source.description}")
+            batches = source.batches()
+    unknown = 0
+    for batch in in_step(batches, world):
+        pairs: list[Any] = [batch[role] if batch else [] for role in ("user", "item")]
+        users, items = model.numbers("users", pairs[0]), model.numbers("items", pairs[1])
+        unknown += int(((users == UNKNOWN) | (items == UNKNOWN)).sum())
+        values = model.predict_numbers(users, items)
+        yield batch and pa.table([*pairs, values], ["user", "item", "prediction"])
+    if unknown:
+        notify(
+            world,
+            f"{unknown:,} pairs have a user or an item that the model has not seen.",
+            warning=True,
+        )
+    if world.rank == 0 and source.skipped:
+        notify(world, f"Skipped {source.skipped:,} bad rows.", warning=True)

@@ -1,0 +1,61 @@
+"""What a rank computes with: its threads and its kernels."""
+
+import contextlib
+import resource
+import sys
+import time
+from collections.abc import Iterator
+from pathlib import Path
+
+import torch
+
+from grabi.partition import threads
+from grabi.partition.comm import Group
+from grabi.trainer.job import Job
+from grabi.trainer.kernels.tensor import TensorKernels
+from grabi.trainer.kernels.vector import VectorKernels
+
+
+@contextlib.contextmanager
+def computing(job: Job, world: Group) -> Iterator[TensorKernels]:
+    """The job's kernels, with every library held to this rank's share of the cores."""
+    share = max(1, threads.available_cores() // world.ranks_on_host())
+    count = share if isinstance(job.threads, str) else job.threads
+    compiled = job.kernels != "torch" and job.dtype == "float32"
+    before = torch.get_num_threads()
+    torch.set_num_threads(1 if compiled else count)
+    try:
+        with threads.limit(count):
+            yield (
+                VectorKernels()
+                if compiled
+                else TensorKernels(torch.device("cpu"), getattr(torch, job.dtype))
+            )
+    finally:
+        torch.set_num_threads(before)
+
+
+class Stopwatch:
+    """Where a job's time goes."""
+
+    def __init__(self, *phases: str) -> None:
+        self._start = time.perf_counter()
+        self._seconds = dict.fromkeys(phases, 0.0)
+
+    @contextlib.contextmanager
+    def __call__(self, phase: str) -> Iterator[None]:
+        start = time.perf_counter()
+        yield
+        self._seconds[phase] += time.perf_counter() - start
+
+    def read(self) -> dict[str, float]:
+        return {**self._seconds, "total": time.perf_counter() - self._start}
+
+
+def peak_rss_bytes() -> int:
+    with contextlib.suppress(OSError):  # getrusage would count what a parent held before exec
+        status = Path("/proc/self/status").read_text()
+        return int(status.partition("VmHWM:")[2].split()[0]) * 1024
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (
+        1 if sys.platform == "darwin" else 1024
+    )
