@@ -1,0 +1,3 @@
+# Alternating least squares, for ratings.
+defaults:
+  - /options/algo_als@_here_

@@ -1,0 +1,3 @@
+# The grabi cut, in one layer.
+defaults:
+  - /options/partition_auto@_here_

@@ -1,0 +1,13 @@
+# Sourced by the other scripts. `prepare EXTRA` makes .venv match pyproject.toml, with that extra.
+root=$(cd "$(dirname "${BASH_SOURCE[0]}")/.." && pwd)
+bin=$root/.venv/bin
+
+prepare() {
+    local extra=${1:-} stamp=$root/.venv/installed-${1:-base}.toml
+    cmp -s "$root/pyproject.toml" "$stamp" && return
+    echo "Installing grabi and its dependencies into $root/.venv" >&2
+    [ -x "$bin/pip" ] || "${PYTHON:-python3}" -m venv "$root/.venv"
+    "$bin/pip" install --quiet torch==2.13.0 >&2
+    "$bin/pip" install --quiet --editable "$root${extra:+[$extra]}" >&2
+    cp "$root/pyproject.toml" "$stamp"
+}

@@ -1,0 +1,23 @@
+"""Matrix factorization on one machine or a cluster, with the same model on any layout."""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+from grabi.partition.errors import GrabiError
+from grabi.trainer.algorithms.options import ALS
+
+if TYPE_CHECKING:
+    from grabi.api import Model, cut, fit, load
+
+__all__ = ["ALS", "GrabiError", "Model", "cut", "fit", "load"]
+
+
+def __getattr__(name: str) -> Any:
+    # torch and numba take seconds to import, and `grabi --help` needs neither.
+    if name in __all__:
+        return getattr(importlib.import_module("grabi.api"), name)
+    raise AttributeError(f"module 'grabi' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return __all__

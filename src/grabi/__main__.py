@@ -1,0 +1,3 @@
+from grabi.cli import main
+
+main()

@@ -1,0 +1,94 @@
+"""The Python API."""
+
+import os
+import tempfile
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+
+from grabi.keys import job_of
+from grabi.launch import LocalRanks, ranks_to_start, this_world
+from grabi.partition import arrays, ids, ingest
+from grabi.partition.comm import Group
+from grabi.partition.cuts.base import MAX_SHARDS
+from grabi.partition.errors import require
+from grabi.partition.files import Place
+from grabi.partition.readers import Input
+from grabi.partition.readers.tables import as_table
+from grabi.trainer import pipeline
+from grabi.trainer.job import Job
+from grabi.trainer.layout import lay_out
+from grabi.trainer.model.model import Model
+from grabi.trainer.runtime import computing
+
+__all__ = ["Model", "cut", "fit", "load"]
+
+
+def fit(data: Any = None, algo: Any = "auto", *, test: Any = None, **keys: Any) -> Model:
+    """Train a model on all of `data`, and measure it on `test` if that is given.
+
+    Both are paths, pandas or Polars frames, Arrow tables or SciPy sparse matrices. `keys` are
+    those of the command line: `ranks=4`, `user="customer"`, `**{"partition.alpha": 3}`.
+    Under torchrun every rank makes the same call, and gets the whole model.
+    """
+    inputs = [_input(given) for given in (data, test)]
+    paths = dict(zip(("path", "test_path"), inputs, strict=True))
+    job = job_of({"algo": algo, **{k: v for k, v in paths.items() if isinstance(v, str)}, **keys})
+    require(data is not None or job.data.path or job.data.shards, "There is no data to fit.")
+    require(data is None or not job.data.shards, "Give either data or shards, not both.")
+    require(
+        test is None or not (job.data.holdout or job.data.shards),
+        "test cannot act beside holdout or shards.",
+    )
+    if job.data.holdout is None and not job.data.shards:
+        job.data.holdout = 0.0
+
+    if ranks := ranks_to_start(job):
+        with tempfile.TemporaryDirectory() as scratch, LocalRanks(ranks, job.timeout) as local:
+            job = replace(job, out=job.out or str(Path(scratch) / "model"))
+            local.run(_train, job, *inputs)
+            return load(str(job.out))
+    return pipeline.train(job, this_world(job), edges=inputs[0], test=inputs[1]).whole()
+
+
+def load(path: str | os.PathLike) -> Model:
+    """Open a model that `grabi train` or `Model.save` wrote."""
+    return Model.read(Place.of(path), Group())
+
+
+def cut(users: Any, items: Any, shards: int, partition: Any = "auto", **keys: Any) -> np.ndarray:
+    """The shard of each edge (users[i], items[i]). The cut's options may drop `partition.`."""
+    require(
+        isinstance(shards, int | np.integer) and 1 <= shards <= MAX_SHARDS,
+        f"shards must be from 1 to {MAX_SHARDS}.",
+    )
+    own = vars(job_of({"partition": partition}).partition)
+    keys = {f"partition.{key}" if key in own else key: value for key, value in keys.items()}
+    job = job_of({"partition": partition, "layers": 1, **keys})
+    require(job.layers == 1, "layers cannot act here: all layers share one cut.")
+    table, world = as_table({"user": users, "item": items}), Group()
+    if not len(table):
+        return np.empty(0, np.int32)
+    with computing(job, world):
+        placement, _ = lay_out(ingest.read(table, job.data, world).graph, job, int(shards))
+        graph = placement.graph
+        u, v = (
+            graph.side(f"{role}s").directory.find(ids.as_text(table[role]))
+            for role in ("user", "item")
+        )
+        width = np.int64(len(graph.items))
+        edges = np.searchsorted(graph.edges.users * width + graph.edges.items, u * width + v)
+        return arrays.take(placement.assigned, edges).astype(np.int32)
+
+
+def _input(data: Any) -> Input | None:
+    if data is None or isinstance(data, str | os.PathLike):
+        return data and os.fspath(data)
+    return as_table(data)
+
+
+def _train(world: Group, job: Job, edges: str | pa.Table | None, test: Input | None) -> None:
+    pipeline.train(job, world, edges=edges, test=test)

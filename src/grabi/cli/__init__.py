@@ -1,0 +1,50 @@
+"""The command line: `grabi VERB key=value ...`."""
+
+import contextlib
+import os
+import signal
+import sys
+from typing import NoReturn
+
+from grabi.cli.usage import VERBS, usage
+from grabi.partition.errors import GrabiError, unknown
+
+
+def main() -> None:
+    arguments = sys.argv[1:]
+    try:
+        if not arguments or {"-h", "--help"} & {*arguments}:
+            print(usage())
+        elif arguments == ["--version"]:
+            from importlib.metadata import version
+
+            print(f"grabi {version('grabi')}")
+        elif arguments[0] not in VERBS:
+            raise unknown("verb", arguments[0], VERBS)
+        else:
+            from grabi.cli.config import run_jobs
+
+            run_jobs(arguments[0], arguments[1:])
+        sys.stdout.flush()
+    except GrabiError as error:
+        _fail(str(error), 1)
+    except MemoryError:
+        _fail("Out of memory. Lower algo.dim, or spread the job over more hosts.", 1)
+    except KeyboardInterrupt:
+        _fail("Interrupted.", 128 + signal.SIGINT)
+    except BrokenPipeError:  # as in `grabi predict ... | head`
+        os._exit(128 + signal.SIGPIPE)
+
+
+def _fail(message: str, status: int) -> NoReturn:
+    from grabi.cli.display import printable
+
+    speaking: contextlib.AbstractContextManager[bool] = contextlib.nullcontext(True)
+    if "RANK" in os.environ:
+        from grabi.partition.comm import speaking_for_host
+
+        speaking = speaking_for_host()
+    with speaking as first:
+        if first:
+            print(f"grabi: {printable(message)}", file=sys.stderr, flush=True)
+    os._exit(status)  # an orderly exit would wait for ranks that may be gone

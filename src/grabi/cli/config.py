@@ -1,0 +1,107 @@
+"""Hydra starts and stops here: what leaves this module is a validated `Job`."""
+
+import os
+import re
+import sys
+from dataclasses import fields, is_dataclass
+from pathlib import Path
+from typing import Any
+
+import hydra
+from hydra.core.config_store import ConfigStore
+from hydra.core.override_parser.types import Quote, QuotedString
+from hydra.errors import HydraException, MissingConfigException, OverrideParseException
+from omegaconf import DictConfig, OmegaConf
+from omegaconf.errors import OmegaConfBaseException
+
+from grabi.cli.runner import Runner
+from grabi.partition.cuts import all_cuts
+from grabi.partition.errors import GrabiError, unknown
+from grabi.trainer.algorithms.options import ALGORITHMS
+from grabi.trainer.job import Job
+
+_PATHS = {"data.path", "data.test_path", "data.shards", "out", "model"}
+_COLUMNS = {"data.user", "data.item", "data.value", "data.time"}
+
+
+def run_jobs(verb: str, arguments: list[str]) -> None:
+    store = ConfigStore.instance()
+    store.store("job", Job, group="options")
+    for group, choices in _choices().items():
+        for name, options in choices.items():
+            store.store(f"{group}_{name}", options, group="options")
+
+    sweep = bool({"-m", "--multirun"} & {*arguments})
+    sys.argv[1:] = _flags_first([_quoted(argument, sweep) for argument in arguments])
+    os.environ["HYDRA_FULL_ERROR"] = "1"  # raise, rather than print and exit
+    with Runner(verb) as runner:
+
+        @hydra.main(config_path="pkg://grabi.conf", config_name="config", version_base="1.3")
+        def task(config: DictConfig) -> Any:
+            return runner.run(OmegaConf.to_object(config))
+
+        try:
+            task()
+        except (HydraException, OmegaConfBaseException) as error:
+            raise _explained(error, arguments) from None
+
+
+def _choices() -> dict[str, dict[str, Any]]:
+    return {"algo": ALGORITHMS, "partition": all_cuts()}
+
+
+def _flags_first(arguments: list[str]) -> list[str]:
+    """Hydra refuses keys on both sides of a flag."""
+    return sorted(arguments, key=lambda argument: bool(re.match(r"[+~]*[\w./@]+=", argument)))
+
+
+def _quoted(argument: str, sweep: bool) -> str:
+    """Paths such as `date=2024/` and `données.csv` are syntax errors to Hydra unless quoted."""
+    key, _, value = argument.partition("=")
+    literal = key in _PATHS or key == "data.separator" or (key in _COLUMNS and not value.isdigit())
+    if not literal or value == "null" or re.fullmatch(r"""(['"]).*\1""", value):
+        return argument
+    values = value.split(",") if sweep and value != "," and not Path(value).exists() else [value]
+    return f"{key}=" + ",".join(QuotedString(one, Quote.single).with_quotes() for one in values)
+
+
+def _explained(error: BaseException, arguments: list[str]) -> GrabiError:
+    given = dict(
+        argument.lstrip("+").partition("=")[::2] for argument in arguments if "=" in argument
+    )
+    known = [spec.name for spec in fields(Job)]
+    groups = {spec.name: spec.type for spec in fields(Job) if is_dataclass(spec.type)}
+    for group, choices in _choices().items():
+        name = given.get(group, "auto")
+        if isinstance(error, MissingConfigException) and name not in choices and "," not in name:
+            return unknown(group, name, choices)
+        groups[group] = choices.get(name.split(",")[0], choices["auto"])
+    known += [
+        f"{group}.{spec.name}" for group, options in groups.items() for spec in fields(options)
+    ]
+
+    for key in given:
+        group, _, option = key.partition(".")
+        if (
+            key in known
+            or key.startswith(("hydra", "-"))
+            or isinstance(error, MissingConfigException)
+        ):
+            continue
+        kinds = _choices().get(group, {})
+        if owners := [
+            name for name, kind in kinds.items() if option in {s.name for s in fields(kind)}
+        ]:
+            chosen = given.get(group, "auto")
+            return GrabiError(
+                f"{key} cannot act with {group}={chosen}. It needs {group}={' or '.join(owners)}."
+            )
+        return unknown("key", key, known)
+
+    if isinstance(error, OverrideParseException):
+        return GrabiError(
+            f"Cannot understand '{error.override}'. Write key=value, and quote odd text."
+        )
+    cause = error.__cause__ or error
+    where = [cause.full_key] if isinstance(cause, OmegaConfBaseException) and cause.full_key else []
+    return GrabiError(": ".join([*where, str(cause).strip().splitlines()[0]]))

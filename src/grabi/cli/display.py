@@ -1,0 +1,112 @@
+"""What the terminal shows. Results go to standard output, and the rest to standard error."""
+
+import logging
+import re
+from collections.abc import Iterator
+from typing import Any, Self
+
+from rich.console import Console
+from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn, TimeRemainingColumn
+from rich.table import Table
+
+from grabi.partition.notices import logger
+
+
+def printable(text: str) -> str:
+    """Ids and paths are the user's text, and must not drive the terminal."""
+    return re.sub(r"[\x00-\x09\x0b-\x1f\x7f-\x9f]", lambda match: repr(match[0])[1:-1], text)
+
+
+def size(count: float) -> str:
+    for unit in ("bytes", "kB", "MB", "GB"):
+        if count < 999.5:
+            return f"{count:.3g} {unit}"
+        count /= 1000
+    return f"{count:.3g} TB"
+
+
+class Display(logging.Handler):
+    def __init__(self, silent: bool = False) -> None:
+        super().__init__()
+        plain: dict[str, Any] = {
+            "markup": False,
+            "emoji": False,
+            "highlight": False,
+            "quiet": silent,
+        }
+        self.out, self.log = Console(**plain), Console(stderr=True, soft_wrap=True, **plain)
+        self._bar: Progress | None = None
+
+    def __enter__(self) -> Self:
+        logger.addHandler(self)
+        logger.setLevel(logging.INFO)
+        logger.propagate = False
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._end_bar()
+        logger.removeHandler(self)
+
+    def emit(self, record: logging.LogRecord) -> None:
+        warning = record.levelno >= logging.WARNING
+        self.log.print(
+            "Warning: " * warning + printable(record.getMessage()),
+            style="yellow" if warning else "dim",
+        )
+
+    def epoch(self, record: dict[str, Any], epochs: int) -> None:
+        measures = {"loss": record["loss"], **record.get("validation", {})}
+        status = "  ".join(f"{name} {value:.4f}" for name, value in list(measures.items())[:2])
+        if not self.log.is_terminal:
+            if record["epoch"] % max(1, epochs // 20) == 0:
+                self.log.print(
+                    f"Epoch {record['epoch']}/{epochs}  {status}  {record['seconds']:.3f} s"
+                )
+            return
+        if self._bar is None:
+            columns = (
+                "Epoch",
+                MofNCompleteColumn(),
+                BarColumn(),
+                TextColumn("{task.description}"),
+                TimeRemainingColumn(),
+            )
+            self._bar = Progress(*columns, console=self.log, refresh_per_second=4)
+            self._bar.add_task("", total=epochs)
+            self._bar.start()
+        self._bar.update(self._bar.task_ids[0], completed=record["epoch"], description=status)
+
+    def summary(self, summary: dict[str, Any], out: str | None) -> None:
+        self._end_bar()
+        table = Table(show_header=False)
+        table.add_column(style="bold")
+        table.add_column(overflow="fold")
+        for name, text in _rows(summary):
+            table.add_row(name, text)
+        self.out.print(table)
+        if out:
+            self.out.print(f"Wrote {printable(out)}", soft_wrap=True)
+
+    def _end_bar(self) -> None:
+        if self._bar:
+            self._bar.stop()
+            self._bar = None
+
+
+def _rows(summary: dict[str, Any]) -> Iterator[tuple[str, str]]:
+    if data := summary.get("data"):
+        yield "data", "{users:,} users, {items:,} items, {edges:,} edges".format(**data)
+    if algo := summary.get("algo"):
+        yield "model", f"{algo['name']}, D = {algo['dim']}, {len(summary['epochs'])} epochs"
+    if (layout := summary.get("layout")) and layout["ranks"] > 1:
+        yield "layout", "L × P = {layers} × {shards}, cut by {partition}".format(**layout)
+        yield (
+            "mirrors",
+            "{mirrors:,}, at an edge imbalance of {edge_imbalance:.3f}".format(**layout),
+        )
+        yield "traffic", f"{size(layout['predicted_bytes_per_epoch'])} per epoch"
+    for name, value in summary.get("metrics", {}).items():
+        yield f"test {name}", f"{value:.4f}"
+    if seconds := summary.get("seconds"):
+        yield "seconds", ", ".join(f"{phase} {value:.2f}" for phase, value in seconds.items())
+        yield "memory", f"{size(max(summary['peak_rss_bytes']))} on the fullest rank"

@@ -1,0 +1,51 @@
+"""From keyword arguments to a validated job."""
+
+from dataclasses import fields, is_dataclass, replace
+from typing import Any
+
+from grabi.partition.cuts import all_cuts
+from grabi.partition.errors import GrabiError, unknown
+from grabi.partition.options import Data, Options
+from grabi.trainer.algorithms.options import ALGORITHMS
+from grabi.trainer.job import Job
+
+
+def job_of(keys: dict[str, Any]) -> Job:
+    """Keys are spelled as on the command line. A key of `data.` may drop that prefix."""
+    plain: dict[str, Any] = {}
+    nested: dict[str, dict[str, Any]] = {group: {} for group in _groups()}
+    for key, value in keys.items():
+        group, _, name = key.partition(".")
+        if name and group in nested:
+            nested[group][name] = value
+        elif key in nested and isinstance(value, dict):
+            nested[key] |= value
+        elif key in _names(Job):
+            plain[key] = value
+        elif key in _names(Data):
+            nested["data"][key] = value
+        else:
+            raise unknown("key", key, [*_names(Job), *_names(Data)])
+
+    choices: dict[str, Any] = {"algo": ALGORITHMS, "partition": all_cuts()}
+    for group, options in nested.items():
+        chosen = plain.get(group) or ("auto" if group in choices else getattr(Job(), group))
+        if group in choices and isinstance(chosen, str):
+            if chosen not in choices[group]:
+                raise unknown(group, chosen, choices[group])
+            chosen = choices[group][chosen]
+        chosen = chosen() if isinstance(chosen, type) and issubclass(chosen, Options) else chosen
+        if not isinstance(chosen, Options) or chosen.prefix != f"{group}.":
+            raise GrabiError(f"{group} cannot be {chosen!r}.")
+        for name in options.keys() - _names(chosen):
+            raise unknown("key", f"{group}.{name}", (f"{group}.{n}" for n in _names(chosen)))
+        plain[group] = replace(chosen, **options)
+    return Job(**plain)
+
+
+def _groups() -> list[str]:
+    return ["algo", "partition", *(spec.name for spec in fields(Job) if is_dataclass(spec.type))]
+
+
+def _names(options: Any) -> list[str]:
+    return [spec.name for spec in fields(options)]

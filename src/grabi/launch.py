@@ -1,0 +1,191 @@
+"""Local ranks, started without torchrun.
+
+Forking is four times quicker than starting each rank afresh, but only safe from a process that
+has run nothing yet. So a fresh *nursery* process imports grabi once, and forks the ranks.
+"""
+
+import contextlib
+import multiprocessing
+import os
+import signal
+import socket
+import subprocess
+import sys
+import tempfile
+import threading
+import time
+import traceback
+from collections.abc import Callable
+from multiprocessing.connection import Connection, wait
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, Self
+
+from grabi.partition.errors import GrabiError, LostRank, require
+from grabi.trainer.job import Job
+
+if TYPE_CHECKING:
+    from grabi.partition.comm import Group
+
+MAX_LOCAL_RANKS = 256
+_GRACE_SECONDS = 3  # for the other ranks to notice that one has failed
+
+
+def ranks_to_start(job: Job) -> int:
+    """How many local ranks the job needs, or 0 if it runs in this process."""
+    if _launched():
+        return 0
+    ranks = job.ranks
+    if ranks is None and job.data.shards:
+        from grabi.partition.store import stored_layout
+
+        layout = stored_layout(job.data.shards)
+        ranks = layout["shards"] * (job.layers if isinstance(job.layers, int) else layout["layers"])
+    require(
+        (ranks or 1) <= MAX_LOCAL_RANKS,
+        f"ranks={ranks} is more than one host should start. Use torchrun.",
+    )
+    return ranks if ranks and ranks > 1 else 0
+
+
+def this_world(job: Job, any_ranks: bool = False) -> "Group":
+    """The ranks that this process is one of. With `any_ranks`, `job.ranks` is only a plan."""
+    from grabi.partition import comm
+
+    world = comm.join(job.timeout) if comm.launched() else comm.Group()
+    require(
+        any_ranks or job.ranks in (None, world.size),
+        f"ranks={job.ranks}, but this job was launched with {world.size}. Leave ranks out.",
+    )
+    return world
+
+
+def _launched() -> bool:
+    if "RANK" not in os.environ and "torch" not in sys.modules:
+        return False  # spares a parent of local ranks the import
+    from grabi.partition import comm
+
+    return comm.launched()
+
+
+class LocalRanks:
+    """Processes on this host that run one function after another, all in step."""
+
+    def __init__(self, ranks: int, timeout: float = 600) -> None:
+        self.ranks = ranks
+        self._scratch = tempfile.TemporaryDirectory(prefix="grabi-")
+        self._pipes, theirs = zip(*(multiprocessing.Pipe() for _ in range(ranks)), strict=True)
+        descriptors = [pipe.fileno() for pipe in theirs]
+        # A file store and the loopback interface keep a local job off the network.
+        loopback = next(name for _, name in socket.if_nameindex() if name.startswith("lo"))
+        settings = {"GLOO_SOCKET_IFNAME": loopback, "PYTHONPATH": os.pathsep.join(sys.path)}
+        arguments = [f"{self._scratch.name}/store", timeout, *descriptors]
+        self._nursery = subprocess.Popen(
+            [sys.executable, "-P", "-m", __name__, *map(str, arguments)],
+            stdin=subprocess.PIPE,
+            pass_fds=descriptors,
+            env={"OPENBLAS_NUM_THREADS": "1", **os.environ, **settings},
+        )
+        for pipe in theirs:
+            pipe.close()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+    @property
+    def alive(self) -> bool:
+        return self._nursery.poll() is None
+
+    def run(self, function: Callable[..., Any], *arguments: Any) -> list[Any]:
+        """`function(world, *arguments)` on every rank. If any fails, the root cause is raised."""
+        for pipe in self._pipes:
+            with contextlib.suppress(OSError):  # a dead rank is reported below
+                pipe.send((Path.cwd(), function, arguments))
+        replies: dict[int, Any] = {}
+        deadline = None
+        while waiting := [pipe for rank, pipe in enumerate(self._pipes) if rank not in replies]:
+            ready = wait(waiting, deadline and max(0, deadline - time.monotonic()))
+            if not ready:
+                break
+            for rank in map(self._pipes.index, ready):
+                replies[rank] = self._reply(rank)
+                if isinstance(replies[rank], Exception):
+                    deadline = deadline or time.monotonic() + _GRACE_SECONDS
+
+        failures = [reply for reply in replies.values() if isinstance(reply, Exception)]
+        if not failures:
+            return [replies[rank] for rank in range(self.ranks)]
+        if len(failures) < self.ranks or any(type(f) is not GrabiError for f in failures):
+            self.close()  # the ranks are out of step
+        raise min(failures, key=lambda failure: type(failure) is LostRank)
+
+    def close(self) -> None:
+        assert self._nursery.stdin
+        self._nursery.stdin.close()
+        self._nursery.wait()
+        for pipe in self._pipes:
+            pipe.close()
+        self._scratch.cleanup()
+
+    def _reply(self, rank: int) -> Any:
+        try:
+            return self._pipes[rank].recv()
+        except (EOFError, OSError):
+            return _Died(f"Rank {rank} died. The system may have killed it for lack of memory.")
+
+
+class _Died(GrabiError):
+    pass
+
+
+def _nursery(store: str, timeout: float, descriptors: list[int]) -> None:
+    """Fork the ranks, and kill them once the parent closes our input, or dies."""
+    signal.signal(signal.SIGINT, signal.SIG_IGN)  # Ctrl-C is the parent's to handle
+    import grabi.trainer.pipeline  # noqa: F401
+    from grabi.partition import jit
+
+    jit.warm_up()
+    lifeline, held = os.pipe()
+    children = []
+    for rank, descriptor in enumerate(descriptors):
+        if not (child := os.fork()):
+            for other in (held, *descriptors[rank + 1 :]):
+                os.close(other)
+            threading.Thread(target=_exit_on_close, args=[lifeline], daemon=True).start()
+            _serve(Connection(descriptor), timeout, (store, rank, len(descriptors)))
+        os.close(descriptor)
+        children.append(child)
+    os.read(0, 1)
+    for child in children:
+        os.kill(child, signal.SIGKILL)
+        os.waitpid(child, 0)
+    os._exit(0)
+
+
+def _exit_on_close(descriptor: int) -> None:
+    os.read(descriptor, 1)
+    os._exit(1)
+
+
+def _serve(pipe: Connection, timeout: float, meeting: tuple[str, int, int]) -> None:
+    from grabi.partition import comm
+
+    with contextlib.suppress(EOFError, OSError):
+        while True:
+            folder, function, arguments = pipe.recv()
+            try:
+                os.chdir(folder)
+                reply = function(comm.join(timeout, meeting), *arguments)
+            except GrabiError as error:
+                reply = error
+            except Exception:
+                reply = RuntimeError(f"Rank {meeting[1]} failed:\n{traceback.format_exc()}")
+            sys.stdout.flush()
+            pipe.send(reply)
+    os._exit(0)
+
+
+if __name__ == "__main__":
+    _nursery(sys.argv[1], float(sys.argv[2]), [int(number) for number in sys.argv[3:]])

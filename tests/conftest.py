@@ -1,0 +1,54 @@
+import os
+from pathlib import Path
+
+import pytest
+from hypothesis import HealthCheck, settings
+
+from grabi.launch import LocalRanks
+
+settings.register_profile(
+    "seeded",
+    derandomize=True,
+    deadline=None,
+    max_examples=25,
+    suppress_health_check=list(HealthCheck),
+)
+settings.load_profile("seeded")
+
+
+@pytest.fixture(scope="session")
+def data():
+    """The folder of public data sets."""
+    folder = Path(os.environ.get("GRABI_DATA", "missing"))
+    if not folder.is_dir():
+        pytest.skip("GRABI_DATA does not name the folder of public data sets")
+    return folder.resolve()
+
+
+@pytest.fixture(scope="session")
+def on_ranks():
+    """Runs `function(world, *arguments)` on real gloo processes, which tests share."""
+    started = {}
+
+    def run(ranks, function, *arguments):
+        if ranks not in started or not started[ranks].alive:
+            started[ranks] = LocalRanks(ranks, timeout=120)
+        return started[ranks].run(function, *arguments)
+
+    yield run
+    for local in started.values():
+        local.close()
+
+
+@pytest.fixture(scope="session")
+def fit(on_ranks):
+    """`grabi.fit`, without the cost of starting ranks each time."""
+    import grabi
+    from support import fit_on_rank
+
+    def run(*arguments, ranks=1, **keys):
+        if ranks == 1:
+            return grabi.fit(*arguments, **keys)
+        return on_ranks(ranks, fit_on_rank, arguments, keys)[0]
+
+    return run

@@ -1,0 +1,76 @@
+"""Small graphs and helpers that tests share."""
+
+import subprocess
+import sys
+
+import numpy as np
+import pyarrow as pa
+
+import grabi
+from grabi.partition import ingest
+from grabi.partition.comm import Group
+from grabi.partition.folder import EdgeRows
+from grabi.partition.options import Data
+
+
+def ratings(users=40, items=25, density=0.3, seed=0):
+    """Whole stars from a rank-2 model. Every vertex has an edge; user 0 and item 0 are hubs."""
+    random = np.random.default_rng(seed)
+    seen = random.random((users, items)) < density
+    seen[0], seen[:, 0] = True, True
+    stars = 3 + random.normal(size=(users, 2)) @ random.normal(size=(2, items))
+    u, v = np.nonzero(seen)
+    return pa.table({"user": u, "item": v, "rating": stars[u, v].round().clip(1, 5)})
+
+
+def table_of(matrix):
+    u, v = np.nonzero(matrix)
+    return pa.table({"user": u, "item": v, "value": matrix[u, v]})
+
+
+def dense(table):
+    """The values, and which cells have one."""
+    u, v = (table[column].to_numpy() for column in (0, 1))
+    values, seen = np.zeros((2, u.max() + 1, v.max() + 1))
+    values[u, v], seen[u, v] = table[2].to_numpy() if table.num_columns > 2 else 1, 1
+    return values, seen.astype(bool)
+
+
+def by_id(model, side):
+    """A side's vectors and biases, in the order of its ids."""
+    embedding = model.side(side)
+    order = np.argsort(embedding.table()["id"].to_numpy())
+    return embedding.vectors[order], embedding.biases[order]
+
+
+def scores(model):
+    """Every pair's unclipped prediction."""
+    (x, b), (y, c) = by_id(model, "users"), by_id(model, "items")
+    return model.scale.restored(x @ y.T + b[:, None] + c)
+
+
+def rms(differences):
+    return float(np.sqrt(np.mean(np.square(differences, dtype=np.float64))))
+
+
+def fit_on_rank(world, arguments, keys):
+    model = grabi.fit(*arguments, **keys)
+    return model if world.rank == 0 else None
+
+
+def rows_on_rank(world, source, keys):
+    graph = ingest.read(source, Data(**keys), world).graph
+    return [tuple(row.values()) for row in EdgeRows(graph)(slice(None)).to_pylist()]
+
+
+def read(source, **keys):
+    """The edges that grabi finds in a file or table, sorted."""
+    return sorted(
+        rows_on_rank(Group(), source if isinstance(source, pa.Table) else str(source), keys)
+    )
+
+
+def command(*arguments, torchrun=None, **options):
+    launcher = ["-m", "torch.distributed.run", "--standalone", f"--nproc-per-node={torchrun}"]
+    line = [sys.executable, *(launcher if torchrun else []), "-m", "grabi", *map(str, arguments)]
+    return subprocess.run(line, capture_output=True, text=True, timeout=300, **options)

@@ -1,0 +1,67 @@
+"""What every algorithm promises: the dense reference's model, on any layout and kernels."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+import grabi
+import reference
+from support import dense, ratings, scores
+
+EDGES = ratings()
+LAYOUTS = [(1, 1), (1, 3), (2, 2), (4, 1)]  # L × P
+KERNELS = {
+    "float64": ({"kernels": "torch", "dtype": "float64"}, 1e-8),
+    "float32": ({"kernels": "torch"}, 2e-3),
+    "numba": ({"kernels": "numba"}, 2e-3),
+}
+CASES = {
+    "als": (grabi.ALS(dim=5, epochs=3, reg=0.5, cg_steps=20), reference.als),
+}
+
+
+@pytest.mark.parametrize("kernels", KERNELS)
+@pytest.mark.parametrize(("layers", "shards"), LAYOUTS)
+@pytest.mark.parametrize("case", CASES)
+def test_matches_the_dense_reference(fit, case, layers, shards, kernels):
+    (algo, solve), (keys, tolerance) = CASES[case], KERNELS[kernels]
+    model = fit(EDGES, algo, ranks=layers * shards, layers=layers, partition="grabi", **keys)
+    expected, loss = solve(*dense(EDGES), algo)
+
+    np.testing.assert_allclose(scores(model), expected, atol=tolerance, rtol=0)
+    last, layout = model.summary["epochs"][-1], model.summary["layout"]
+    assert last["loss"] == pytest.approx(loss, abs=tolerance)
+    assert (layout["layers"], layout["shards"]) == (layers, shards)
+    assert last["bytes_sent"] == pytest.approx(layout["predicted_bytes_per_epoch"], rel=0.02)
+
+
+@pytest.mark.parametrize("steps", [1, 2, 3])
+def test_the_fused_solver_takes_the_general_paths_steps(steps):
+    algo = grabi.ALS(dim=5, epochs=2, reg=0.5, cg_steps=steps)
+    fused, general = grabi.fit(EDGES, algo), grabi.fit(EDGES, algo, dtype="float64")
+    np.testing.assert_allclose(scores(fused), scores(general), atol=1e-4)
+
+
+@pytest.mark.parametrize("case", CASES)
+def test_same_seed_and_layout_give_the_same_bits_in_any_row_order(fit, case):
+    shuffled = EDGES.take(np.random.default_rng(1).permutation(len(EDGES)))
+    first, second, reseeded = (
+        scores(fit(edges, CASES[case][0], ranks=4, layers=2, partition="grabi", seed=seed))
+        for edges, seed in ((EDGES, 0), (shuffled, 0), (EDGES, 1))
+    )
+    assert (first == second).all()
+    assert (first != reseeded).any()
+
+
+@pytest.mark.parametrize("layers", [1, 2])
+@pytest.mark.parametrize("case", CASES)
+def test_more_ranks_than_users_leaves_shards_empty(fit, case, layers):
+    edges, algo = ratings(users=2, items=2), replace(CASES[case][0], dim=2)
+    keys = {"dtype": "float64", "test": edges.slice(0, 1), "partition": "bicut"}
+    one, many = fit(edges, algo, **keys), fit(edges, algo, ranks=6, layers=layers, **keys)
+    np.testing.assert_allclose(scores(many), scores(one), atol=1e-8)
+    assert many.summary["metrics"] == pytest.approx(one.summary["metrics"])
+    np.testing.assert_allclose(
+        scores(fit(edges, algo, ranks=6, layers=layers)), scores(one), atol=2e-3
+    )

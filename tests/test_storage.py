@@ -1,0 +1,124 @@
+"""Models and shards on disk."""
+
+import json
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import grabi
+from grabi import GrabiError
+from grabi.keys import job_of
+from grabi.partition.comm import Group
+from grabi.trainer import pipeline
+from support import ratings, read, scores
+
+EDGES = ratings()
+SMALL = grabi.ALS(dim=5, epochs=2)
+
+
+def write_shards(world, keys):
+    return pipeline.partition(job_of(keys), world)
+
+
+@pytest.fixture
+def keys(tmp_path):
+    EDGES.to_pandas().to_csv(tmp_path / "log.csv", index=False)
+    return {
+        "path": tmp_path / "log.csv",
+        "ranks": 6,
+        "layers": 2,
+        "partition": "grabi",
+        "algo": SMALL,
+    }
+
+
+def test_a_saved_model_opens_in_grabi_and_in_pandas(tmp_path, fit):
+    model = fit(EDGES, SMALL, ranks=4, layers=2, out=tmp_path / "first")
+    grabi.load(tmp_path / "first").save(tmp_path / "second")
+    for folder in (tmp_path / "first", tmp_path / "second"):
+        assert (scores(grabi.load(folder)) == scores(model)).all()
+        users, items = (
+            pd.read_parquet(folder / side).set_index("id") for side in ("users", "items")
+        )
+        manifest = json.loads((folder / "manifest.json").read_text())
+        score = users.vector[3] @ items.vector[4] + users.bias[3] + items.bias[4]
+        assert model.predict(3, 4) == pytest.approx(manifest["mean"] + manifest["scale"] * score)
+        assert users.degree[0] == 25
+        assert read(folder / "seen", duplicates="error") == read(EDGES)
+
+
+def test_unknown_ids_fall_back_to_the_mean_and_the_known_bias():
+    model = grabi.fit(EDGES, SMALL)
+    bias = model.users.table().to_pandas().set_index("id").bias[3]
+    mean = EDGES["rating"].to_numpy().mean()
+    assert model.predict(["new", 3], ["new", "new"]) == pytest.approx(
+        [mean, mean + model.scale.scale * bias]
+    )
+
+
+def test_out_is_never_overwritten_unasked(tmp_path):
+    first = grabi.fit(EDGES, SMALL, out=tmp_path / "model")
+    (tmp_path / "model" / "notes.txt").write_text("mine")
+    with pytest.raises(GrabiError, match="already holds a finished result"):
+        grabi.fit(EDGES, SMALL, out=tmp_path / "model")
+    with pytest.raises(GrabiError, match="already holds other files"):
+        first.save(tmp_path)
+    with pytest.raises(GrabiError, match="No file matches"):
+        grabi.fit("absent.csv", SMALL, out=tmp_path / "model", overwrite=True)
+    assert (scores(grabi.load(tmp_path / "model")) == scores(first)).all()
+
+    second = grabi.fit(EDGES, SMALL, out=tmp_path / "model", overwrite=True, seed=1)
+    assert (scores(grabi.load(tmp_path / "model")) == scores(second)).all()
+    assert (tmp_path / "model" / "notes.txt").read_text() == "mine"
+
+
+@pytest.mark.parametrize("writers", [1, 4])
+def test_shards_hold_each_edge_once_and_train_the_same_model(
+    tmp_path, keys, on_ranks, fit, writers
+):
+    out = tmp_path / "shards"
+    summary = on_ranks(writers, write_shards, keys | {"out": out})[0]
+    shards = sorted(out.glob("shard-*"))
+    edges = [pd.read_parquet(shard / "edges") for shard in shards]
+    assert len(shards) == 3
+    assert sorted(
+        row for path in (out / "shard-*/edges", out / "test") for row in read(path)
+    ) == read(EDGES)
+
+    mirrors = 0
+    for side in ("user", "item"):
+        replicas = [
+            pd.read_parquet(shard / f"{side}s").assign(shard=n) for n, shard in enumerate(shards)
+        ]
+        assert [set(some.id) for some in replicas] == [set(some[side]) for some in edges]
+        replicas = pd.concat(replicas)
+        assert (replicas.mirror == (replicas.master != replicas.shard)).all()
+        assert sorted(replicas.id[~replicas.mirror]) == sorted(set(replicas.id))
+        mirrors += replicas.mirror.sum()
+    assert summary["layout"]["mirrors"] == mirrors
+    assert json.loads((out / "manifest.json").read_text())["ranks"][3] == {
+        "rank": 3,
+        "shard": 1,
+        "layer": 1,
+        "columns": [3, 5],
+    }
+
+    direct = grabi.fit(keys["path"], SMALL, holdout=0.1)
+    for ranks in (3, 6):
+        reused = fit(algo=SMALL, shards=out, ranks=ranks)
+        np.testing.assert_allclose(scores(reused), scores(direct), atol=1e-4)
+        assert reused.summary["metrics"] == pytest.approx(direct.summary["metrics"], abs=1e-5)
+        assert reused.summary["data"] == direct.summary["data"]
+
+
+def test_a_damaged_shard_is_named_before_any_work(tmp_path, keys, fit):
+    write_shards(Group(), keys | {"out": tmp_path / "shards"})
+    with pytest.raises(GrabiError, match="holds 3 shards"):
+        fit(algo=SMALL, shards=tmp_path / "shards", ranks=4)
+    part = next((tmp_path / "shards" / "shard-00001" / "edges").iterdir())
+    content = part.read_bytes()
+    for damaged in (content[:100], content[:50] + bytes(30) + content[80:], None):
+        part.unlink() if damaged is None else part.write_bytes(damaged)
+        with pytest.raises(GrabiError, match=f"shard-00001/edges/{part.name}"):
+            fit(algo=SMALL, shards=tmp_path / "shards", ranks=3)
