@@ -86,10 +86,19 @@ class Group:
         ]
         assert all(transfer.tensor.is_contiguous() for transfer in transfers), "gloo misreads views"
         self.meter.bytes += sum(tensor.nbytes for _, tensor, _ in sends)
-        if transfers:
+        if leaving[0].is_cuda:
+            # NCCL wants every rank in every call, even with nothing to say.
+            self._trade_on_gpus(leaving, arriving)
+        elif transfers:
             with _watched():
                 for request in dist.batch_isend_irecv(transfers):
                     request.wait()
+
+    def _trade_on_gpus(self, leaving: Sequence[Tensor], arriving: Sequence[Tensor]) -> None:
+        inputs, outputs = list(leaving), list(arriving)
+        inputs[self.rank], outputs[self.rank] = (leaving[0].new_empty(0) for _ in range(2))
+        with _watched():
+            dist.all_to_all(outputs, inputs, group=self.handle)
 
     def swap_counts(self, sends: Sequence[int]) -> list[int]:
         """The `receives` that match every rank's `sends`."""
@@ -108,6 +117,21 @@ class Group:
         self.swap(
             _as_bytes(np.require(rows, requirements=("C", "W"))), sent, received, _as_bytes(out)
         )
+        return out
+
+    def broadcast(self, rows: np.ndarray, length: int, sender: int) -> np.ndarray:
+        """`sender`'s `length` rows. The other ranks' rows give only the type and the width."""
+        if self.size == 1:
+            return rows
+        sending = self.rank == sender
+        out = (
+            np.require(rows, requirements=("C", "W"))
+            if sending
+            else np.empty((length, *rows.shape[1:]), rows.dtype)
+        )
+        data = _as_bytes(out)
+        leaving = [data if sending else data[:0]] * self.size
+        self._trade(leaving, [data if rank == sender else data[:0] for rank in range(self.size)])
         return out
 
     def swap_messages(self, messages: Sequence[Any]) -> list[memoryview]:
@@ -185,8 +209,10 @@ class Group:
             handle, _ = dist.new_subgroups_by_enumeration(members.tolist(), self.timeout)
         return Group(dist.get_rank(handle), size, self.meter, handle, self.timeout)
 
-    def ranks_on_host(self) -> int:
-        return self.gather(socket.gethostname()).count(socket.gethostname())
+    def on_host(self) -> tuple[int, int]:
+        """This rank's place among the ranks on its host, and their number."""
+        hosts = self.gather(socket.gethostname())
+        return hosts[: self.rank].count(hosts[self.rank]), hosts.count(hosts[self.rank])
 
 
 _world: Group | None = None
@@ -214,8 +240,12 @@ def join(timeout: float, meeting: tuple[str, int, int] | None = None) -> Group:
                 else:
                     rank, size = int(os.environ["RANK"]), int(os.environ["WORLD_SIZE"])
                     _store = _launcher_store(limit)
+                # Control data stays on gloo. NCCL connects only if a GPU tensor is ever sent.
+                gpus = torch.cuda.is_available() and dist.is_nccl_available()
                 with _patient_threads():
-                    dist.init_process_group("gloo", None, limit, size, rank, _store)
+                    dist.init_process_group(
+                        "cpu:gloo,cuda:nccl" if gpus else "gloo", None, limit, size, rank, _store
+                    )
             atexit.register(dist.destroy_process_group)
         _world = Group(dist.get_rank(), dist.get_world_size(), timeout=limit)
     return _world

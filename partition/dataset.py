@@ -39,6 +39,9 @@ def load_dataset(
     elif data.test_share:
         drawn = graph.draw(salt(seed, "test")) < data.test_share
         held_out["test"], graph = graph.only(drawn), graph.only(~drawn)
+    if data.validation:
+        drawn = graph.draw(salt(seed, "validation")) < data.validation
+        held_out["validation"], graph = graph.only(drawn), graph.only(~drawn)
     require(graph.total_edges, "No edges are left to train on. Lower data.holdout.")
     graph.edges.times = None
 

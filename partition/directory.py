@@ -5,6 +5,7 @@ vertex has the same number on any number of ranks, whatever the order of the fil
 """
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 import pyarrow as pa
@@ -66,6 +67,17 @@ class Directory:
     def owned(self) -> np.ndarray:
         """The numbers of this rank's vertices."""
         return np.arange(self.first, self.first + len(self.ids), dtype=np.int32)
+
+    @cached_property
+    def text_order(self) -> np.ndarray:
+        """Collective. The table of each id's place among all ids, in the order of their text."""
+        group, order = self.group, pc.sort_indices(self.ids).to_numpy()
+        mine, places = self.ids.take(order), np.arange(len(order), dtype=np.int32)
+        for step in range(1, group.size):  # count the smaller ids of each other rank in turn
+            route = Route(group, np.full(len(mine), (group.rank + step) % group.size, np.int32))
+            merged = pc.sort_indices(pa.concat_arrays([mine, route.send_text(mine)])).to_numpy()
+            places += np.flatnonzero(merged < len(mine)) - np.arange(len(mine))
+        return places[np.argsort(order)]
 
     def typed(self, ids: pa.LargeStringArray) -> pa.Array:
         """Ids in the type that the user gave."""

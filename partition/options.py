@@ -92,6 +92,12 @@ class Data(Options):
     holdout: float | None = option(
         None, "the share held out for testing: 0.1, or 0 with a test path", least=0, most=0.99
     )
+    validation: float | None = option(
+        None,
+        "the share of the rest that is measured every epoch: 0, or 0.1 with `patience`",
+        least=0,
+        most=0.99,
+    )
 
     def check(self) -> None:
         require(

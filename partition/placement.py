@@ -33,8 +33,11 @@ class Placement:
     replicas: dict[str, Replicas]
     notes: dict[str, Any]
 
+    def __post_init__(self) -> None:
+        self.group = self.graph.group
+
     def statistics(self) -> dict[str, Any]:
-        group = self.graph.group
+        group = self.group
         vertices = sum(len(self.graph.side(side).directory) for side in SIDES)
         replicas = group.total(sum(len(some.rows) for some in self.replicas.values()))
         loads = group.total(np.diff(arrays.offsets(self.assigned, self.shards)))
@@ -72,18 +75,18 @@ def place(graph: Graph, cut: Cut, shards: int, seed: int) -> Placement:
             assigned = arrays.grouped(assigned, graph.edges.items, graph.starts("items"))
             graph = graph.flipped()
     replicas = {
-        side: _replicas(graph, side, assigned, shards, masters[side], seed) for side in SIDES
+        side: find_replicas(graph, side, assigned, shards, masters[side], seed) for side in SIDES
     }
     return Placement(graph, shards, assigned, replicas, notes)
 
 
-def _replicas(
+def find_replicas(
     graph: Graph,
     side: str,
     assigned: np.ndarray,
     shards: int,
-    masters: np.ndarray | None,
-    seed: int,
+    masters: np.ndarray | None = None,
+    seed: int = 0,
 ) -> Replicas:
     vertices, starts = graph.side(side), graph.starts(side)
     if side == "items" and shards > 1:

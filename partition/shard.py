@@ -1,12 +1,12 @@
 """What one rank trains on: a shard's edges, and where each vertex's master is."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from grabi.partition.edges import SIDES
 from grabi.partition.graph import Graph
-from grabi.partition.placement import Placement
+from grabi.partition.placement import Placement, find_replicas
 
 
 @dataclass
@@ -33,3 +33,14 @@ class Shard:
         graph, layer = self.graph, self.graph.group.rank % self.layers
         first, stop = (len(graph.edges) * n // self.layers for n in (layer, layer + 1))
         return Graph(graph.users, graph.items, graph.edges[first:stop])
+
+    def placement(self) -> Placement:
+        """The cut that this shard is part of."""
+        graph = self.distinct_edges()
+        assigned = np.full(len(graph.edges), graph.group.rank // self.layers, np.int16)
+        shards = graph.group.size // self.layers
+        replicas = {
+            side: replace(find_replicas(graph, side, assigned, shards), masters=self.masters[side])
+            for side in SIDES
+        }
+        return Placement(graph, shards, assigned, replicas, {})

@@ -18,6 +18,17 @@ KERNELS = {
 }
 CASES = {
     "als": (grabi.ALS(dim=5, epochs=3, reg=0.5, cg_steps=20), reference.als),
+    "ials": (
+        grabi.IALS(
+            dim=5, epochs=3, alpha=3, reg=1, reg_per_edge=0.1, confidence="log", cg_steps=20
+        ),
+        reference.ials,
+    ),
+    "sgd": (grabi.SGD(dim=5, epochs=4, batches=3, reg=0.5), reference.sgd),
+    "nonnegative": (grabi.SGD(dim=5, epochs=4, batches=3, nonnegative=True), reference.sgd),
+    "nmf": (grabi.NMF(dim=5, epochs=5, reg=0.1), reference.nmf),
+    "topics": (grabi.NMF(dim=5, epochs=5, missing="zero"), reference.nmf),
+    "svd": (grabi.SVD(dim=5, tol=1e-10), reference.svd),
 }
 
 
@@ -33,12 +44,23 @@ def test_matches_the_dense_reference(fit, case, layers, shards, kernels):
     last, layout = model.summary["epochs"][-1], model.summary["layout"]
     assert last["loss"] == pytest.approx(loss, abs=tolerance)
     assert (layout["layers"], layout["shards"]) == (layers, shards)
-    assert last["bytes_sent"] == pytest.approx(layout["predicted_bytes_per_epoch"], rel=0.02)
+
+
+@pytest.mark.parametrize(("layers", "shards"), [(1, 4), (2, 2), (4, 1)])
+@pytest.mark.parametrize("case", CASES)
+def test_sends_the_bytes_that_were_predicted(fit, case, layers, shards):
+    algo = replace(CASES[case][0], epochs=2)
+    summary = fit(ratings(600, 300, 0.05), algo, ranks=4, layers=layers, partition="grabi").summary
+    predicted = summary["layout"]["predicted_bytes_per_epoch"]
+    assert [epoch["bytes_sent"] for epoch in summary["epochs"]] == pytest.approx(
+        [predicted] * 2, rel=0.02
+    )
 
 
 @pytest.mark.parametrize("steps", [1, 2, 3])
-def test_the_fused_solver_takes_the_general_paths_steps(steps):
-    algo = grabi.ALS(dim=5, epochs=2, reg=0.5, cg_steps=steps)
+@pytest.mark.parametrize("case", ["als", "ials"])
+def test_the_fused_solver_takes_the_general_paths_steps(case, steps):
+    algo = replace(CASES[case][0], epochs=2, cg_steps=steps)
     fused, general = grabi.fit(EDGES, algo), grabi.fit(EDGES, algo, dtype="float64")
     np.testing.assert_allclose(scores(fused), scores(general), atol=1e-4)
 

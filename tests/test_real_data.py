@@ -1,10 +1,13 @@
 """Quality on public data sets, beside what other tools reach on them."""
 
+import pandas
 import pyarrow.csv
 import pytest
+import scipy.sparse
+from scipy.sparse.linalg import svds
 
 import grabi
-from support import rms
+from support import rms, scores
 
 
 @pytest.fixture(scope="module")
@@ -37,3 +40,50 @@ def test_als_predicts_alike_on_any_layout(movielens, dim, layers, shards):
     _, one, _ = movielens(grabi.ALS(dim=dim))
     _, many, _ = movielens(grabi.ALS(dim=dim), ranks=layers * shards, layers=layers)
     assert rms(one - many) < 0.001
+
+
+@pytest.mark.parametrize(
+    ("algo", "bound"),
+    [(grabi.SGD(), 0.846), (grabi.SGD(nonnegative=True), 0.857), (grabi.NMF(), 0.870)],
+)
+def test_the_other_models_of_ratings_reach_theirs(movielens, algo, bound):
+    assert movielens(algo)[0]["rmse"] <= bound
+
+
+@pytest.mark.parametrize(
+    "algo",
+    [
+        grabi.IALS(epochs=5),
+        grabi.SGD(epochs=5),
+        grabi.NMF(epochs=10),
+        grabi.NMF(missing="zero", epochs=10),
+        grabi.SVD(),
+    ],
+    ids=["ials", "sgd", "nmf", "topics", "svd"],
+)
+def test_they_predict_alike_on_any_layout(movielens, algo):
+    one = movielens(algo)[1]
+    for layers, shards in [(1, 3), (2, 2), (4, 1)]:
+        assert (
+            rms(one - movielens(algo, ranks=layers * shards, layers=layers, partition="grabi")[1])
+            < 0.001
+        )
+
+
+@pytest.mark.parametrize(("options", "bound"), [({"alpha": 40, "reg": 10}, 0.148), ({}, 0.140)])
+def test_ials_recall_on_gowalla(data, options, bound):
+    train, test = (data / "gowalla" / f"{part}.csv.gz" for part in ("train", "test"))
+    model = grabi.fit(train, grabi.IALS(dim=64, **options), test=test)
+    assert model.summary["metrics"]["recall@20"] >= bound
+
+
+def test_svd_and_nmf_on_a_bag_of_words(data):
+    counts = pandas.read_csv(data / "formats/docword.kos.txt.gz", sep=" ", skiprows=3, header=None)
+    matrix = scipy.sparse.csr_array((counts[2] * 1.0, (counts[0] - 1, counts[1] - 1)))
+    found = grabi.fit(matrix, grabi.SVD(dim=20)).summary["singular_values"]
+    assert found == pytest.approx(sorted(svds(matrix, 20, rng=0)[1], reverse=True), rel=1e-3)
+
+    topics = grabi.fit(matrix, grabi.NMF(dim=20, missing="zero"))
+    error = rms(scores(topics) - matrix.toarray()) / rms(matrix.toarray())
+    assert error <= 0.820
+    assert topics.summary["relative_error"] == pytest.approx(error, rel=1e-4)

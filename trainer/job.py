@@ -22,10 +22,17 @@ class Job(Options):
         "auto", "L: `auto`, `gcd` or a divisor of N", choices=("auto", "gcd"), least=1
     )
     threads: int | str = option("auto", "per rank", choices=("auto",), least=1, most=4096)
+    device: str = option(
+        "auto", "`auto` takes GPUs if every rank gets one", choices=("auto", "cpu", "cuda")
+    )
     kernels: str = option(
         "auto", "compiled, or plain tensor operations", choices=("auto", "numba", "torch")
     )
     dtype: str = option("float32", "float64 needs torch kernels", choices=("float32", "float64"))
+    patience: int | None = option(
+        None, "stop after so many epochs without a better validation", least=1
+    )
+    k: int | None = option(None, "the length of a ranked list: 20 in metrics", least=1, most=2**31)
     seed: int = option(0, "fixes the split, the cut and the initial values")
     out: str | None = option(None, "where results go; by default a new folder in outputs/")
     overwrite: bool = option(False, "replace the result that `out` already holds")
@@ -33,6 +40,11 @@ class Job(Options):
     timeout: float = option(600.0, "seconds to wait for another rank", least=1)
 
     def check(self) -> None:
+        require(
+            self.kernels != "numba" or self.device != "cuda", "device=cuda needs kernels=torch."
+        )
+        if self.patience and self.data.validation is None and not self.data.shards:
+            self.data.validation = 0.1
         require(
             self.kernels != "numba" or self.dtype == "float32",
             "dtype=float64 needs kernels=torch.",

@@ -7,6 +7,7 @@ from grabi.partition.errors import require
 from grabi.partition.graph import Graph
 from grabi.partition.layers import check_layers, gcd_rule
 from grabi.partition.placement import Placement, place
+from grabi.partition.planner.cost import bytes_per_epoch, count_sides
 from grabi.trainer.job import Job
 
 
@@ -37,14 +38,7 @@ def lay_out(graph: Graph, job: Job, ranks: int) -> tuple[Placement, dict[str, An
     return placement, shape | placement.statistics()
 
 
-def predicted_bytes(job: Job, facts: dict[str, Any], layout: dict[str, Any]) -> int:
-    """What one epoch of als sends, on all ranks."""
-    algo, layers = job.algo.for_data(facts["has_values"]), layout["layers"]
-    steps, vertices = algo.cg_steps, facts["users"] + facts["items"]
-    mirrors = 2 * layout["mirrors"] * (steps * (algo.dim + layers) + layers)
-    dots = (
-        2 * (steps + 1) * facts["edges"]
-        + (2 * steps + 1) * (vertices + layout["mirrors"])
-        + facts["users"]
-    )
-    return (8 if job.dtype == "float64" else 4) * (mirrors + 2 * (layers - 1) * dots)
+def predicted_bytes(job: Job, facts: dict[str, Any], placement: Placement, layers: int) -> int:
+    work = job.algo.for_data(facts["has_values"]).workload(facts["users"], facts["items"])
+    counts, itemsize = count_sides(placement, work.batches), 8 if job.dtype == "float64" else 4
+    return bytes_per_epoch(work, counts, facts["edges"], layers, placement.shards, itemsize)

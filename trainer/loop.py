@@ -5,49 +5,81 @@ import time
 from collections.abc import Callable
 from typing import Any
 
-from grabi.partition.errors import require
-from grabi.partition.graph import Graph
+import numpy as np
+
+from grabi.partition.errors import GrabiError
 from grabi.trainer.algorithms.base import Solver
 from grabi.trainer.grid.tables import to_owners
+from grabi.trainer.metrics import Evaluation, deciding
 from grabi.trainer.model.embedding import Embedding
 from grabi.trainer.model.model import Model
+from grabi.trainer.model.seen import Seen
 
 #: Hears each epoch's record, and how many epochs are planned.
 Progress = Callable[[dict[str, Any], int], None]
 
 
-def run_epochs(solver: Solver, progress: Progress) -> list[dict[str, Any]]:
-    records = []
-    for number in range(1, solver.options.epochs + 1):
-        records.append(_timed_epoch(solver, number))
-        require(math.isfinite(records[-1]["loss"]), f"Training diverged in epoch {number}.")
-        progress(records[-1], solver.options.epochs)
-    return records
+class Training:
+    """With `patience`, it stops after that many epochs without a better validation metric."""
 
+    def __init__(
+        self, solver: Solver, seen: Seen, validation: Evaluation | None, patience: int | None
+    ) -> None:
+        self.solver, self.seen, self.validation, self.patience = solver, seen, validation, patience
+        self.records: list[dict[str, Any]] = []
+        self.best: Model | None = None
 
-def snapshot(solver: Solver, seen: Graph) -> Model:
-    """The model as it stands, in a form that no longer depends on the layout."""
-    users, items = (
-        Embedding(
-            side.directory,
-            {
-                "degree": seen.degree_table(side.name),
-                **{name: to_owners(side, table) for name, table in solver.tables(side).items()},
-            },
+    @property
+    def best_epoch(self) -> int:
+        """The epoch whose model is kept."""
+        if not self.patience or not self.records:
+            return len(self.records)
+        return min(self.records, key=lambda record: deciding(record["validation"])[1])["epoch"]
+
+    @property
+    def finished(self) -> bool:
+        done = len(self.records)
+        stalled = self.patience is not None and done - self.best_epoch >= self.patience
+        return done >= self.solver.options.epochs or self.solver.converged or stalled
+
+    def step(self) -> dict[str, Any]:
+        record = self._timed_epoch(len(self.records) + 1)
+        self.records.append(record)
+        if not (math.isfinite(record["loss"]) and record["loss"] < self.solver.ceiling):
+            raise self._diverged()
+        if self.validation:
+            model = self._snapshot()
+            record["validation"] = self.validation.metrics(model)
+            if self.patience and self.best_epoch == record["epoch"]:
+                self.best = model
+        return record
+
+    def model(self) -> Model:
+        return self.best or self._snapshot()
+
+    def _timed_epoch(self, number: int) -> dict[str, Any]:
+        grid = self.solver.grid
+        start, before = time.perf_counter(), grid.world.meter.bytes
+        share = self.solver.epoch(number)
+        # The sum waits for the slowest rank, and reading a GPU's share waits for the GPU.
+        loss, sent = grid.total(share, grid.world.meter.bytes - before)
+        seconds = time.perf_counter() - start
+        return {"epoch": number, "seconds": seconds, "bytes_sent": round(sent), "loss": loss}
+
+    def _snapshot(self) -> Model:
+        """The model as it stands, in a form that no longer depends on the layout."""
+        solver, sides = self.solver, []
+        for side in solver.grid.sides:
+            columns = {name: to_owners(side, table) for name, table in solver.tables(side).items()}
+            if side.world.total(not all(np.isfinite(table).all() for table in columns.values())):
+                raise self._diverged()
+            sides.append(
+                Embedding(side.directory, {"degree": self.seen.degrees[side.name], **columns})
+            )
+        return Model(solver.options, solver.scale, sides[0], sides[1], self.seen)
+
+    def _diverged(self) -> GrabiError:
+        epoch, loss = len(self.records), self.records[-1]["loss"]
+        return GrabiError(
+            f"Training diverged in epoch {epoch}, at a loss of {loss:.3g}. {self.solver.advice}"
         )
-        for side in solver.grid.sides
-    )
-    return Model(solver.options, solver.scale, users, items, seen)
-
-
-def _timed_epoch(solver: Solver, number: int) -> dict[str, Any]:
-    meter = solver.grid.world.meter
-    start, before = time.perf_counter(), meter.bytes
-    share = solver.epoch(number)
-    loss, sent = solver.grid.total(share, meter.bytes - before)  # waits for the slowest rank
-    return {
-        "epoch": number,
-        "seconds": time.perf_counter() - start,
-        "bytes_sent": round(sent),
-        "loss": loss,
-    }

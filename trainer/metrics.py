@@ -4,27 +4,88 @@ import math
 
 import numpy as np
 
+from grabi.partition import arrays
+from grabi.partition.directory import UNKNOWN
 from grabi.partition.edges import SIDES
-from grabi.partition.errors import GrabiError
+from grabi.partition.errors import GrabiError, require
 from grabi.partition.graph import Graph
 from grabi.trainer.model.model import Model
+from grabi.trainer.model.ranking import query_blocks
+from grabi.trainer.model.seen import Lists
+
+DEFAULT_K = 20
 
 
 class Evaluation:
-    """Held-out edges, matched once to a model's ids. All of a user's edges are at its owner."""
+    """Held-out edges, matched once to the ids of `known`. A user's edges are all at its owner.
 
-    def __init__(self, model: Model, held_out: Graph) -> None:
-        self.graph, self.edges = held_out, held_out.edges
+    A model of ratings is measured by its errors, and by its ranking only if `k` is given.
+    """
+
+    def __init__(self, known: Graph | Model, held_out: Graph, k: int | None) -> None:
+        self.graph, self.edges, self.k, self.world = held_out, held_out.edges, k, held_out.group
         self.users, self.items = (
-            model.side(side).directory.find(held_out.side(side).fetch_ids()) for side in SIDES
+            known.side(side).directory.find(held_out.side(side).fetch_ids()) for side in SIDES
         )
 
     def metrics(self, model: Model) -> dict[str, float]:
+        if not model.scale.of_ratings:
+            return self._ranking(model, self.k or DEFAULT_K)
+        if self.k and self.edges.values is None:
+            return self._ranking(model, self.k)
+        return self._errors(model) | (self._ranking(model, self.k) if self.k else {})
+
+    def _errors(self, model: Model) -> dict[str, float]:
         edges = self.edges
         if edges.values is None:
-            raise GrabiError("A model of ratings needs test edges that have values.")
+            raise GrabiError("A model of ratings needs test edges with values, or k= to rank them.")
         predicted = model.predict_numbers(self.users[edges.users], self.items[edges.items])
         errors = predicted.astype(np.float64) - edges.values
-        squared, absolute = model.world.total([np.square(errors).sum(), np.abs(errors).sum()])
+        squared, absolute = self.world.total([np.square(errors).sum(), np.abs(errors).sum()])
         count = self.graph.total_edges
         return {"rmse": math.sqrt(squared / count), "mae": absolute.item() / count}
+
+    def _ranking(self, model: Model, k: int) -> dict[str, float]:
+        """Means over the users who like some held-out item. An unseen item counts as missed."""
+        liked = self.edges if self.edges.values is None else self.edges[self.edges.values > 0]
+        items = self.items[liked.items]
+        starts = arrays.offsets(liked.users, len(self.users))
+        wanted = Lists(starts, items[np.lexsort((items, liked.users))])
+        users = np.flatnonzero(np.diff(starts))
+        count = self.world.total(len(users))
+        require(count, "The held-out edges have no positive value to rank.")
+
+        sums = np.zeros(4)
+        shown = np.zeros(len(model.items.directory.ids), bool)
+        ranker = model.ranker("users")
+        for block in query_blocks(ranker.candidates, len(users), k):
+            rows = users[block]
+            best, _ = ranker.known(self.users[rows], k)
+            hits = wanted.contain(rows.repeat(best.shape[1]), best.ravel()).reshape(best.shape)
+            sums += ranking_sums(hits & (best != UNKNOWN), np.diff(starts)[rows], k)
+            shown[model.items.directory.visit(np.unique(best[best != UNKNOWN]))[1]] = True
+
+        values = [
+            *self.world.total(sums) / count,
+            self.world.total(shown.sum()) / len(model.items.directory),
+        ]
+        names = ("recall", "precision", "ndcg", "map", "coverage")
+        return {f"{name}@{k}": float(value) for name, value in zip(names, values, strict=True)}
+
+
+def ranking_sums(hits: np.ndarray, relevant: np.ndarray, k: int) -> np.ndarray:
+    """Recall, precision, NDCG and average precision, summed over the rows of `hits`."""
+    possible = np.minimum(relevant, k)
+    ranks = np.arange(1, max(hits.shape[1], possible.max(initial=0)) + 1)
+    gains, found = 1 / np.log2(ranks + 1), hits.sum(1)
+    ndcg = (hits * gains[: hits.shape[1]]).sum(1) / gains.cumsum()[possible - 1]
+    average_precision = (hits * hits.cumsum(1) / ranks[: hits.shape[1]]).sum(1) / possible
+    return np.sum([found / relevant, found / k, ndcg, average_precision], axis=1)
+
+
+def deciding(metrics: dict[str, float]) -> tuple[str, float]:
+    """The metric that compares models, and its value with the sign that makes lower better."""
+    if "rmse" in metrics:
+        return "rmse", metrics["rmse"]
+    name = next(name for name in metrics if name.startswith("ndcg"))
+    return name, -metrics[name]

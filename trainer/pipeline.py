@@ -5,6 +5,7 @@ from typing import Any
 
 from grabi.partition.comm import Group
 from grabi.partition.dataset import Dataset, load_dataset
+from grabi.partition.errors import require
 from grabi.partition.files import Place
 from grabi.partition.folder import FolderReader
 from grabi.partition.output import SUMMARY, Output
@@ -14,9 +15,10 @@ from grabi.partition.store import SHARDS, load_shards, save_shards
 from grabi.trainer.grid import build_grid
 from grabi.trainer.job import Job
 from grabi.trainer.layout import lay_out, layer_count, predicted_bytes, stored_layer_count
-from grabi.trainer.loop import Progress, run_epochs, snapshot
+from grabi.trainer.loop import Progress, Training
 from grabi.trainer.metrics import Evaluation
 from grabi.trainer.model.model import Model
+from grabi.trainer.model.seen import Seen
 from grabi.trainer.runtime import Stopwatch, computing, peak_rss_bytes
 
 
@@ -33,26 +35,41 @@ def train(
     with computing(job, world) as kernels:
         dataset, shard, layout = _shard(job, world, clock, edges, test)
         algo = job.algo.for_data(dataset.facts["has_values"])
+        require(
+            dataset.facts["has_values"] or job.data.duplicates == "sum" or not algo.fits_ratings,
+            f"The data has no values, so {algo.name} has no ratings to fit. Use algo=ials, or name "
+            "the column in data.value.",
+        )
+        held_out = {
+            name: Evaluation(shard.graph, graph, job.k) for name, graph in dataset.held_out.items()
+        }
+        require(
+            not job.patience or "validation" in held_out,
+            "patience needs validation edges. Raise data.validation.",
+        )
         with clock("partition"):
             grid = build_grid(shard, algo.dim, kernels)
         with clock("train"):
-            solver = algo.solver(algo, grid, job.seed)
-            epochs = run_epochs(solver, progress)
-            model = snapshot(solver, shard.distinct_edges())
-            del solver, grid
-        with clock("evaluate"):
-            held_out = dataset.held_out.get("test")
-            metrics = Evaluation(model, held_out).metrics(model) if held_out else {}
-
+            seen = Seen(shard.distinct_edges(), algo.fits_ratings)
+            training = Training(
+                algo.solver(algo, grid, job.seed), seen, held_out.get("validation"), job.patience
+            )
+            while not training.finished:
+                progress(training.step(), algo.epochs)
+            model = training.model()
         model.summary = {
             "algo": {"name": algo.name, **asdict(algo)},
             "data": dataset.facts,
-            "layout": layout
-            | {"predicted_bytes_per_epoch": predicted_bytes(job, dataset.facts, layout)},
-            "epochs": epochs,
-            "metrics": metrics,
+            "layout": layout,
+            "epochs": training.records,
+            "best_epoch": training.best_epoch,
             "resumed_from_epoch": 0,
+            **training.solver.report(),
         }
+        del training, grid
+        with clock("evaluate"):
+            model.summary["metrics"] = held_out["test"].metrics(model) if "test" in held_out else {}
+
         if output is None:
             model.summary |= _costs(clock, world)
             return model
@@ -74,7 +91,9 @@ def partition(job: Job, world: Group) -> dict[str, Any]:
             dataset = load_dataset(job.data, job.seed, world)
         with clock("partition"):
             placement, layout = lay_out(dataset.train, job, ranks)
-        layout["predicted_bytes_per_epoch"] = predicted_bytes(job, dataset.facts, layout)
+        layout["predicted_bytes_per_epoch"] = predicted_bytes(
+            job, dataset.facts, placement, layout["layers"]
+        )
         summary = {"data": dataset.facts, "layout": layout}
         with output.writing() as place:
             with clock("save"):
@@ -92,13 +111,22 @@ def _shard(
         layers = stored_layer_count(job, shards, world.size)
         with clock("read"):
             dataset, shard, layout = load_shards(place, layers, world)
-        return dataset, shard, layout | {"ranks": world.size, "layers": layers}
+        predicted = predicted_bytes(job, dataset.facts, shard.placement(), layers)
+        return (
+            dataset,
+            shard,
+            layout
+            | {"ranks": world.size, "layers": layers, "predicted_bytes_per_epoch": predicted},
+        )
 
     layer_count(job, world.size)
     with clock("read"):
         dataset = load_dataset(job.data, job.seed, world, edges, test)
     with clock("partition"):
         placement, layout = lay_out(dataset.train, job, world.size)
+        layout["predicted_bytes_per_epoch"] = predicted_bytes(
+            job, dataset.facts, placement, layout["layers"]
+        )
         del dataset.train  # so that the edges are freed as soon as they have been sent
         shard = Shard.deliver(placement, layout["layers"])
         dataset.train = shard.distinct_edges()

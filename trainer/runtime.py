@@ -11,6 +11,7 @@ import torch
 
 from grabi.partition import threads
 from grabi.partition.comm import Group
+from grabi.partition.errors import require
 from grabi.trainer.job import Job
 from grabi.trainer.kernels.tensor import TensorKernels
 from grabi.trainer.kernels.vector import VectorKernels
@@ -19,20 +20,34 @@ from grabi.trainer.kernels.vector import VectorKernels
 @contextlib.contextmanager
 def computing(job: Job, world: Group) -> Iterator[TensorKernels]:
     """The job's kernels, with every library held to this rank's share of the cores."""
-    share = max(1, threads.available_cores() // world.ranks_on_host())
+    place, neighbours = world.on_host()
+    share = max(1, threads.available_cores() // neighbours)
     count = share if isinstance(job.threads, str) else job.threads
-    compiled = job.kernels != "torch" and job.dtype == "float32"
+    device = choose_device(job, world, place, neighbours)
+    compiled = device.type == "cpu" and job.kernels != "torch" and job.dtype == "float32"
     before = torch.get_num_threads()
     torch.set_num_threads(1 if compiled else count)
     try:
         with threads.limit(count):
-            yield (
-                VectorKernels()
-                if compiled
-                else TensorKernels(torch.device("cpu"), getattr(torch, job.dtype))
-            )
+            yield VectorKernels() if compiled else TensorKernels(device, getattr(torch, job.dtype))
     finally:
         torch.set_num_threads(before)
+
+
+def choose_device(job: Job, world: Group, place: int, neighbours: int) -> torch.device:
+    """A GPU of its own for every rank, or the CPU for all."""
+    if job.device == "cpu" or job.kernels == "numba":
+        return torch.device("cpu")
+    gpus = torch.cuda.device_count()
+    with world.together():
+        require(
+            job.device == "auto" or gpus >= neighbours,
+            f"device=cuda needs a GPU for each of a host's {neighbours} ranks, and finds {gpus}.",
+        )
+    if not all(world.gather(gpus >= neighbours)):
+        return torch.device("cpu")
+    torch.cuda.set_device(place)  # NCCL uses the current device
+    return torch.device("cuda", place)
 
 
 class Stopwatch:

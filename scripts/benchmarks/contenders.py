@@ -1,10 +1,13 @@
-"""grabi and its peers behind one interface: train for some epochs, then say how long and how well."""
+"""grabi and its peers behind one interface: train, then say how long it took and how well."""
 
+import contextlib
 import time
+import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
 
+import numpy as np
 from graphs import Split
 
 import grabi
@@ -13,7 +16,7 @@ import grabi
 @dataclass
 class Run:
     seconds: float
-    error: float  # lower is better
+    error: Callable[[], float]  # lower is better
 
 
 @dataclass
@@ -33,7 +36,7 @@ def timed(work: Callable[[], Any]) -> tuple[float, Any]:
 def ours(split: Split, algo: Any, threads: int, error: Callable[[grabi.Model], float]) -> Contender:
     def fit(epochs: int) -> Run:
         model = grabi.fit(split.train, replace(algo, epochs=epochs), threads=threads)
-        return Run(sum(epoch["seconds"] for epoch in model.summary["epochs"]), error(model))
+        return Run(sum(epoch["seconds"] for epoch in model.summary["epochs"]), lambda: error(model))
 
     return Contender("grabi", fit, includes_setup=False)
 
@@ -54,12 +57,76 @@ def als(split: Split, dim: int, threads: int) -> list[Contender]:
             nthreads=threads,
         )
         seconds, _ = timed(lambda: model.fit(matrix))
-        return Run(seconds, split.rmse(model.predict(*split.test_pairs)))
+        return Run(seconds, lambda: split.rmse(model.predict(*split.test_pairs)))
 
-    def rmse(model: grabi.Model) -> float:
-        return split.rmse(model.predict(*split.test_pairs))
+    return [
+        ours(split, grabi.ALS(dim=dim), threads, split.rmse_of),
+        Contender("cmfrec", fit_cmfrec),
+    ]
 
-    return [ours(split, grabi.ALS(dim=dim), threads, rmse), Contender("cmfrec", fit_cmfrec)]
+
+def ials(split: Split, dim: int, threads: int) -> list[Contender]:
+    """1 − recall@20 of the test edges, taken as clicks. All minimize the same loss."""
+    import cmfrec
+    import implicit.cpu.als
+    from threadpoolctl import threadpool_limits
+
+    algo, clicks = grabi.IALS(dim=dim), split.clicks
+
+    def fit_implicit(epochs: int) -> Run:
+        with threadpool_limits(1, "blas"):
+            model = implicit.cpu.als.AlternatingLeastSquares(
+                dim,
+                algo.reg,
+                1 + algo.alpha,
+                iterations=epochs,
+                num_threads=threads,
+                random_state=0,
+            )
+            seconds, _ = timed(lambda: model.fit(clicks.matrix, show_progress=False))
+        return Run(seconds, lambda: split.misses(model.user_factors, model.item_factors))
+
+    def fit_cmfrec(epochs: int) -> Run:
+        model = cmfrec.CMF_implicit(
+            dim,
+            algo.reg,
+            algo.alpha,
+            niter=epochs,
+            precompute_for_predictions=False,
+            nthreads=threads,
+        )
+        matrix = clicks.matrix.tocoo()
+        seconds, _ = timed(lambda: model.fit(matrix))
+        return Run(seconds, lambda: split.misses(model.A_, model.B_))
+
+    return [
+        ours(clicks, algo, threads, lambda model: split.misses(*split.vectors(model))),
+        Contender("implicit", fit_implicit),
+        Contender("cmfrec", fit_cmfrec),
+    ]
 
 
-FIELDS = {"als": (als, 12)}
+def sgd(split: Split, dim: int, threads: int) -> list[Contender]:
+    """Test RMSE. LIBMF has the penalty with which it does best on ml-1m."""
+    with contextlib.redirect_stdout(None), warnings.catch_warnings(action="ignore"):
+        from libmf import mf
+
+    triples = np.column_stack([column.to_numpy() for column in split.train.columns])
+
+    def fit_libmf(epochs: int) -> Run:
+        penalties = {"lambda_p1": 0, "lambda_q1": 0, "lambda_p2": 0.06, "lambda_q2": 0.06}
+        model = mf.MF(
+            k=dim, nr_threads=threads, nr_bins=20, nr_iters=epochs, quiet=True, **penalties
+        )
+        seconds, _ = timed(lambda: model.fit(triples))
+        users, items = split.test_pairs
+        return Run(
+            seconds,
+            lambda: split.rmse((model.p_factors()[users] * model.q_factors()[items]).sum(1)),
+        )
+
+    return [ours(split, grabi.SGD(dim=dim), threads, split.rmse_of), Contender("LIBMF", fit_libmf)]
+
+
+#: Each algorithm's contenders, grabi first, and the epochs that they run.
+FIELDS = {"als": (als, 12), "ials": (ials, 15), "sgd": (sgd, 20)}

@@ -1,19 +1,37 @@
 """Seconds per epoch beside the peers, on the same data and threads, taking turns."""
 
 import argparse
+import bisect
 import itertools
+from collections.abc import Iterator
 from statistics import median
 
 from contenders import FIELDS, Contender
 from graphs import Split
 
 
-def epoch_seconds(contender: Contender, epochs: int) -> tuple[float, float]:
-    """One round's seconds per epoch, and the error after `epochs`."""
-    long = contender.fit(epochs)
-    if not contender.includes_setup:
-        return long.seconds / epochs, long.error
-    return (long.seconds - contender.fit(1).seconds) / (epochs - 1), long.error
+def race(contenders: list[Contender], epochs: int, rounds: int) -> Iterator[str]:
+    """Table cells for each contender. The goal is the worst of the errors after `epochs`."""
+    contenders[0].fit(1)  # compiles
+    seconds, errors = {contender.name: [] for contender in contenders}, {}
+    for _, contender in itertools.product(range(rounds), contenders):
+        long = contender.fit(epochs)
+        short = contender.fit(1).seconds if contender.includes_setup else long.seconds / epochs
+        seconds[contender.name].append((long.seconds - short) / (epochs - 1))
+        errors[contender.name] = long.error
+    errors = {name: measure() for name, measure in errors.items()}
+
+    for contender in contenders:
+        mine, ours = median(seconds[contender.name]), median(seconds["grabi"])
+        needed = epochs_to_reach(contender, max(errors.values()), epochs)
+        yield (
+            f"{contender.name} | {mine:.4f} | {mine / ours:.1f} | {errors[contender.name]:.4f} | "
+            f"{needed * mine:.2f} s ({needed})"
+        )
+
+
+def epochs_to_reach(contender: Contender, error: float, most: int) -> int:
+    return 1 + bisect.bisect(range(1, most), False, key=lambda n: contender.fit(n).error() <= error)
 
 
 def main() -> None:
@@ -25,20 +43,16 @@ def main() -> None:
     parser.add_argument("--rounds", type=int, default=3)
     options = parser.parse_args()
 
-    print("| Graph | Algorithm | D | Tool | s/epoch | × grabi's | Error |\n" + "|---" * 7 + "|")
+    print(
+        "| Graph | Algorithm | D | Tool | s/epoch | × grabi's | Error | To equal error (epochs) |"
+    )
+    print("|---" * 8 + "|")
     for graph in options.graphs:
         split = Split.of(graph)
         for algo, dim in itertools.product(options.algos, options.dims):
             field, epochs = FIELDS[algo]
-            contenders = field(split, dim, options.threads)
-            contenders[0].fit(1)  # compiles
-            rounds = [[epoch_seconds(c, epochs) for c in contenders] for _ in range(options.rounds)]
-            results = [
-                [*map(median, zip(*runs, strict=True))] for runs in zip(*rounds, strict=True)
-            ]
-            for contender, (seconds, error) in zip(contenders, results, strict=True):
-                cells = f"{seconds:.4f} | {seconds / results[0][0]:.1f} | {error:.4f}"
-                print(f"| {graph} | {algo} | {dim} | {contender.name} | {cells} |", flush=True)
+            for cells in race(field(split, dim, options.threads), epochs, options.rounds):
+                print(f"| {graph} | {algo} | {dim} | {cells} |", flush=True)
 
 
 if __name__ == "__main__":

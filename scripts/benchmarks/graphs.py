@@ -10,6 +10,7 @@ import pyarrow as pa
 import pyarrow.csv
 import scipy.sparse
 
+import grabi
 from grabi.partition.generators import log_normal, planted_values
 
 FILES = {
@@ -55,7 +56,8 @@ class Split:
 
     @cached_property
     def matrix(self) -> scipy.sparse.csr_matrix:
-        users, items, values = (column.to_numpy() for column in self.train.columns)
+        users, items, *rest = (column.to_numpy() for column in self.train.columns)
+        values = rest[0] if rest else np.ones(len(users))
         return scipy.sparse.csr_matrix((values, (users, items)), dtype=np.float32)
 
     @property
@@ -65,3 +67,31 @@ class Split:
     def rmse(self, predicted: np.ndarray) -> float:
         clipped = predicted.clip(self.matrix.data.min(), self.matrix.data.max())
         return float(np.sqrt(np.mean(np.square(clipped - self.test["rating"].to_numpy()))))
+
+    def rmse_of(self, model: grabi.Model) -> float:
+        return self.rmse(model.predict(*self.test_pairs))
+
+    @cached_property
+    def clicks(self) -> "Split":
+        return Split(self.train.drop_columns("rating"), self.test)
+
+    def vectors(self, model: grabi.Model) -> list[np.ndarray]:
+        """Both sides' vectors, in the rows of `matrix`."""
+        sides = [np.zeros((count, model.algo.dim), np.float32) for count in self.matrix.shape]
+        for rows, side in zip(sides, (model.users, model.items), strict=True):
+            rows[side.table()["id"].to_numpy()] = side.vectors
+        return sides
+
+    def misses(self, x: np.ndarray, y: np.ndarray) -> float:
+        """1 − recall@20, by brute force, for up to 4,000 of the test users."""
+        users, items = self.test_pairs
+        wanted = scipy.sparse.csr_matrix((np.ones(len(users)), (users, items)), self.matrix.shape)
+        sample = np.random.default_rng(0).permutation(np.unique(users))[:4000]
+        recalls = []
+        for block in np.array_split(sample, 20):
+            scores = x[block] @ y.T
+            scores[self.matrix[block].nonzero()] = -np.inf
+            liked = wanted[block].toarray()
+            hits = np.take_along_axis(liked, np.argpartition(scores, -20)[:, -20:], 1)
+            recalls += [*hits.sum(1) / liked.sum(1)]
+        return 1 - float(np.mean(recalls))

@@ -4,12 +4,12 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 from grabi.partition.errors import GrabiError
-from grabi.trainer.algorithms.options import ALS
+from grabi.trainer.algorithms.options import ALS, IALS, NMF, SGD, SVD
 
 if TYPE_CHECKING:
     from grabi.api import Model, cut, fit, load
 
-__all__ = ["ALS", "GrabiError", "Model", "cut", "fit", "load"]
+__all__ = ["ALS", "IALS", "NMF", "SGD", "SVD", "GrabiError", "Model", "cut", "fit", "load"]
 
 
 def __getattr__(name: str) -> Any:

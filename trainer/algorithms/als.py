@@ -1,6 +1,6 @@
 """Alternating least squares: rating ≈ mean + scale·(b_user + b_item + x·y) on observed cells."""
 
-from grabi.trainer.algorithms.base import Solver, constant, ratings_scale, squared_sum
+from grabi.trainer.algorithms.base import Solver, constant, edge_sum, ratings_scale
 from grabi.trainer.algorithms.least_squares import half_step, penalty
 from grabi.trainer.algorithms.options import ALS
 from grabi.trainer.grid import Grid
@@ -24,7 +24,7 @@ class ALSSolver(Solver):
             )
             for side in grid.sides
         }
-        self.baseline = squared_sum(grid.users, self.problems["users"].terms.targets)
+        self.baseline = edge_sum(grid.users, self.problems["users"].terms.targets, power=2)
 
     def epoch(self, number: int) -> float:
         for side, other in self.pairs():

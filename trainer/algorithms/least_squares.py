@@ -25,50 +25,56 @@ def conjugate_gradients(
     # Along a direction the targets and the other side's biases drop out.
     slope, fixed = Terms(constant(0, x.vectors), problem.terms.weights), Factors(y.vectors)
 
-    residual, cost = rows.residual_sum(problem.terms, x, y)
-    pull = _penalized(rows, problem, x)
-    costs = rows.row_dots(x, pull)
-    _add(residual, pull, -torch.ones_like(costs))
+    masters = slice(rows.masters)
 
-    direction = Factors(*(tensor.clone() for tensor in residual.tensors))
+    residual, cost = rows.residual_sum(problem.terms, x, y)
+    pull = _penalized(rows, problem, x.part(masters))
+    costs = rows.row_dots(x.part(masters), pull)
+    residual = _plus(residual, pull, -1)
+
+    direction = Factors(*rows.spread(*residual.tensors))
     norm = rows.row_dots(residual, residual)
     share, floor = settled(norm.dtype)
     enough = share * norm + floor
     moving = torch.ones_like(norm, dtype=torch.bool)
     for step in range(steps):
-        product = _penalized(rows, problem, direction)
-        last = step + 1 == steps
+        p, last = direction.part(masters), step + 1 == steps
+        product = _penalized(rows, problem, p)
         if last:  # no further direction is needed, so a scalar per vertex will do
-            curvature = rows.row_dots(direction, product) + rows.cost_sum(slope, direction, fixed)
+            curvature = rows.row_dots(p, product) + rows.cost_sum(slope, direction, fixed)
         else:
-            _add(product, rows.residual_sum(slope, direction, fixed)[0], -torch.ones_like(norm))
-            curvature = rows.row_dots(direction, product)
-
+            product = _plus(product, rows.residual_sum(slope, direction, fixed)[0], -1)
+            curvature = rows.row_dots(p, product)
         moving &= ~((norm <= enough) | (curvature <= 0))
         length = torch.where(moving, norm / curvature, 0)
-        _add(x, direction, length)
         costs -= length * norm
+
+        following = []
         if not last:
-            _add(residual, product, -length)
+            residual = _plus(residual, product, -length)
             before, norm = norm, rows.row_dots(residual, residual)
-            for old, new in zip(direction.tensors, residual.tensors, strict=True):
-                torch.addcmul(
-                    new, old, _per_row(torch.where(moving, norm / before, 0), old), out=old
-                )
+            following = _plus(residual, p, torch.where(moving, norm / before, 0)).tensors
+        length, *following = rows.spread(length, *following)
+        for unknowns, change in zip(x.tensors, direction.tensors, strict=True):
+            unknowns += change * _per_row(length, change)  # unfused, so it rounds alike anywhere
+        if following:
+            direction = Factors(*following)
     return cost + rows.vertex_share(costs)
 
 
 def _penalized(rows: Rows, problem: LeastSquares, x: Factors) -> Factors:
-    """The part of A·x that involves no edges."""
-    vectors = x.vectors * problem.penalties[:, None]
+    """The part of A·x that involves no edges, for the masters."""
+    vectors = x.vectors * problem.penalties[: rows.masters, None]
     if problem.gram is not None:
         vectors += rows.times(x.vectors, problem.gram)
     return Factors(vectors, None if x.biases is None else x.biases * problem.bias_penalty)
 
 
-def _add(x: Factors, more: Factors, lengths: Tensor) -> None:
-    for tensor, step in zip(x.tensors, more.tensors, strict=True):
-        tensor.addcmul_(step, _per_row(lengths, tensor))
+def _plus(x: Factors, more: Factors, times: Tensor | int) -> Factors:
+    pairs = zip(x.tensors, more.tensors, strict=True)
+    if isinstance(times, int):
+        return Factors(*(torch.add(a, b, alpha=times) for a, b in pairs))
+    return Factors(*(torch.addcmul(a, b, _per_row(times, b)) for a, b in pairs))
 
 
 def _per_row(numbers: Tensor, like: Tensor) -> Tensor:

@@ -40,10 +40,23 @@ class Link:
         for table, columns in zip(tables, _unpack(arrived, tables), strict=True):
             table.index_copy_(0, self.copies, columns)
 
-    def sync(self, *tables: Tensor) -> None:
-        """Give every replica the sum over its vertex's replicas."""
-        self.collect(*tables)
-        self.publish(*tables)
+    def restricted(self, chosen: Tensor) -> "Link":
+        """The link for only those copies whose rows are `chosen` on their own rank."""
+        if self.idle:
+            return self
+        here = chosen[self.copies]
+        there = self.peers.swap(here.to(torch.uint8), self.copy_counts, self.master_counts).bool()
+        return replace(
+            self,
+            copies=self.copies[here],
+            copy_counts=[int(some.sum()) for some in here.split(self.copy_counts)],
+            masters=self.masters[there],
+            master_counts=[int(some.sum()) for some in there.split(self.master_counts)],
+        )
+
+    def renumbered(self, rows: Tensor) -> "Link":
+        """The same link, for tables in which row r stands at `rows[r]`."""
+        return replace(self, copies=rows[self.copies], masters=rows[self.masters])
 
     def shifted(self, first: int) -> "Link":
         """The same link, for tables that start at the row `first`."""

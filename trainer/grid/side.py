@@ -1,5 +1,6 @@
 """The grid's operations, on one side's vertices. Every rank calls them in the same order."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -21,7 +22,11 @@ BLOCK_ROWS = 1 << 16
 
 @dataclass
 class Rows:
-    """Some vertices with their local edges. The masters among them come first."""
+    """Some vertices with their local edges. The masters among them come first.
+
+    A sum over a vertex's edges arrives at its master, which alone computes with it and then
+    sends back the result. So replicas cannot drift apart by rounding.
+    """
 
     world: Group
     columns: Columns
@@ -46,14 +51,22 @@ class Rows:
     def neighbour_sum(self, weights: Tensor, others: Tensor) -> Tensor:
         """Σ weight·y over all of each vertex's edges."""
         sums = self.kernels.neighbour_sum(self.adjacency, weights, others)
-        self.mirrors.sync(sums)
-        return sums
+        self.mirrors.collect(sums)
+        return sums[: self.masters]
 
     def scalar_sum(self, numbers: Tensor) -> Tensor:
         """Σ number over all of each vertex's edges."""
         sums = self.kernels.scalar_sum(self.adjacency, numbers)
-        self.mirrors.sync(sums)
-        return sums
+        self.mirrors.collect(sums)
+        return sums[: self.masters]
+
+    def spread(self, *tables: Tensor) -> list[Tensor]:
+        """From a row per master to a row per replica."""
+        if self.mirrors.idle:
+            return list(tables)
+        longer = [torch.cat([t, t.new_empty(len(self) - len(t), *t.shape[1:])]) for t in tables]
+        self.mirrors.publish(*longer)
+        return longer
 
     def row_dots(self, left: Factors, right: Factors) -> Tensor:
         """a·b for each vertex, biases included."""
@@ -67,15 +80,15 @@ class Rows:
     def residual_sum(self, terms: Terms, rows: Factors, others: Factors) -> tuple[Factors, float]:
         """Σ (target − weight·score)·y over each vertex's edges, and a share of their cost."""
         sums, costs = self.local_residuals(terms, rows, others)
-        self.mirrors.sync(*sums.tensors)
-        return sums, self.edge_share(costs)
+        self.mirrors.collect(*sums.tensors)
+        return sums.part(slice(self.masters)), self.edge_share(costs)
 
     def cost_sum(self, terms: Terms, rows: Factors, others: Factors) -> Tensor:
         """The cost of all of each vertex's edges. A mirror sends one number, not a row."""
         if self.fused:
             costs = self.local_residuals(terms, rows, others).costs
-            self.mirrors.sync(costs)
-            return costs
+            self.mirrors.collect(costs)
+            return costs[: self.masters]
         scores = self.scores(rows, others)
         return self.scalar_sum((terms.weights * scores).sub_(terms.targets, alpha=2).mul_(scores))
 
@@ -83,7 +96,7 @@ class Rows:
         """x·y and both biases, for each edge."""
         scores = self.edge_dots(rows.vectors, others.vectors)
         if rows.biases is not None:
-            scores += rows.biases.index_select(0, self.adjacency.rows)
+            scores += rows.biases.index_select(0, self.adjacency.ends)
         if others.biases is not None:
             scores += others.biases.index_select(0, self.adjacency.neighbours)
         return scores
@@ -92,13 +105,20 @@ class Rows:
         """Sums over this shard's edges only."""
         if self.fused:
             return self.fused.residuals(self.adjacency, terms, rows, others)
-        kernels, adjacency = self.kernels, self.adjacency
         scores = self.scores(rows, others)
         errors = torch.addcmul(terms.targets, terms.weights, scores, value=-1)
-        sums = kernels.neighbour_sum(adjacency, errors, others.vectors)
-        bias_sums = None if rows.biases is None else kernels.scalar_sum(adjacency, errors)
-        costs = kernels.scalar_sum(adjacency, errors.add_(terms.targets).mul_(scores)).neg_()
-        return Residuals(Factors(sums, bias_sums), costs)
+        sums = self.local_sums(errors, others.vectors, biased=rows.biases is not None)
+        costs = self.kernels.scalar_sum(self.adjacency, errors.add_(terms.targets).mul_(scores))
+        return Residuals(sums, costs.neg_())
+
+    def local_sums(self, errors: Tensor, others: Tensor, biased: bool) -> Factors:
+        """Σ error·y, and Σ error for a bias, over this shard's edges only."""
+        sums = self.kernels.neighbour_sum(self.adjacency, errors, others)
+        return Factors(sums, self.kernels.scalar_sum(self.adjacency, errors) if biased else None)
+
+    def rowwise(self, update: Callable[..., None], *tables: Tensor) -> None:
+        """Run tensor code that treats each entry on its own."""
+        self.kernels.rowwise(update, *tables)
 
     def gram(self, left: Tensor, right: Tensor | None = None) -> Tensor:
         """leftᵀ·right over all vertices, with all columns."""
@@ -128,6 +148,11 @@ class Rows:
     def vertex_share(self, numbers: Tensor) -> float:
         """What this rank adds to a sum over all vertices."""
         return self.edge_share(numbers[: self.masters])
+
+    def inner_share(self, left: Tensor, right: Tensor) -> float:
+        """What this rank adds to Σ a·b over all vertices."""
+        dots = self.kernels.row_dots(left[: self.masters], right[: self.masters])
+        return dots.sum(dtype=torch.float64).item()
 
     def _blocks(self, rows: int) -> list[slice]:
         size = BLOCK_ROWS if self.columns.layers.size > 1 else rows + 1
@@ -160,6 +185,10 @@ class Side(Rows):
         dtype = np.float64 if self.kernels.dtype == torch.float64 else np.float32
         drawn = torch.from_numpy(uniform_rows(self.keys, salt, self.columns.mine, dtype))
         return drawn.to(self.kernels.device).mul(high - low).add_(low)  # a copy that torch aligns
+
+    def publish(self, *tables: Tensor) -> None:
+        """Send masters' rows to their mirrors."""
+        self.mirrors.publish(*tables)
 
     def refresh(self, *tables: Tensor) -> None:
         """Send masters' rows to the ranks that only read them."""

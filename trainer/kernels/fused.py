@@ -3,16 +3,28 @@
 Each mirrors an algorithm's general path, and is tested against it.
 """
 
+import numpy as np
 from numpy import float32, ndarray, uint64
 
 from grabi.partition.jit import inline, jit
 from grabi.trainer.kernels.passes import residual, term
-from grabi.trainer.kernels.rows import axpy, dot, load, scale, store
+from grabi.trainer.kernels.rows import axpy, dot, load, scale, store, zero
 
 
 @inline
-def _penalized(x: object, penalty: float32) -> object:
-    return scale(penalty, x)
+def _penalized(
+    x: object, penalty: float32, gram: ndarray, scratch: ndarray, entries: ndarray
+) -> object:
+    """penalty·x + gram·x. `entries` is `scratch` seen as numbers; an empty `gram` is none."""
+    even, odd = scale(penalty, x), zero(gram)
+    if len(gram):
+        store(scratch, 0, x)
+        for row in range(0, len(gram) - 1, 2):  # two sums, so that neither waits for the other
+            even = axpy(entries[uint64(row)], load(gram, row), even)
+            odd = axpy(entries[uint64(row + 1)], load(gram, row + 1), odd)
+        if len(gram) % 2:
+            even = axpy(entries[len(gram) - 1], load(gram, len(gram) - 1), even)
+    return axpy(1, odd, even)
 
 
 @jit
@@ -29,11 +41,14 @@ def least_squares(
     other_biases: ndarray,
     penalties: ndarray,
     bias_penalty: float32,
+    gram: ndarray,
     steps: int,
     settled: tuple[float, float],
 ) -> float:
     """Conjugate gradients on a `types.LeastSquares`. Returns the cost that the rows reach."""
     biased = float32(len(biases) > 0)
+    scratch = np.empty(1, rows.dtype)
+    entries = scratch.view(np.float32)
     reached = 0.0
     for row in range(first, stop):
         edges = starts[row], starts[row + 1]
@@ -41,7 +56,7 @@ def least_squares(
         r, rb, cost = residual(
             neighbours, targets, weights, others, other_biases, x, b, edges[0], edges[1]
         )
-        pull = _penalized(x, penalties[row])
+        pull = _penalized(x, penalties[row], gram, scratch, entries)
         reached += cost + dot(x, pull) + bias_penalty * b * b
         r, rb = axpy(-1, pull, r), biased * (rb - bias_penalty * b)
 
@@ -50,7 +65,7 @@ def least_squares(
         for step in range(steps):
             if rr <= enough:
                 break
-            q, qb = _penalized(p, penalties[row]), bias_penalty * pb
+            q, qb = _penalized(p, penalties[row], gram, scratch, entries), bias_penalty * pb
             if step + 1 < steps:
                 for edge in range(edges[0], edges[1]):
                     y = load(others, neighbours[uint64(edge)])

@@ -7,7 +7,7 @@ import numpy as np
 from numpy import float32, ndarray, uint64
 
 from grabi.partition.jit import inline, jit
-from grabi.trainer.kernels.rows import axpy, dot, load, prefetch, store, zero
+from grabi.trainer.kernels.rows import axpy, clamp, dot, load, prefetch, scale, store, zero
 
 AHEAD = 12  # edges between a neighbour's prefetch and its use
 
@@ -16,6 +16,12 @@ AHEAD = 12  # edges between a neighbour's prefetch and its use
 def term(terms: ndarray, edge: int) -> float32:
     """An edge's entry in an array that may hold one entry for all."""
     return terms[uint64(edge if len(terms) > 1 else 0)]
+
+
+@inline
+def place(vertices: ndarray, row: int) -> int:
+    """A row's place in its side's tables. An empty `vertices` means that they are the same."""
+    return vertices[row] if len(vertices) else row
 
 
 @inline
@@ -58,12 +64,13 @@ def edge_dots(
     stop: int,
     starts: ndarray,
     neighbours: ndarray,
+    vertices: ndarray,
     rows: ndarray,
     others: ndarray,
     out: ndarray,
 ) -> None:
     for row in range(first, stop):
-        x = load(rows, row)
+        x = load(rows, place(vertices, row))
         for edge in range(starts[row], starts[row + 1]):
             out[uint64(edge)] = dot(x, fetch(others, neighbours, edge))
 
@@ -99,6 +106,7 @@ def residuals(
     stop: int,
     starts: ndarray,
     neighbours: ndarray,
+    vertices: ndarray,
     targets: ndarray,
     weights: ndarray,
     rows: ndarray,
@@ -110,7 +118,8 @@ def residuals(
     costs: ndarray,
 ) -> None:
     for row in range(first, stop):
-        x, bias = load(rows, row), biases[row] if len(biases) else float32(0)
+        vertex = place(vertices, row)
+        x, bias = load(rows, vertex), biases[vertex] if len(biases) else float32(0)
         total, bias_sums[row], costs[row] = residual(
             neighbours,
             targets,
@@ -137,3 +146,14 @@ def add_rows(rows: ndarray, indices: ndarray, more: ndarray) -> None:
     for position, row in enumerate(indices):
         for column in range(rows.shape[1]):
             rows[np.uint32(row), column] += more[position, column]
+
+
+@jit
+def blend_rows(
+    rows: ndarray, floor: float32, indices: ndarray, kept: ndarray, more: ndarray, added: ndarray
+) -> None:
+    for position, row in enumerate(indices):
+        blended = axpy(
+            kept[position], load(rows, row), scale(added[position], load(more, position))
+        )
+        store(rows, row, clamp(blended, floor))

@@ -122,3 +122,25 @@ def dot(_: Any, x: Any, y: Any) -> Any:
         return _call(builder, name, F32, F32(0), product, fastmath=FAST)
 
     return types.float32(x, y), emit
+
+
+@intrinsic
+def at_least(_: Any, x: Any, bound: Any) -> Any:
+    """A bit for each lane that reaches `bound`. For rows of up to 64."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        reached = builder.fcmp_ordered(">=", args[0], _spread(builder, args[1], args[0]))
+        return builder.zext(builder.bitcast(reached, ir.IntType(x.lanes)), ir.IntType(64))
+
+    return types.uint64(x, types.float32), emit
+
+
+@intrinsic
+def clamp(_: Any, x: Any, floor: Any) -> Any:
+    """Raise every lane to `floor`. NaN stays."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        floors = _spread(builder, args[1], args[0])
+        return builder.select(builder.fcmp_ordered("<", args[0], floors), floors, args[0])
+
+    return x(x, types.float32), emit

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -14,6 +15,8 @@ class Adjacency:
 
     starts: Tensor  # int64
     neighbours: Tensor  # int32
+    #: Each row's place in its side's tables, if the adjacency covers only some of them.
+    vertices: Tensor | None = None
 
     def __len__(self) -> int:
         return len(self.starts) - 1
@@ -23,6 +26,15 @@ class Adjacency:
         """The row of each edge."""
         rows = torch.arange(len(self), dtype=torch.int32, device=self.starts.device)
         return rows.repeat_interleave(self.starts.diff(), output_size=len(self.neighbours))
+
+    @cached_property
+    def ends(self) -> Tensor:
+        """Each edge's place in its own side's tables."""
+        return self.rows if self.vertices is None else self.vertices[self.rows].int()
+
+    @cached_property
+    def host_starts(self) -> np.ndarray:
+        return self.starts.cpu().numpy()
 
     def part(self, rows: slice) -> tuple["Adjacency", slice]:
         """The adjacency of a run of rows, and the run of edges that it covers."""

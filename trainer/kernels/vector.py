@@ -17,6 +17,7 @@ from grabi.trainer.kernels.tensor import TensorKernels
 from grabi.trainer.kernels.types import Adjacency, Factors, LeastSquares, Residuals, Terms, settled
 
 _ROW_COST = 8  # what starting a row costs, in edges
+_CACHED_NUMBERS = 1 << 16  # of each table, in a block that stays in the second-level cache
 _NO_BIASES = np.empty(0, np.float32)
 
 
@@ -28,7 +29,7 @@ class VectorKernels(TensorKernels):
 
     def edge_dots(self, adjacency: Adjacency, rows: Tensor, others: Tensor) -> Tensor:
         dots = rows.new_empty(len(adjacency.neighbours))
-        _run(passes.edge_dots, adjacency, rows, others, dots)
+        _run(passes.edge_dots, adjacency, _places(adjacency), rows, others, dots)
         return dots
 
     def neighbour_sum(self, adjacency: Adjacency, weights: Tensor, others: Tensor) -> Tensor:
@@ -54,6 +55,21 @@ class VectorKernels(TensorKernels):
             rows, more = rows[:, None], more[:, None]
         passes.add_rows(rows.numpy(), indices.numpy(), more.numpy())
 
+    def blend_rows(
+        self, rows: Tensor, indices: Tensor, kept: Tensor, more: Tensor, added: Tensor, floor: float
+    ) -> None:
+        table, *arrays = (_array(tensor) for tensor in (rows, indices, kept, more, added))
+        threads.each(
+            lambda span: passes.blend_rows(table, np.float32(floor), *(a[span] for a in arrays)),
+            threads.spans(len(indices), 1 << 12),
+        )
+
+    def rowwise(self, update: Callable[..., None], *tables: Tensor) -> None:
+        size = max(1, _CACHED_NUMBERS // tables[0].shape[1])
+        threads.each(
+            lambda blocks: update(*blocks), zip(*(t.split(size) for t in tables), strict=True)
+        )
+
     def gram(self, left: Tensor, right: Tensor) -> Tensor:
         spans = threads.spans(len(left), 1 << 10)
         return functools.reduce(
@@ -72,7 +88,17 @@ class VectorKernels(TensorKernels):
         """Edge dots, neighbour sum and scalar sum in one pass, for rows that have all columns."""
         sums = rows.vectors.new_empty(len(adjacency), rows.vectors.shape[1])
         bias_sums, costs = sums.new_empty(2, len(adjacency))
-        _run(passes.residuals, adjacency, *terms, *rows, *others, sums, bias_sums, costs)
+        _run(
+            passes.residuals,
+            adjacency,
+            _places(adjacency),
+            *terms,
+            *rows,
+            *others,
+            sums,
+            bias_sums,
+            costs,
+        )
         return Residuals(Factors(sums, None if rows.biases is None else bias_sums), costs)
 
     def least_squares(
@@ -83,7 +109,8 @@ class VectorKernels(TensorKernels):
         others: Factors,
         steps: int,
     ) -> float:
-        penalties = problem.penalties, np.float32(problem.bias_penalty)
+        gram = rows.vectors[:0] if problem.gram is None else problem.gram
+        penalties = problem.penalties, np.float32(problem.bias_penalty), gram
         arguments = *problem.terms, *rows, *others, *penalties, steps, settled(self.dtype)
         return sum(_run(fused.least_squares, adjacency, *arguments))
 
@@ -95,7 +122,7 @@ def _run(kernel: Callable[..., Any], adjacency: Adjacency, *arguments: Any) -> l
 
 def _runs(adjacency: Adjacency) -> list[tuple[int, int]]:
     """Runs of rows with equal work: a few per thread, so that a slow one is made up for."""
-    starts = adjacency.starts.numpy()
+    starts = adjacency.host_starts
     work = int(starts[-1]) + _ROW_COST * len(adjacency)
     pieces = max(1, min(8 * threads.count(), work >> 15)) if threads.count() > 1 else 1
     bounds = [
@@ -105,6 +132,10 @@ def _runs(adjacency: Adjacency) -> list[tuple[int, int]]:
         for piece in range(pieces + 1)
     ]
     return list(pairwise(bounds))
+
+
+def _places(adjacency: Adjacency) -> Tensor:
+    return adjacency.starts[:0] if adjacency.vertices is None else adjacency.vertices
 
 
 def _array(argument: Any) -> Any:

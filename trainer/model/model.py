@@ -9,16 +9,18 @@ import numpy as np
 
 from grabi.partition import ids, ingest
 from grabi.partition.comm import Group
+from grabi.partition.directory import UNKNOWN
 from grabi.partition.edges import SIDES
 from grabi.partition.errors import GrabiError, require
 from grabi.partition.files import Place
 from grabi.partition.folder import EdgeRows, FolderReader, FolderWriter, Format
-from grabi.partition.graph import Graph
 from grabi.partition.output import SUMMARY, Output
 from grabi.partition.route import swap_tables
 from grabi.trainer.algorithms.options import ALGORITHMS, Algorithm
 from grabi.trainer.model.embedding import Embedding
+from grabi.trainer.model.ranker import Ranker
 from grabi.trainer.model.scale import Scale
+from grabi.trainer.model.seen import Seen
 
 MODEL = Format("grabi model", 1)
 BLOCK_NUMBERS = 1 << 21
@@ -35,7 +37,7 @@ class Model:
     scale: Scale
     users: Embedding
     items: Embedding
-    seen: Graph | None
+    seen: Seen | None
     #: What summary.json holds about the run that trained it.
     summary: dict[str, Any] = field(default_factory=dict)
 
@@ -46,6 +48,14 @@ class Model:
     @property
     def world(self) -> Group:
         return self.users.directory.group
+
+    @property
+    def pairs(self) -> Seen:
+        assert self.seen, "the model was read without them"
+        return self.seen
+
+    def ranker(self, side: str, allowed: np.ndarray | None = None) -> Ranker:
+        return Ranker(self, side, allowed)
 
     def side(self, name: str) -> Embedding:
         return self.users if name == "users" else self.items
@@ -76,24 +86,28 @@ class Model:
             x, b = self.users.fetch(users[block], "vector", "bias")
             y, c = self.items.fetch(items[block], "vector", "bias")
             scores[block] = np.einsum("ed,ed->e", x, y) + b + c
-        return self.scale.clipped(self.scale.restored(scores))
+        values = self.scale.clipped(self.scale.restored(scores))
+        if self.scale.cold is not None:
+            values[(users == UNKNOWN) | (items == UNKNOWN)] = self.scale.cold
+        return values
 
     def whole(self) -> "Model":
         """All of the model on this rank, so that its methods need no other."""
         if self.world.size == 1:
             return self
-        assert self.seen is not None
         world, alone = self.world, Group()
         users, items = (
             Embedding.of(swap_tables(world, [side.table()] * world.size), side.schema(), alone)
             for side in (self.users, self.items)
         )
-        pairs = swap_tables(world, [EdgeRows(self.seen)(slice(None))] * world.size)
-        extras = ["value"] * (self.seen.edges.values is not None)
+        pairs = swap_tables(world, [EdgeRows(self.pairs.graph)(slice(None))] * world.size)
+        extras = ["value"] * (self.pairs.graph.edges.values is not None)
         seen = ingest.number(
             pairs, extras, [users.directory.id_type, items.directory.id_type], alone
         )
-        return dataclasses.replace(self, users=users, items=items, seen=seen)
+        return dataclasses.replace(
+            self, users=users, items=items, seen=Seen(seen, self.algo.fits_ratings)
+        )
 
     def save(self, path: str | os.PathLike, overwrite: bool = False) -> None:
         """Write the model as a folder that `grabi.load` opens."""
@@ -103,17 +117,16 @@ class Model:
                 (place / SUMMARY).write_json(self.summary)
 
     def write(self, place: Place) -> None:
-        assert self.seen is not None
         folder = FolderWriter(place, self.world)
         for side in SIDES:
             self.side(side).save(folder, side)
-        folder.edges("seen", self.seen)
+        folder.edges("seen", self.pairs.graph)
         contents = {
             "algo": self.algo.name,
             "options": dataclasses.asdict(self.algo),
             **dataclasses.asdict(self.scale),
             **{side: self.side(side).schema() for side in SIDES},
-            "seen": {"has_values": self.seen.edges.values is not None},
+            "seen": {"has_values": self.pairs.graph.edges.values is not None},
         }
         folder.finish(MODEL, contents)
 
@@ -133,4 +146,6 @@ class Model:
         summary = (
             (place / SUMMARY).read_json() if world.rank == 0 and (place / SUMMARY).exists() else {}
         )
-        return cls(algo, scale, users, items, pairs, summary)
+        return cls(
+            algo, scale, users, items, Seen(pairs, algo.fits_ratings) if pairs else None, summary
+        )

@@ -14,6 +14,8 @@ class Scale:
     scale: float = 1.0
     low: float | None = None
     high: float | None = None
+    #: The prediction for an unknown id, in a model that has no mean to fall back on.
+    cold: float | None = None
 
     @property
     def of_ratings(self) -> bool:

@@ -10,7 +10,7 @@ from grabi.trainer.algorithms.options import ALGORITHMS
 from grabi.trainer.job import Job
 
 _ALWAYS = ("ranks", "threads", "timeout", "out", "overwrite")
-_SPLIT = ("data.test_path", "data.holdout", "data.shards")
+_SPLIT = ("data.test_path", "data.holdout", "data.validation", "data.shards")
 _LAYOUT = ("data", "algo", "partition", "layers", "dtype", "seed")
 
 
@@ -23,12 +23,15 @@ class Verb:
 
 
 VERBS = {
-    "train": Verb("read, partition, train and evaluate; write the model", (*_LAYOUT, "kernels")),
+    "train": Verb(
+        "read, partition, train and evaluate; write the model",
+        (*_LAYOUT, "device", "kernels", "patience", "k"),
+    ),
     "partition": Verb(
         "write shards for `ranks` ranks, to train on later", _LAYOUT, ("data.shards",)
     ),
     "evaluate": Verb(
-        "measure a model on data.path", ("model", "data"), _SPLIT, ("model", "data.path")
+        "measure a model on data.path", ("model", "data", "k"), _SPLIT, ("model", "data.path")
     ),
     "predict": Verb(
         "score the pairs in data.path", ("model", "data"), _SPLIT, ("model", "data.path")

@@ -23,8 +23,10 @@ def partition(job: Job, world: Group, display: Display) -> None:
 def evaluate(job: Job, world: Group, display: Display) -> None:
     assert job.model and job.data.path
     with computing(job, world), ResultFile(job.out, job.overwrite, world) as result:
-        model = Model.read(Place.of(job.model), world, seen=False)
-        metrics = Evaluation(model, read_log(job.data.path, job.data, world).graph).metrics(model)
+        model = Model.read(Place.of(job.model), world)
+        metrics = Evaluation(model, read_log(job.data.path, job.data, world).graph, job.k).metrics(
+            model
+        )
         if job.out:
             result.write_json({"metrics": metrics})
     display.summary({"metrics": metrics}, job.out)

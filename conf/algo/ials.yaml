@@ -1,0 +1,3 @@
+# Implicit ALS, for clicks and counts.
+defaults:
+  - /options/algo_ials@_here_

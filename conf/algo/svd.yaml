@@ -1,0 +1,3 @@
+# The top singular triplets.
+defaults:
+  - /options/algo_svd@_here_

@@ -1,0 +1,1 @@
+"""What a layout will cost, and which layout costs least."""

@@ -1,0 +1,37 @@
+"""An algorithm's epoch in the grid's terms, which is all that the cost model knows of it."""
+
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True)
+class SideWork:
+    """What an epoch does for a vertex of one side, or for each batch that touches the vertex."""
+
+    # Between a mirror and its master, in one direction or the other.
+    mirror_rows: int = 0
+    mirror_numbers: int = 0
+    # Across the layers, for a master: numbers summed, and rows turned from columns or back.
+    dots: int = 0
+    turns: int = 0
+    # Local work: passes over the side's edges and over its rows, and D × D products per row.
+    edge_passes: int = 0
+    row_passes: int = 0
+    products: int = 0
+
+
+@dataclass(frozen=True)
+class Workload:
+    dim: int
+    users: SideWork
+    items: SideWork
+    edge_dots: int = 0  # per edge, summed across the layers
+    grams: int = 0  # D × D matrices summed over all ranks
+    batches: int = 1
+    #: Numbers beside a row when it is fetched; None if the algorithm cannot make vertices whole.
+    fetched_numbers: int | None = None
+    #: Numbers held per edge beyond the two adjacencies, and rows held per replica.
+    edge_memory: int = 0
+    row_memory: int = 1
+
+    def side(self, side: str) -> SideWork:
+        return self.users if side == "users" else self.items

@@ -1,0 +1,186 @@
+"""Degenerate and extreme input."""
+
+from dataclasses import replace
+
+import numpy as np
+import pyarrow as pa
+import pytest
+import torch
+
+import grabi
+import reference
+from grabi import GrabiError
+from grabi.partition import arrays
+from grabi.trainer.kernels.types import Adjacency
+from grabi.trainer.kernels.vector import VectorKernels
+from support import by_id, dense, ratings, rms, scores, table_of
+
+ITERATIVE = {
+    "als": grabi.ALS(),
+    "ials": grabi.IALS(),
+    "sgd": grabi.SGD(),
+    "nonnegative": grabi.SGD(nonnegative=True),
+    "nmf": grabi.NMF(),
+    "topics": grabi.NMF(missing="zero"),
+}
+EVERY = ITERATIVE | {"svd": grabi.SVD()}
+RATINGS = ("als", "sgd", "nonnegative", "nmf")
+both_kernels = pytest.mark.parametrize("kernels", ["numba", "torch"])
+
+
+def with_values(edges, values):
+    return edges.set_column(2, "rating", pa.array(values))
+
+
+def unpenalized(algo):
+    return replace(
+        algo, **{key: 0 for key in ("reg", "reg_per_edge", "bias_reg") if hasattr(algo, key)}
+    )
+
+
+@both_kernels
+@pytest.mark.parametrize("name", ITERATIVE)
+def test_singular_systems_stay_finite(name, kernels):
+    algo, lonely = ITERATIVE[name], table_of(np.r_[dense(ratings())[0], 5 * np.eye(1, 25)])
+    identity, ones = table_of(np.eye(10)), table_of(np.ones((2, 2)))
+    for edges, options in [
+        (identity, replace(algo, dim=15)),
+        (identity, unpenalized(replace(algo, dim=15))),
+        (
+            ones,
+            replace(
+                algo, dim=15, epochs=200, **({"batches": 2} if hasattr(algo, "batches") else {})
+            ),
+        ),
+        (lonely, unpenalized(replace(algo, dim=15))),
+    ]:
+        model = grabi.fit(edges, options, kernels=kernels)
+        assert np.isfinite(scores(model)).all()
+        if name in RATINGS and edges is ones:
+            assert model.predict([0, 1], [1, 0]).tolist() == [1, 1]
+
+
+@pytest.mark.parametrize("name", EVERY)
+@pytest.mark.parametrize("kind", ["heavy tail", "signed"])
+def test_the_defaults_converge_on_any_scale(name, kind):
+    edges = ratings(300, 80)
+    stars = edges["rating"].to_numpy()
+    if kind == "heavy tail":
+        values = np.where(np.arange(len(edges)) % 900 == 7, 1e5 * stars, 1)
+    else:
+        values = 5 * (stars - 3) + 10 * (name in ("nmf", "topics"))
+    model = grabi.fit(with_values(edges, values), EVERY[name])
+    losses = [epoch["loss"] for epoch in model.summary["epochs"]]
+    assert np.isfinite(scores(model)).all()
+    assert losses[-1] <= min(losses) + 0.02 * abs(losses[0]) + 1e-6 * np.square(values).mean() * (
+        name == "svd"
+    )
+    if name in RATINGS:
+        error = rms(model.predict(edges["user"], edges["item"]) - values)
+        assert error < values.std() * (0.7 if kind == "signed" else 1)
+
+
+@pytest.mark.parametrize("ranks", [1, 3])
+@pytest.mark.parametrize(
+    ("algo", "advice"),
+    [
+        (grabi.SGD(dim=5, rate=1e4, reg=0, reg_per_edge=0), "Lower algo.rate"),
+        (grabi.IALS(dim=5, alpha=1e37), "algo.alpha"),
+    ],
+)
+def test_a_diverging_run_stops_at_once_and_saves_nothing(fit, tmp_path, algo, advice, ranks):
+    with pytest.raises(GrabiError, match=f"diverged in epoch 1,.*{advice}"):
+        fit(ratings(), algo, ranks=ranks, out=tmp_path / "model")
+    assert not (tmp_path / "model").exists()
+
+
+@both_kernels
+@pytest.mark.parametrize("name", RATINGS)
+def test_a_rating_of_zero_is_an_observation(name, kernels):
+    edges = ratings()
+    zeroed = with_values(edges, np.where(edges["user"].to_numpy() == 0, 0, edges["rating"]))
+    model = grabi.fit(zeroed, replace(ITERATIVE[name], dim=5, epochs=100), kernels=kernels)
+    assert model.summary["data"]["edges"] == len(edges)
+    assert np.isfinite(scores(model)).all()
+    assert model.predict(0, range(25)).mean() < 1
+
+
+@pytest.mark.parametrize("name", EVERY)
+def test_values_that_are_all_zero(name):
+    edges = ratings()
+    model = grabi.fit(with_values(edges, np.zeros(len(edges))), replace(EVERY[name], dim=5))
+    assert np.abs(model.predict(edges["user"], edges["item"])).max() < 1e-6
+
+
+@pytest.mark.parametrize("missing", ["ignore", "zero"])
+def test_nmf_refuses_negative_values(missing):
+    with pytest.raises(GrabiError, match=r"not negative, and the data has -2"):
+        grabi.fit(table_of(np.array([[1.0, -2], [3, 4]])), grabi.NMF(missing=missing))
+
+
+@both_kernels
+def test_ials_takes_negatives_as_dislikes_and_zeros_as_blanks(kernels):
+    edges = ratings()
+    values = np.choose(np.arange(len(edges)) % 7, [-5, 0, 1, 1, 2, 2, 3]) * 1.0
+    values[edges["item"].to_numpy() == 24] = 0
+    mixed, algo = (
+        with_values(edges, values),
+        grabi.IALS(dim=5, alpha=2, reg=1, reg_per_edge=0.1, epochs=2, cg_steps=20),
+    )
+    model = grabi.fit(mixed, algo, kernels=kernels)
+    np.testing.assert_allclose(scores(model), reference.ials(*dense(mixed), algo)[0], atol=1e-3)
+    without = grabi.fit(mixed.filter(values != 0), algo, kernels=kernels)
+    pairs = edges["user"], edges["item"]
+    np.testing.assert_allclose(model.predict(*pairs), without.predict(*pairs), atol=1e-4)
+
+
+@both_kernels
+@pytest.mark.parametrize(
+    "matrix",
+    [np.eye(40), np.eye(5), np.ones((6, 9)), np.ones((9, 6)), np.kron(np.eye(8), np.ones((3, 5)))],
+    ids=["identity", "all of it", "rank 1, wide", "rank 1, tall", "equal blocks"],
+)
+def test_svd_with_equal_or_zero_singular_values(matrix, kernels):
+    model = grabi.fit(table_of(matrix), grabi.SVD(dim=5), kernels=kernels)
+    (users, _), (items, _) = by_id(model, "users"), by_id(model, "items")
+    expected = np.linalg.svd(matrix)[1][:5]
+    np.testing.assert_allclose(model.summary["singular_values"], expected, atol=2e-3 * expected[0])
+    np.testing.assert_allclose(items.T @ items, np.eye(5), atol=1e-4)
+    np.testing.assert_allclose(users.T @ users, np.diag(expected**2), atol=1e-3)
+
+
+def test_svd_refuses_more_values_than_there_are():
+    with pytest.raises(GrabiError, match=r"algo.dim=15 exceeds the 10 users"):
+        grabi.fit(table_of(np.eye(10)), grabi.SVD(dim=15))
+
+
+def test_svd_fixes_its_signs_and_says_when_it_stops_short(caplog):
+    edges = ratings(300, 80)
+    first, second = (
+        by_id(grabi.fit(edges, grabi.SVD(dim=3, tol=1e-9), seed=s, dtype="float64"), "items")[0]
+        for s in (1, 2)
+    )
+    np.testing.assert_allclose(first, second, atol=1e-6)
+    assert (first[:, 0] > 0).all() and not caplog.text
+    grabi.fit(edges, grabi.SVD(dim=5, tol=1e-9, epochs=1))
+    assert "stopped short" in caplog.text
+
+
+def test_pair_keys_past_two_to_the_31():
+    users = np.arange(70_000)  # 70,000² pairs
+    edges = pa.table({"user": np.r_[users, users], "item": np.r_[users, users[::-1]]})
+    assert grabi.fit(edges, grabi.IALS(dim=5, epochs=1)).summary["data"]["edges"] == 140_000
+    assigned = grabi.cut(edges["user"], edges["item"], 8, "bicut")
+    assert (assigned[:70_000] == assigned[70_000:]).all()
+
+
+def test_offsets_past_two_to_the_31(tmp_path):
+    """A sparse file holds the edges, of which only the last three are ever touched."""
+    far = 2**31 + 5
+    neighbours = np.memmap(tmp_path / "neighbours", np.int32, "w+", shape=far + 3)
+    neighbours[far:] = [2, 1, 2]
+    adjacency = Adjacency(torch.tensor([far, far + 1, far + 3]), torch.from_numpy(neighbours))
+    others = torch.arange(15.0).view(3, 5)
+    sums = VectorKernels().neighbour_sum(adjacency, torch.ones(1), others)
+    assert sums.tolist() == [others[2].tolist(), (others[1] + others[2]).tolist()]
+    assert arrays.offsets(np.zeros(1, np.int32), 1).dtype == np.int64

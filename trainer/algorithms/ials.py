@@ -1,0 +1,55 @@
+"""Implicit ALS (Hu, Koren and Volinsky, 2008): every cell counts, an edge more than a blank.
+
+The loss is Σ confidence·(preference − x·y)² over all cells. A blank has preference 0 and
+confidence 1, so all cells cost x·YᵀY·x together, and an edge adds only its difference.
+"""
+
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from grabi.trainer.algorithms.base import Solver, edge_sum
+from grabi.trainer.algorithms.least_squares import half_step, penalty
+from grabi.trainer.algorithms.options import IALS
+from grabi.trainer.grid import Grid, Side
+from grabi.trainer.kernels.types import Factors, LeastSquares, Terms
+
+
+def terms_of(values: Tensor, options: IALS) -> Terms:
+    """A negative value is a dislike: preference 0, with confidence all the same."""
+    strength = values.abs().log1p_() if options.confidence == "log" else values.abs()
+    extra = strength.mul_(options.alpha)
+    return Terms(targets=torch.where(values > 0, 1 + extra, 0), weights=extra)
+
+
+class IALSSolver(Solver):
+    def __init__(self, options: IALS, grid: Grid, seed: int) -> None:
+        super().__init__(options, grid, seed)
+        self.factors, self.problems = {}, {}
+        for side in grid.sides:
+            degrees = _nonzero_degrees(side)
+            size = 0.1 * options.dim**-0.5
+            vectors = self.random_vectors(side, -size, size).mul_((degrees > 0)[:, None])
+            penalties = options.reg + options.reg_per_edge * degrees
+            self.factors[side.name] = Factors(vectors)
+            self.problems[side.name] = LeastSquares(terms_of(side.values, options), penalties)
+        self.baseline = edge_sum(grid.users, self.problems["users"].terms.targets)
+
+    def epoch(self, number: int) -> float:
+        for side, other in self.pairs():
+            x, y = self.factors[side.name], self.factors[other.name]
+            problem = replace(self.problems[side.name], gram=other.gram(y.vectors))
+            cost = half_step(side, problem, x, y, self.options.cg_steps)
+        cost += penalty(other, self.problems[other.name], y)
+        return (self.baseline + cost) / self.grid.edges
+
+
+def _nonzero_degrees(side: Side) -> Tensor:
+    """An edge of value 0 is the same as none."""
+    zeros = (side.values == 0).to(side.values.dtype).expand(len(side.adjacency.neighbours))
+    degrees = side.degrees.clone()
+    degrees[: side.masters] -= side.scalar_sum(zeros.contiguous())
+    side.publish(degrees)
+    side.refresh(degrees)
+    return degrees
