@@ -20,10 +20,19 @@ _thread = threading.local()
 
 def jit(function: Callable[P, R]) -> Callable[P, R]:
     """Compile `function` on first use. It runs without the GIL, and divides like NumPy."""
+    return _compiled(function)
+
+
+def kernel(function: Callable[P, R]) -> Callable[P, R]:
+    """`jit` for code that allocates nothing, so that threads need not count shared references."""
+    return _compiled(function, _nrt=False)
+
+
+def _compiled(function: Callable[P, R], **options: Any) -> Callable[P, R]:
     ambient = numba.config.CACHE_DIR
     numba.config.CACHE_DIR = str(Path(ambient or _cache_home()) / _digest_of_callees(function))
     try:
-        dispatcher = numba.njit(nogil=True, cache=True, error_model="numpy")(function)
+        dispatcher = numba.njit(nogil=True, cache=True, error_model="numpy", **options)(function)
     finally:
         numba.config.CACHE_DIR = ambient
     dispatcher.compile = functools.partial(_compile_alone, dispatcher.compile)

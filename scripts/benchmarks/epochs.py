@@ -10,7 +10,7 @@ from contenders import FIELDS, Contender
 from graphs import Split
 
 
-def race(contenders: list[Contender], epochs: int, rounds: int) -> Iterator[str]:
+def race(contenders: list[Contender], epochs: int, rounds: int, quick: bool) -> Iterator[str]:
     """Table cells for each contender. The goal is the worst of the errors after `epochs`."""
     contenders[0].fit(1)  # compiles
     seconds, errors = {contender.name: [] for contender in contenders}, {}
@@ -23,10 +23,10 @@ def race(contenders: list[Contender], epochs: int, rounds: int) -> Iterator[str]
 
     for contender in contenders:
         mine, ours = median(seconds[contender.name]), median(seconds["grabi"])
-        needed = epochs_to_reach(contender, max(errors.values()), epochs)
+        needed = 0 if quick else epochs_to_reach(contender, max(errors.values()), epochs)
         yield (
             f"{contender.name} | {mine:.4f} | {mine / ours:.1f} | {errors[contender.name]:.4f} | "
-            f"{needed * mine:.2f} s ({needed})"
+            + ("" if quick else f"{needed * mine:.2f} s ({needed})")
         )
 
 
@@ -41,6 +41,7 @@ def main() -> None:
     parser.add_argument("--dims", nargs="+", type=int, default=[64])
     parser.add_argument("--threads", type=int, default=2)
     parser.add_argument("--rounds", type=int, default=3)
+    parser.add_argument("--quick", action="store_true", help="leave out the time to equal error")
     options = parser.parse_args()
 
     print(
@@ -51,7 +52,9 @@ def main() -> None:
         split = Split.of(graph)
         for algo, dim in itertools.product(options.algos, options.dims):
             field, epochs = FIELDS[algo]
-            for cells in race(field(split, dim, options.threads), epochs, options.rounds):
+            for cells in race(
+                field(split, dim, options.threads), epochs, options.rounds, options.quick
+            ):
                 print(f"| {graph} | {algo} | {dim} | {cells} |", flush=True)
 
 

@@ -7,7 +7,7 @@ from typing import Any
 from torch import Tensor
 
 from grabi.partition.hashing import salt
-from grabi.trainer.grid import Grid, Side
+from grabi.trainer.grid import Grid, Rows, Side
 from grabi.trainer.kernels.types import Factors
 from grabi.trainer.model.scale import Scale
 
@@ -64,7 +64,7 @@ def ratings_scale(grid: Grid, centred: bool = True) -> Scale:
     return Scale(mean, 1.0 if flat else spread, low, high)
 
 
-def edge_sum(side: Side, numbers: Tensor, power: int = 1, origin: float = 0) -> float:
+def edge_sum(side: Rows, numbers: Tensor, power: int = 1, origin: float = 0) -> float:
     """This rank's share of Σ (number − origin)^power over all edges, in float64."""
     blocks = numbers.expand(len(side.adjacency.neighbours)).split(1 << 16)
     return sum(side.edge_share((block.double() - origin).pow_(power)) for block in blocks)

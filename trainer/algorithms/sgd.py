@@ -5,7 +5,8 @@ falls linearly over the epochs. No edge sees another's update within a batch, so
 not depend on who holds which edge.
 """
 
-import torch
+import math
+
 from torch import Tensor
 
 from grabi.partition.hashing import salt
@@ -13,7 +14,7 @@ from grabi.trainer.algorithms.base import Solver, edge_sum, ratings_scale
 from grabi.trainer.algorithms.options import SGD
 from grabi.trainer.grid import Grid, Side
 from grabi.trainer.grid.batches import BatchSide, split_into_batches
-from grabi.trainer.kernels.types import Factors
+from grabi.trainer.kernels.types import Descent, Factors
 
 BIAS_RATE = 0.005  # a bias's step per edge
 BIAS_STEP = 0.4  # and at most this much of its mean error: both ends correct an edge at once
@@ -35,43 +36,48 @@ class SGDSolver(Solver):
             for side in grid.sides
         }
         self.squares = {side.name: side.zeros() + FIRST_SQUARES for side in grid.sides}
-        targets = self.scale.standardized(grid.users.values)
-        self.batches = split_into_batches(grid, targets, options.batches, salt(seed, "batches"))
-        self.baseline = edge_sum(grid.users, targets, power=2)
+        self.batches = split_into_batches(
+            grid, self.scale.standardized, options.batches, salt(seed, "batches")
+        )
+        self.baseline = sum(
+            edge_sum(b.larger, b.larger.terms.targets, power=2) for b in self.batches
+        )
 
     def epoch(self, number: int) -> float:
-        x, y = self.factors["users"], self.factors["items"]
-        cost = self.baseline
-        rate = self.options.step * (1 - (number - 1) / self.options.epochs)
+        options, cost = self.options, self.baseline
+        rule = Descent(
+            rate=options.step * (1 - (number - 1) / options.epochs),
+            reg=options.reg,
+            reg_per_edge=options.penalty_per_edge,
+            floor=0.0 if options.nonnegative else -math.inf,
+            bias_rate=BIAS_RATE,
+            bias_step=BIAS_STEP,
+            bias_reg=options.bias_reg,
+        )
         for batch in self.batches:
-            user_sums, item_sums, share = batch.residual_sums(x, y)
-            self._step(batch.users, x, user_sums, self.squares["users"], rate)
-            self._step(batch.items, y, item_sums, self.squares["items"], rate)
+            pending, share = batch.residual_sums(self.factors, self.squares, rule)
             cost += share
+            for rows, sums in pending:
+                if rows.masters:
+                    self._step(rows, sums, rule)
         return cost / self.grid.edges
 
-    def _step(
-        self, side: BatchSide, x: Factors, sums: Factors, squares: Tensor, rate: float
-    ) -> None:
+    def _step(self, rows: BatchSide, sums: Factors, rule: Descent) -> None:
         """The penalty divides rather than subtracts, which is stable for any step."""
-        assert x.biases is not None and sums.biases is not None
-        options, rows, counts = self.options, side.masters_rows, side.counts
+        (vectors, biases), squares = self.factors[rows.side.name], self.squares[rows.side.name]
+        assert biases is not None and sums.biases is not None
         gradients = Factors(sums.vectors)
-        seen = squares.index_select(0, rows).add_(
-            side.row_dots(gradients, gradients), alpha=1 / options.dim
-        )
-        squares.index_copy_(0, rows, seen)
+        seen = squares.index_select(0, rows.vertices)
+        seen.add_(rows.row_dots(gradients, gradients), alpha=1 / self.options.dim)
+        squares.index_copy_(0, rows.vertices, seen)
 
-        steps = seen.rsqrt_().mul_(rate)
-        penalties = options.reg * side.shares + options.penalty_per_edge * counts
-        kept = (1 + steps * penalties).reciprocal_()
-        floor = 0.0 if options.nonnegative else -torch.inf
-        side.blend(x.vectors, kept, sums.vectors, steps * kept, floor)
+        steps = rule.rate * seen.rsqrt_()
+        kept = 1 / (1 + steps * (rule.reg * rows.shares + rule.reg_per_edge * rows.counts))
+        rows.blend(vectors, kept, sums.vectors, steps * kept, rule.floor)
 
-        biases = x.biases.index_select(0, rows)
-        steps = (BIAS_STEP / counts).clamp_(max=BIAS_RATE)
-        biases.addcmul_(steps, sums.biases).div_(1 + steps * options.bias_reg * side.shares)
-        x.biases.index_copy_(0, rows, biases)
+        steps = (rule.bias_step / rows.counts).clamp_(max=rule.bias_rate)
+        moved = biases.index_select(0, rows.vertices).addcmul_(steps, sums.biases)
+        biases.index_copy_(0, rows.vertices, moved / (1 + steps * rule.bias_reg * rows.shares))
 
     def state(self, side: Side) -> dict[str, Tensor]:
         return super().state(side) | {"squares": self.squares[side.name]}

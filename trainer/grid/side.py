@@ -184,7 +184,7 @@ class Side(Rows):
         """Vectors that depend on nothing but `salt` and the ids."""
         dtype = np.float64 if self.kernels.dtype == torch.float64 else np.float32
         drawn = torch.from_numpy(uniform_rows(self.keys, salt, self.columns.mine, dtype))
-        return drawn.to(self.kernels.device).mul(high - low).add_(low)  # a copy that torch aligns
+        return self.kernels.empty(*drawn.shape).copy_(drawn).mul_(high - low).add_(low)
 
     def publish(self, *tables: Tensor) -> None:
         """Send masters' rows to their mirrors."""

@@ -1,4 +1,4 @@
-"""Compiled passes over a run of rows, `first` to `stop`. Tables are arrays of `rows.Row`.
+"""Compiled passes over a run of rows, `first` to `stop`. Tables are arrays of row vectors.
 
 An empty array of biases means a model without them.
 """
@@ -6,10 +6,24 @@ An empty array of biases means a model without them.
 import numpy as np
 from numpy import float32, ndarray, uint64
 
-from grabi.partition.jit import inline, jit
-from grabi.trainer.kernels.rows import axpy, clamp, dot, load, prefetch, scale, store, zero
+from grabi.partition.jit import inline, kernel
+from grabi.partition.row_vectors import (
+    axpy,
+    clamp,
+    dot,
+    dots,
+    four_fit,
+    lane,
+    load,
+    multiply,
+    prefetch,
+    quad,
+    scale,
+    store,
+    zero,
+)
 
-AHEAD = 12  # edges between a neighbour's prefetch and its use
+AHEAD = 16  # edges between a neighbour's prefetch and its use
 
 
 @inline
@@ -19,16 +33,39 @@ def term(terms: ndarray, edge: int) -> float32:
 
 
 @inline
-def place(vertices: ndarray, row: int) -> int:
-    """A row's place in its side's tables. An empty `vertices` means that they are the same."""
-    return vertices[row] if len(vertices) else row
+def four_terms(terms: ndarray, edge: int) -> object:
+    if len(terms) == 1:
+        return quad(terms[0], terms[0], terms[0], terms[0])
+    return quad(
+        terms[uint64(edge)],
+        terms[uint64(edge + 1)],
+        terms[uint64(edge + 2)],
+        terms[uint64(edge + 3)],
+    )
 
 
 @inline
-def fetch(others: ndarray, neighbours: ndarray, edge: int) -> object:
-    """An edge's neighbour, when it is unlikely to be in cache yet."""
-    prefetch(others, neighbours[uint64(min(edge + AHEAD, len(neighbours) - 1))])
+def place(vertices: ndarray, row: int) -> int:
+    """A row's place in its side's tables. An empty `vertices` means that they are the same."""
+    return vertices[uint64(row)] if len(vertices) else row
+
+
+@inline
+def upcoming(neighbours: ndarray, edge: int) -> int:
+    return neighbours[uint64(min(edge + AHEAD, len(neighbours) - 1))]
+
+
+@inline
+def fetch(others: ndarray, neighbours: ndarray, edge: int, cold: bool) -> object:
+    """An edge's neighbour. `cold` says that the coming ones are unlikely to be in cache."""
+    if cold:
+        prefetch(others, upcoming(neighbours, edge))
     return load(others, neighbours[uint64(edge)])
+
+
+@inline
+def bias_of(biases: ndarray, neighbours: ndarray, edge: int) -> float32:
+    return biases[np.uint32(neighbours[uint64(edge)])] if len(biases) else float32(0)
 
 
 @inline
@@ -42,23 +79,43 @@ def residual(
     bias: float32,
     first: int,
     stop: int,
+    cold: bool,
 ) -> tuple[object, float32, float32]:
-    """One row's `types.Residuals`, over the edges `first` to `stop`."""
-    total, bias_total, cost = zero(others), float32(0), float32(0)
-    for edge in range(first, stop):
-        y = fetch(others, neighbours, edge)
-        offset = (
-            bias + other_biases[uint64(neighbours[uint64(edge)])] if len(other_biases) else bias
-        )
-        score, target = dot(x, y) + offset, term(targets, edge)
-        error = target - term(weights, edge) * score
+    """One row's `types.Residuals`, over the edges `first` to `stop`. Unused parts compile away."""
+    total, ones = zero(others), quad(1, 1, 1, 1)
+    errors = costs = quad(0, 0, 0, 0)
+    rest = stop - (stop - first) % 4 if four_fit(others) else first
+    for edge in range(first, rest, 4):
+        a, b = fetch(others, neighbours, edge, cold), fetch(others, neighbours, edge + 1, cold)
+        c, d = fetch(others, neighbours, edge + 2, cold), fetch(others, neighbours, edge + 3, cold)
+        scores = axpy(bias, ones, dots(x, a, b, c, d))
+        if len(other_biases):
+            offsets = quad(
+                bias_of(other_biases, neighbours, edge),
+                bias_of(other_biases, neighbours, edge + 1),
+                bias_of(other_biases, neighbours, edge + 2),
+                bias_of(other_biases, neighbours, edge + 3),
+            )
+            scores = axpy(1, offsets, scores)
+        wanted = four_terms(targets, edge)
+        e = axpy(-1, multiply(four_terms(weights, edge), scores), wanted)
+        near = axpy(lane(e, 0), a, scale(lane(e, 1), b))  # two chains halve the wait
+        total = axpy(1, near, axpy(lane(e, 2), c, axpy(lane(e, 3), d, total)))
+        errors = axpy(1, e, errors)
+        costs = axpy(-1, multiply(axpy(1, e, wanted), scores), costs)
+
+    error_sum, cost = dot(errors, ones), dot(costs, ones)
+    for edge in range(rest, stop):
+        y = fetch(others, neighbours, edge, cold)
+        score = dot(x, y) + (bias + bias_of(other_biases, neighbours, edge))
+        error = term(targets, edge) - term(weights, edge) * score
         total = axpy(error, y, total)
-        bias_total += error
-        cost -= (error + target) * score
-    return total, bias_total, cost
+        error_sum += error
+        cost -= (error + term(targets, edge)) * score
+    return total, error_sum, cost
 
 
-@jit
+@kernel
 def edge_dots(
     first: int,
     stop: int,
@@ -72,10 +129,10 @@ def edge_dots(
     for row in range(first, stop):
         x = load(rows, place(vertices, row))
         for edge in range(starts[row], starts[row + 1]):
-            out[uint64(edge)] = dot(x, fetch(others, neighbours, edge))
+            out[uint64(edge)] = dot(x, fetch(others, neighbours, edge, True))
 
 
-@jit
+@kernel
 def neighbour_sum(
     first: int,
     stop: int,
@@ -88,19 +145,22 @@ def neighbour_sum(
     for row in range(first, stop):
         total = zero(others)
         for edge in range(starts[row], starts[row + 1]):
-            total = axpy(term(weights, edge), fetch(others, neighbours, edge), total)
+            total = axpy(term(weights, edge), fetch(others, neighbours, edge, True), total)
         store(out, row, total)
 
 
-@jit
+@kernel
 def scalar_sum(
     first: int, stop: int, starts: ndarray, _: ndarray, numbers: ndarray, out: ndarray
 ) -> None:
     for row in range(first, stop):
-        out[row] = numbers[starts[row] : starts[row + 1]].sum()
+        total = float32(0)
+        for edge in range(starts[row], starts[row + 1]):
+            total += numbers[uint64(edge)]
+        out[row] = total
 
 
-@jit
+@kernel
 def residuals(
     first: int,
     stop: int,
@@ -130,17 +190,18 @@ def residuals(
             bias,
             starts[row],
             starts[row + 1],
+            True,
         )
         store(sums, row, total)
 
 
-@jit
+@kernel
 def row_dots(left: ndarray, right: ndarray, out: ndarray) -> None:
     for row in range(len(out)):
         out[row] = dot(load(left, row), load(right, row))
 
 
-@jit
+@kernel
 def add_rows(rows: ndarray, indices: ndarray, more: ndarray) -> None:
     """On plain matrices of any width."""
     for position, row in enumerate(indices):
@@ -148,7 +209,7 @@ def add_rows(rows: ndarray, indices: ndarray, more: ndarray) -> None:
             rows[np.uint32(row), column] += more[position, column]
 
 
-@jit
+@kernel
 def blend_rows(
     rows: ndarray, floor: float32, indices: ndarray, kept: ndarray, more: ndarray, added: ndarray
 ) -> None:

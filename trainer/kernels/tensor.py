@@ -16,6 +16,9 @@ class TensorKernels:
     def __init__(self, device: torch.device, dtype: torch.dtype) -> None:
         self.device, self.dtype = device, dtype
 
+    def empty(self, *shape: int) -> Tensor:
+        return torch.empty(shape, dtype=self.dtype, device=self.device)
+
     def edge_dots(self, adjacency: Adjacency, rows: Tensor, others: Tensor) -> Tensor:
         """x·y for each edge."""
         dots = rows.new_empty(len(adjacency.neighbours))

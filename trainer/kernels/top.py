@@ -4,26 +4,17 @@ Candidates lie transposed in tiles, so that one vector holds a column of a whole
 is summed in the order of the columns, and so has the same bits wherever its candidate stands.
 """
 
-import llvmlite.binding
-import numba
 import numpy as np
 from numpy import float32, int64, ndarray, uint64
 
 from grabi.partition import threads
 from grabi.partition.arrays import popcount
-from grabi.partition.jit import inline, jit
-from grabi.trainer.kernels.rows import as_rows, at_least, axpy, load, store
+from grabi.partition.jit import inline, jit, kernel
+from grabi.partition.row_vectors import REGISTER_LANES, as_rows, at_least, axpy, load, store
 
 EMPTY = np.iinfo(np.int64).min
 _CHUNK = 64  # queries that use a tile while it is in the first-level cache
-
-
-def _tile_width() -> int:
-    """Four queries' sums must fit in the registers."""
-    features = numba.config.CPU_FEATURES
-    if features is None:
-        features = llvmlite.binding.get_host_cpu_features().flatten()
-    return 64 if "+avx512f" in features and not numba.config.CPU_NAME else 16
+_TILE = 64 if REGISTER_LANES == 16 else 16  # four queries' sums must fit in the registers
 
 
 class Best:
@@ -60,7 +51,7 @@ class Tiles:
     """Candidates with ascending `numbers`, that score query·vector + offset."""
 
     def __init__(self, vectors: ndarray, offsets: ndarray, numbers: ndarray, ties: ndarray) -> None:
-        width, (count, dim) = _tile_width(), vectors.shape
+        width, (count, dim) = _TILE, vectors.shape
         norms = np.linalg.norm(vectors, axis=1)
         # Long vectors first: they raise the bar early, and the short ones can then be skipped.
         order = np.lexsort((-offsets, -norms))
@@ -92,7 +83,7 @@ def _ordered(bits: np.int32) -> np.int32:
     return np.int32(bits ^ ((bits >> 31) & 0x7FFFFFFF))
 
 
-@jit
+@kernel
 def _offer(
     heap: ndarray, held: ndarray, scores: ndarray, lanes: uint64, numbers: ndarray, ties: ndarray
 ) -> float32:

@@ -92,6 +92,18 @@ class LeastSquares:
         )
 
 
+class Descent(NamedTuple):
+    """The constants of an AdaGrad step. `algorithms.sgd` shows what they mean."""
+
+    rate: float
+    reg: float
+    reg_per_edge: float
+    floor: float
+    bias_rate: float
+    bias_step: float
+    bias_reg: float
+
+
 def settled(dtype: torch.dtype) -> tuple[float, float]:
     """CG stops on a row whose |residual|² falls to (a share of its first value, a floor).
 

@@ -2,6 +2,7 @@
 
 import bisect
 import functools
+import math
 from collections.abc import Callable
 from itertools import pairwise
 from typing import Any
@@ -11,10 +12,18 @@ import torch
 from torch import Tensor
 
 from grabi.partition import threads
+from grabi.partition.row_vectors import as_rows
 from grabi.trainer.kernels import fused, passes
-from grabi.trainer.kernels.rows import as_rows
 from grabi.trainer.kernels.tensor import TensorKernels
-from grabi.trainer.kernels.types import Adjacency, Factors, LeastSquares, Residuals, Terms, settled
+from grabi.trainer.kernels.types import (
+    Adjacency,
+    Descent,
+    Factors,
+    LeastSquares,
+    Residuals,
+    Terms,
+    settled,
+)
 
 _ROW_COST = 8  # what starting a row costs, in edges
 _CACHED_NUMBERS = 1 << 16  # of each table, in a block that stays in the second-level cache
@@ -27,13 +36,20 @@ class VectorKernels(TensorKernels):
     def __init__(self) -> None:
         super().__init__(torch.device("cpu"), torch.float32)
 
+    def empty(self, *shape: int) -> Tensor:
+        """Rows are read at random, so they need huge pages: NumPy asks for them, and torch not."""
+        size = math.prod(shape)
+        room = np.empty(size + 16, np.float32)
+        first = -room.ctypes.data % 64 // 4
+        return torch.from_numpy(room[first : first + size].reshape(shape))
+
     def edge_dots(self, adjacency: Adjacency, rows: Tensor, others: Tensor) -> Tensor:
-        dots = rows.new_empty(len(adjacency.neighbours))
+        dots = self.empty(len(adjacency.neighbours))
         _run(passes.edge_dots, adjacency, _places(adjacency), rows, others, dots)
         return dots
 
     def neighbour_sum(self, adjacency: Adjacency, weights: Tensor, others: Tensor) -> Tensor:
-        sums = others.new_empty(len(adjacency), others.shape[1])
+        sums = self.empty(len(adjacency), others.shape[1])
         _run(passes.neighbour_sum, adjacency, weights, others, sums)
         return sums
 
@@ -77,7 +93,7 @@ class VectorKernels(TensorKernels):
         )
 
     def times(self, rows: Tensor, matrix: Tensor) -> Tensor:
-        out = rows.new_empty(len(rows), matrix.shape[1])
+        out = self.empty(len(rows), matrix.shape[1])
         spans = threads.spans(len(rows), 1 << 10)
         threads.each(lambda span: torch.mm(rows[span], matrix, out=out[span]), spans)
         return out
@@ -86,7 +102,7 @@ class VectorKernels(TensorKernels):
         self, adjacency: Adjacency, terms: Terms, rows: Factors, others: Factors
     ) -> Residuals:
         """Edge dots, neighbour sum and scalar sum in one pass, for rows that have all columns."""
-        sums = rows.vectors.new_empty(len(adjacency), rows.vectors.shape[1])
+        sums = self.empty(len(adjacency), rows.vectors.shape[1])
         bias_sums, costs = sums.new_empty(2, len(adjacency))
         _run(
             passes.residuals,
@@ -114,17 +130,54 @@ class VectorKernels(TensorKernels):
         arguments = *problem.terms, *rows, *others, *penalties, steps, settled(self.dtype)
         return sum(_run(fused.least_squares, adjacency, *arguments))
 
+    def descend(
+        self,
+        mine: tuple[Adjacency, Terms],
+        theirs: tuple[Adjacency, Terms],
+        rows: Factors,
+        others: Factors,
+        squares: Tensor,
+        degrees: Tensor,
+        rule: Descent,
+        whole: int,
+    ) -> tuple[Factors, Factors, float]:
+        """Step the first `whole` rows. Returns the sums of the rest and of `theirs`, and the cost."""
+        (adjacency, terms), width = mine, rows.vectors.shape[1]
+        sums = Factors(
+            self.empty(len(adjacency) - whole, width), self.empty(len(adjacency) - whole)
+        )
+        # Each thread adds to a table of its own, which pays only if edges far outnumber its rows.
+        scatter = len(adjacency.neighbours) >= 4 * threads.count() * len(others.vectors)
+        if not scatter:
+            other_sums = self.residuals(*theirs, others, rows).sums
+        runs, length = _runs(adjacency, 1 if scatter else 8), len(others.vectors) * scatter
+        edges = adjacency.starts, adjacency.neighbours, adjacency.vertices, terms.targets
+        constants = Descent(*map(np.float32, rule)), whole  # type: ignore[arg-type]
+        arguments = [
+            _array(one) for one in (*edges, *rows, *others, squares, degrees, *constants, *sums)
+        ]
+
+        def run(span: tuple[int, int]) -> tuple[float, Tensor, Tensor]:
+            tables = self.empty(length, width).zero_(), self.empty(length).zero_()
+            return fused.descend(*span, *arguments, *map(_array, tables)), *tables
+
+        costs, *tables = zip(*threads.each(run, runs), strict=True)
+        if scatter:
+            totals = [functools.reduce(Tensor.add_, parts) for parts in tables]
+            other_sums = Factors(*(total.index_select(0, _places(theirs[0])) for total in totals))
+        return sums, other_sums, sum(costs)
+
 
 def _run(kernel: Callable[..., Any], adjacency: Adjacency, *arguments: Any) -> list[Any]:
     arrays = [_array(argument) for argument in (adjacency.starts, adjacency.neighbours, *arguments)]
     return threads.each(lambda run: kernel(*run, *arrays), _runs(adjacency))
 
 
-def _runs(adjacency: Adjacency) -> list[tuple[int, int]]:
+def _runs(adjacency: Adjacency, per_thread: int = 8) -> list[tuple[int, int]]:
     """Runs of rows with equal work: a few per thread, so that a slow one is made up for."""
     starts = adjacency.host_starts
     work = int(starts[-1]) + _ROW_COST * len(adjacency)
-    pieces = max(1, min(8 * threads.count(), work >> 15)) if threads.count() > 1 else 1
+    pieces = max(1, min(per_thread * threads.count(), work >> 15)) if threads.count() > 1 else 1
     bounds = [
         bisect.bisect_left(
             range(len(starts)), work * piece // pieces, key=lambda r: starts[r] + _ROW_COST * r

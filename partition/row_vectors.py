@@ -1,0 +1,255 @@
+"""A whole embedding row as one LLVM vector, for numba.
+
+LLVM keeps the row in the SIMD registers of whatever CPU it runs on. The width travels in the
+array's type (see `as_rows`), so each width compiles once and is cached.
+"""
+
+import functools
+from typing import Any
+
+import llvmlite.binding
+import numba
+import numpy as np
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic, models, register_model
+
+FAST = ("reassoc", "contract", "nsz")  # not nnan or ninf: divergence must stay visible
+F32, I32 = ir.FloatType(), ir.IntType(32)
+_FEATURES = "" if numba.config.CPU_NAME else llvmlite.binding.get_host_cpu_features().flatten()
+REGISTER_LANES = 16 if "+avx512f" in _FEATURES else 8
+
+
+def as_rows(matrix: np.ndarray) -> np.ndarray:
+    """A contiguous float32 matrix as an array of rows."""
+    return matrix.reshape(-1).view(_row_dtype(matrix.shape[1]))
+
+
+@functools.cache
+def _row_dtype(width: int) -> np.dtype:
+    return np.dtype([("row", "f4", (width,))])
+
+
+class Row(types.Type):
+    def __init__(self, width: int) -> None:
+        self.width = width
+        # Other lane counts run up to 6 times slower, so rows are zero-padded in registers.
+        self.lanes = 1 << (width - 1).bit_length()
+        super().__init__(f"Row{width}")
+
+    @property
+    def vector(self) -> Any:
+        return ir.VectorType(F32, self.lanes)
+
+    @property
+    def mask(self) -> Any:
+        return ir.VectorType(ir.IntType(1), self.lanes)(
+            [lane < self.width for lane in range(self.lanes)]
+        )
+
+
+@register_model(Row)
+class RowModel(models.PrimitiveModel):
+    def __init__(self, manager: Any, row: Row) -> None:
+        super().__init__(manager, row, row.vector)
+
+
+def _address(context: Any, builder: Any, rows_type: Any, rows: Any, index: Any) -> Any:
+    data = context.make_array(rows_type)(context, builder, rows).data
+    return builder.bitcast(builder.gep(data, [index]), cgutils.voidptr_t)
+
+
+def _resize(builder: Any, vector: Any, lanes: int) -> Any:
+    picks = ir.VectorType(I32, lanes)([min(lane, vector.type.count) for lane in range(lanes)])
+    return builder.shuffle_vector(vector, vector.type(None), picks)
+
+
+def _spread(builder: Any, number: Any, like: Any) -> Any:
+    first = builder.insert_element(like, number, I32(0))
+    return builder.shuffle_vector(first, first, ir.VectorType(I32, like.type.count)(None))
+
+
+def _call(builder: Any, name: str, result: Any, *args: Any, **flags: Any) -> Any:
+    kind = ir.FunctionType(result, [arg.type for arg in args])
+    return builder.call(cgutils.get_or_insert_function(builder.module, kind, name), args, **flags)
+
+
+@intrinsic
+def load(_: Any, rows: Any, index: Any) -> Any:
+    row = Row(rows.dtype.size // 4)
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        address, blank = _address(context, builder, rows, *args), row.vector(None)
+        name = f"llvm.masked.load.v{row.lanes}f32.p0"
+        return _call(builder, name, row.vector, address, I32(4), row.mask, blank)
+
+    return row(rows, types.int64), emit
+
+
+@intrinsic
+def store(_: Any, rows: Any, index: Any, row: Any) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
+        address, name = (
+            _address(context, builder, rows, *args[:2]),
+            f"llvm.masked.store.v{row.lanes}f32.p0",
+        )
+        _call(builder, name, ir.VoidType(), args[2], address, I32(4), row.mask)
+
+    return types.none(rows, types.int64, row), emit
+
+
+@intrinsic
+def spilled(_: Any, row: Any) -> Any:
+    """A pointer to a copy of a row on the stack, where its entries can be indexed."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return builder.bitcast(cgutils.alloca_once_value(builder, args[0]), F32.as_pointer())
+
+    return types.CPointer(types.float32)(row), emit
+
+
+@intrinsic
+def prefetch(_: Any, rows: Any, index: Any) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
+        start = _address(context, builder, rows, *args)
+        for offset in range(0, min(rows.dtype.size, 512), 64):
+            line = builder.gep(start, [I32(offset)])
+            _call(builder, "llvm.prefetch.p0", ir.VoidType(), line, I32(0), I32(3), I32(1))
+
+    return types.none(rows, types.int64), emit
+
+
+@intrinsic
+def zero(_: Any, rows: Any) -> Any:
+    row = Row(rows.dtype.size // 4)
+    return row(rows), lambda *_: row.vector(None)
+
+
+@intrinsic
+def scale(_: Any, a: Any, x: Any) -> Any:
+    """a·x"""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return builder.fmul(_spread(builder, *args), args[1], flags=FAST)
+
+    return x(types.float32, x), emit
+
+
+@intrinsic
+def axpy(_: Any, a: Any, x: Any, y: Any) -> Any:
+    """a·x + y"""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        product = builder.fmul(_spread(builder, *args[:2]), args[1], flags=("contract",))
+        return builder.fadd(product, args[2], flags=("contract",))
+
+    return x(types.float32, x, y), emit
+
+
+@intrinsic
+def dot(_: Any, x: Any, y: Any) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        product = builder.fmul(*args, flags=FAST)
+        name = f"llvm.vector.reduce.fadd.v{x.lanes}f32"
+        return _call(builder, name, F32, F32(0), product, fastmath=FAST)
+
+    return types.float32(x, y), emit
+
+
+@intrinsic
+def at_least(_: Any, x: Any, bound: Any) -> Any:
+    """A bit for each lane that reaches `bound`. For rows of up to 64."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        reached = builder.fcmp_ordered(">=", args[0], _spread(builder, args[1], args[0]))
+        return builder.zext(builder.bitcast(reached, ir.IntType(x.lanes)), ir.IntType(64))
+
+    return types.uint64(x, types.float32), emit
+
+
+@intrinsic
+def clamp(_: Any, x: Any, floor: Any) -> Any:
+    """Raise every lane to `floor`. NaN stays."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        floors = _spread(builder, args[1], args[0])
+        return builder.select(builder.fcmp_ordered("<", args[0], floors), floors, args[0])
+
+    return x(x, types.float32), emit
+
+
+@intrinsic
+def multiply(_: Any, x: Any, y: Any) -> Any:
+    """Lane by lane."""
+    return x(x, y), lambda context, builder, signature, args: builder.fmul(*args, flags=FAST)
+
+
+@intrinsic
+def lane(_: Any, x: Any, index: Any) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return builder.extract_element(*args)
+
+    return types.float32(x, types.int64), emit
+
+
+@intrinsic
+def quad(_: Any, a: Any, b: Any, c: Any, d: Any) -> Any:
+    """Four numbers as a row."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        row = ir.VectorType(F32, 4)(None)
+        for index, number in enumerate(args):
+            row = builder.insert_element(row, number, I32(index))
+        return row
+
+    return Row(4)(*[types.float32] * 4), emit
+
+
+@intrinsic
+def dots(_: Any, x: Any, a: Any, b: Any, c: Any, d: Any) -> Any:
+    """x·a, x·b, x·c and x·d as a row. Sharing their shuffles takes a third of the work."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        def picked(left: Any, right: Any, picks: Any) -> Any:
+            return builder.shuffle_vector(left, right, ir.VectorType(I32, len(picks))(list(picks)))
+
+        def runs(vector: Any, width: int) -> list[Any]:
+            starts = range(0, vector.type.count, width)
+            return [picked(vector, vector, range(start, start + width)) for start in starts]
+
+        def add(left: Any, right: Any) -> Any:
+            return builder.fadd(left, right, flags=("contract",))
+
+        def interleaved(left: Any, right: Any, *patterns: tuple[int, ...]) -> Any:
+            """The sum of two shuffles that stay within runs of 4 lanes, which is the cheap kind."""
+            picks = [
+                [run + p % 4 + width * (p // 4) for run in range(0, width, 4) for p in pattern]
+                for pattern in patterns
+            ]
+            return add(*(picked(left, right, some) for some in picks))
+
+        lanes = max(4, x.lanes)
+        width = min(lanes, REGISTER_LANES)
+        first, *rest = (runs(_resize(builder, row, lanes), width) for row in args)
+        sums = [
+            functools.reduce(
+                add,
+                [builder.fmul(p, q, flags=("contract",)) for p, q in zip(first, row, strict=True)],
+            )
+            for row in rest
+        ]
+        pairs = [interleaved(sums[i], sums[i + 1], (0, 4, 1, 5), (2, 6, 3, 7)) for i in (0, 2)]
+        total = interleaved(pairs[0], pairs[1], (0, 1, 4, 5), (2, 3, 6, 7))
+        while total.type.count > 4:
+            total = add(*runs(total, total.type.count // 2))
+        return total
+
+    return Row(4)(x, a, b, c, d), emit
+
+
+@intrinsic
+def four_fit(_: Any, rows: Any) -> Any:
+    """Whether four of these rows stay in registers. Known at compile time."""
+    fit = Row(rows.dtype.size // 4).lanes <= (64 if REGISTER_LANES == 16 else 16)
+    return types.boolean(rows), lambda *_: ir.IntType(1)(fit)
