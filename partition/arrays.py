@@ -3,7 +3,7 @@
 import numpy as np
 
 from grabi.partition import threads
-from grabi.partition.jit import inline, jit
+from grabi.partition.jit import inline, jit, kernel
 
 
 @jit
@@ -12,11 +12,13 @@ def offsets(labels: np.ndarray, count: int) -> np.ndarray:
     starts = np.zeros(count + 1, np.int64)
     for label in labels:
         starts[np.uint32(label + 1)] += 1
-    return np.cumsum(starts)
+    for label in range(count):
+        starts[label + 1] += starts[label]
+    return starts
 
 
 def grouped(column: np.ndarray, labels: np.ndarray, starts: np.ndarray) -> np.ndarray:
-    """`column`, stably sorted by `labels`, whose `offsets` are `starts`."""
+    """`column`, stably grouped by `labels`, with the run of label l from `starts[l]` on."""
     out = np.empty(len(column), column.dtype)
     _scatter(column, labels, starts.copy(), out)
     return out
@@ -47,7 +49,12 @@ def popcount(word: np.uint64) -> np.int64:
     return np.int64((word * np.uint64(0x0101010101010101)) >> np.uint64(56))
 
 
-@jit
+@inline
+def lowest_bit(word: np.uint64) -> np.int64:
+    return popcount(~word & (word - np.uint64(1)))
+
+
+@kernel
 def _scatter(column: np.ndarray, labels: np.ndarray, cursors: np.ndarray, out: np.ndarray) -> None:
     for position in range(len(column)):
         label = np.uint32(labels[position])  # unsigned indices skip numba's wrap-round test
@@ -55,7 +62,7 @@ def _scatter(column: np.ndarray, labels: np.ndarray, cursors: np.ndarray, out: n
         cursors[label] += 1
 
 
-@jit
+@kernel
 def _gather(table: np.ndarray, indices: np.ndarray, out: np.ndarray) -> None:
     for position in range(len(indices)):
         out[position] = table[np.uint64(indices[position])]
@@ -81,4 +88,60 @@ def distinct(numbers: np.ndarray, count: int) -> np.ndarray:
         lower = bitmap[number >> 6] & ((one << np.uint64(number & 63)) - one)
         numbers[position] = before[number >> 6] + popcount(lower)
         found[numbers[position]] = number
+    return found
+
+
+@jit
+def count_in_runs(
+    starts: np.ndarray, labels: np.ndarray, count: int
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """(run, label, how often), sorted, for the labels that occur in each run."""
+    most = 0
+    for run in range(len(starts) - 1):
+        most += min(starts[run + 1] - starts[run], count)
+    runs, found, times = (
+        np.empty(most, np.int32),
+        np.empty(most, np.int16),
+        np.empty(most, np.int32),
+    )
+    tally, present = np.zeros(count, np.int32), np.zeros(count // 64 + 1, np.uint64)
+    length, one = 0, np.uint64(1)
+    for run in range(len(starts) - 1):
+        for position in range(starts[run], starts[run + 1]):
+            label = np.uint16(labels[np.uint64(position)])
+            tally[label] += 1
+            present[label >> 6] |= one << np.uint64(label & 63)
+        for word in range(len(present)):
+            while present[word]:
+                first = 64 * word + lowest_bit(present[word])
+                runs[length], found[length], times[length] = run, first, tally[first]
+                tally[first], present[word] = 0, present[word] & (present[word] - one)
+                length += 1
+    return runs[:length], found[:length], times[:length]
+
+
+@jit
+def best_of_runs(rows: np.ndarray, scores: np.ndarray) -> np.ndarray:
+    """The position of the first highest score for each of the sorted `rows`."""
+    best = np.full(rows[-1] + 1 if len(rows) else 0, -1)
+    for position, row in enumerate(rows):
+        if best[row] < 0 or scores[position] > scores[best[row]]:
+            best[row] = position
+    return best
+
+
+@jit
+def find_in_runs(
+    starts: np.ndarray, entries: np.ndarray, runs: np.ndarray, wanted: np.ndarray
+) -> np.ndarray:
+    """Where each wanted entry stands in its sorted run, or −1. So does a run of −1."""
+    found = np.full(len(runs), -1)
+    for query, run in enumerate(runs):
+        low, length = (starts[run], starts[run + 1] - starts[run]) if run >= 0 else (0, 0)
+        while length > 1:
+            half = length // 2
+            low += half * (entries[np.uint64(low + half)] <= wanted[query])
+            length -= half
+        if length and entries[low] == wanted[query]:
+            found[query] = low
     return found

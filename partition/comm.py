@@ -11,6 +11,7 @@ import socket
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from datetime import timedelta
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -208,6 +209,12 @@ class Group:
         with _watched(), _patient_threads():  # subgroups do not inherit the timeout
             handle, _ = dist.new_subgroups_by_enumeration(members.tolist(), self.timeout)
         return Group(dist.get_rank(handle), size, self.meter, handle, self.timeout)
+
+    def spans_hosts(self) -> bool:
+        """Whether ranks talk over a network. Containers may share a name, but not a namespace."""
+        namespace = Path("/proc/self/ns/net")
+        mine = f"{socket.gethostname()} {namespace.readlink() if namespace.is_symlink() else ''}"
+        return len(set(self.gather(mine))) > 1
 
     def on_host(self) -> tuple[int, int]:
         """This rank's place among the ranks on its host, and their number."""

@@ -3,9 +3,10 @@
 from dataclasses import dataclass
 from typing import Any
 
-from grabi.partition import generators, ingest
+from grabi.partition import ingest
 from grabi.partition.comm import Group
 from grabi.partition.errors import require
+from grabi.partition.generators.planted import demo
 from grabi.partition.graph import Graph
 from grabi.partition.hashing import salt
 from grabi.partition.notices import notify
@@ -23,12 +24,17 @@ class Dataset:
 
 
 def load_dataset(
-    data: Data, seed: int, world: Group, train: Input | None = None, test: Input | None = None
+    data: Data,
+    seed: int,
+    world: Group,
+    train: Input | None = None,
+    test: Input | None = None,
+    stay: str | None = None,
 ) -> Dataset:
-    """`train` and `test` stand in for the paths in `data`."""
+    """`train` and `test` stand in for the paths in `data`. For `stay`, see `ingest.read`."""
     if train is None:
-        train = data.path or generators.demo()
-    log = read_log(train, data, world)
+        train = data.path or demo()
+    log = read_log(train, data, world, stay)
     facts = {"has_values": log.has_values, "duplicates": log.duplicates, "skipped": log.skipped}
     graph, held_out = log.graph, {}
     del log
@@ -45,15 +51,15 @@ def load_dataset(
     require(graph.total_edges, "No edges are left to train on. Lower data.holdout.")
     graph.edges.times = None
 
-    held_out = {name: edges for name, edges in held_out.items() if edges.total_edges}
+    held_out = {name: edges.at_owners() for name, edges in held_out.items() if edges.total_edges}
     sizes = {"users": len(graph.users.directory), "items": len(graph.items.directory)}
     counts = {f"{name}_edges": edges.total_edges for name, edges in held_out.items()}
     return Dataset(graph, held_out, {**sizes, "edges": graph.total_edges, **counts, **facts})
 
 
-def read_log(source: Input, data: Data, world: Group) -> ingest.Log:
+def read_log(source: Input, data: Data, world: Group, stay: str | None = None) -> ingest.Log:
     """Read edges, and tell the user what was found."""
-    log = ingest.read(source, data, world)
+    log = ingest.read(source, data, world, stay)
     notify(world, f"Read {log.description}")
     if log.duplicates:
         notify(

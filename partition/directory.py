@@ -14,7 +14,7 @@ import pyarrow.compute as pc
 from grabi.partition.comm import Group
 from grabi.partition.errors import require
 from grabi.partition.hashing import keys_of
-from grabi.partition.ids import UNTYPED, types_that_keep
+from grabi.partition.ids import UNTYPED, Column, encoded, types_that_keep
 from grabi.partition.route import Route
 
 MAX_VERTICES = 2**31 - 2
@@ -89,11 +89,17 @@ class Directory:
         rows = self.rows_of(route.send_text(ids))
         return route.reply(np.where(rows == UNKNOWN, UNKNOWN, rows + self.first).astype(np.int32))
 
+    def find_any(self, column: Column) -> np.ndarray:
+        """`find` for ids of any type."""
+        text, places = encoded(column)
+        return self.find(text) if places is None else self.find(text)[places]
+
     def rows_of(self, ids: pa.LargeStringArray) -> np.ndarray:
         """Where `ids` stand among this rank's own, or UNKNOWN. Not collective."""
         keys = keys_of(ids)
         rows = np.full(len(ids), UNKNOWN)
-        pending, guesses = np.arange(len(ids)), np.searchsorted(self.keys, keys)
+        pending = np.argsort(keys)  # searches in order stay in cache
+        guesses = np.searchsorted(self.keys, keys[pending])
         while True:  # once, unless two ids share a key
             possible = guesses < len(self.keys)
             possible[possible] = self.keys[guesses[possible]] == keys[pending[possible]]

@@ -22,6 +22,8 @@ class Edges:
     items: np.ndarray
     values: np.ndarray | None = None
     times: np.ndarray | None = None
+    #: Where each edge was read, from 0 to 1 across the ranks' input. Kept only on request.
+    origins: np.ndarray | None = None
 
     def __len__(self) -> int:
         return len(self.users)

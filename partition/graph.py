@@ -1,6 +1,6 @@
 """One rank's part of a bipartite graph, and how its edges move to other ranks."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -41,6 +41,9 @@ class Graph:
     items: Vertices
     edges: Edges
 
+    def __post_init__(self) -> None:
+        self._starts: dict[str, np.ndarray] = {}
+
     @classmethod
     def of(cls, users: Directory, items: Directory, edges: Edges) -> "Graph":
         """Take over `edges`, whose ends are numbers in the two directories."""
@@ -63,9 +66,17 @@ class Graph:
     def side(self, side: str) -> Vertices:
         return self.users if side == "users" else self.items
 
+    def favourite(self, wish: str) -> str:
+        """The side that a cut keeps together: `wish`, or for `auto` the one with more vertices."""
+        return (
+            max(SIDES, key=lambda side: len(self.side(side).directory)) if wish == "auto" else wish
+        )
+
     def starts(self, side: str) -> np.ndarray:
         """Where each vertex's edges start, if they are grouped by `side`. Not collective."""
-        return arrays.offsets(self.edges.ends(side), len(self.side(side)))
+        if side not in self._starts:
+            self._starts[side] = arrays.offsets(self.edges.ends(side), len(self.side(side)))
+        return self._starts[side]
 
     def degree_table(self, side: str) -> np.ndarray:
         """The degree of each vertex that this rank owns."""
@@ -94,13 +105,44 @@ class Graph:
 
     def flipped(self) -> "Graph":
         """The same local edges, with the items in the users' place."""
-        edges = Edges(self.edges.items, self.edges.users, self.edges.values, self.edges.times)
+        edges = replace(self.edges, users=self.edges.items, items=self.edges.users)
         edges.group_by("users", len(self.items))
         return Graph(self.items, self.users, edges)
 
     def at_owners(self) -> "Graph":
         """All of each user's edges on the rank that owns the user."""
         return self.gathered(self.users.directory.owners(self.users.numbers))
+
+    def grouped(self) -> "Graph":
+        """All of each user's edges on one rank: if known, the one that read the most."""
+        if self.edges.origins is None:
+            return self.at_owners()
+        return self.gathered(self.majority(self.group.size))
+
+    def majority(self, parts: int) -> np.ndarray:
+        """For each user, which of `parts` equal parts of the input had most of its edges."""
+        assert self.edges.origins is not None
+        labels = (self.edges.origins * np.float64(parts)).astype(np.int16)
+        pairs, counts = self.tally("users", labels, parts)
+        winners = pairs[arrays.best_of_runs(pairs // parts, counts.astype(np.float64))] % parts
+        return self.users.directory.fetch(winners, self.users.numbers)
+
+    def tally(self, side: str, labels: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
+        """How many of its edges have each label, for the vertices that this rank owns.
+
+        Returns the sorted codes row·count + label that occur, and their numbers of edges.
+        """
+        vertices, starts = self.side(side), self.starts(side)
+        if side == "items" and count > 1:
+            labels = arrays.grouped(labels, self.edges.items, starts)
+        local, found, edges = arrays.count_in_runs(starts, labels, count)
+        route, rows = vertices.directory.visit(vertices.numbers[local])
+        codes, edges = rows.astype(np.int64) * count + route.send(found), route.send(edges)
+        if self.group.size == 1:
+            return codes, edges
+        order = np.argsort(codes, kind="stable")  # merges each sender's sorted run
+        firsts = np.flatnonzero(np.diff(codes[order], prepend=-1))
+        return codes[order[firsts]], np.add.reduceat(edges[order], firsts)
 
     def gathered(self, homes: np.ndarray) -> "Graph":
         """Each user's edges on the rank `homes[user]`."""

@@ -10,6 +10,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from grabi.partition.arrays import distinct
 from grabi.partition.errors import GrabiError
 
 Column: TypeAlias = pa.Array | pa.ChunkedArray
@@ -65,8 +66,14 @@ def encoded(column: Column) -> tuple[pa.LargeStringArray, np.ndarray | None]:
     array = plain(column)
     if not pa.types.is_integer(array.type):
         return array, None
+    numbers = array.to_numpy()
+    low, high = (int(numbers.min()), int(numbers.max())) if len(numbers) else (0, 0)
+    if high - low < min(64 * len(numbers), 2**31 - 1):  # a bitmap is quicker than a hash table
+        places = np.subtract(numbers, numbers.min(), dtype=np.int32, casting="unsafe")
+        found = distinct(places, high - low + 1).astype(numbers.dtype) + numbers.min()
+        return as_text(pa.array(found)), places
     codes = array.dictionary_encode()
-    return as_text(codes.dictionary), codes.indices.to_numpy()
+    return as_text(codes.dictionary), codes.indices.to_numpy().copy()
 
 
 def type_of(column: Column) -> str:

@@ -25,7 +25,7 @@ _TYPES = {"user": np.int32, "item": np.int32, "value": np.float32, "time": np.fl
 
 @dataclass
 class Log:
-    """A graph as it was read, with all of each user's edges on one rank."""
+    """A graph as it was read, with one edge per pair."""
 
     graph: Graph
     description: str
@@ -34,14 +34,23 @@ class Log:
     skipped: int
 
 
-def read(source: Input, data: Data, world: Group) -> Log:
+def read(source: Input, data: Data, world: Group, stay: str | None = None) -> Log:
+    """Edges go to their users' owners. The side that `stay` favours remains where it was read."""
     opened = open_source(source, data, world)
+    batches = in_step(opened.batches(), world)
     arrivals = (
-        batch for mine in in_step(opened.batches(), world) for batch in _to_owners(mine, world)
+        filter(None, batches) if stay else (b for mine in batches for b in _to_owners(mine, world))
     )
     extras = ["value"] * opened.has_values + ["time"] * data.needs_times
-    graph = number(arrivals, extras, opened.id_types, world)
+    graph = number(arrivals, extras, opened.id_types, world, origins=bool(stay))
+    if stay:
+        graph = (
+            graph.grouped()
+            if graph.favourite(stay) == "users"
+            else graph.flipped().grouped().flipped()
+        )
     duplicates = merge_duplicates(graph, data.duplicates)
+    graph = Graph(graph.users, graph.items, graph.edges)  # forgets what it knew of the old edges
     require(graph.total_edges, f"{opened.name} holds no edges.")
     skipped = world.total(opened.skipped)
     return Log(graph, opened.description, opened.has_values, duplicates, skipped)
@@ -58,7 +67,11 @@ def in_step(batches: Iterator[pa.Table], world: Group) -> Iterator[pa.Table | No
 
 
 def number(
-    batches: Iterable[pa.Table], extras: list[str], id_types: list[str], world: Group
+    batches: Iterable[pa.Table],
+    extras: list[str],
+    id_types: list[str],
+    world: Group,
+    origins: bool = False,
 ) -> Graph:
     """The graph of each rank's `batches`, which stay where they are."""
     vocabularies = {"user": Vocabulary(), "item": Vocabulary()}
@@ -73,6 +86,10 @@ def number(
     pa.default_memory_pool().release_unused()
 
     edges = Edges(**{f"{role}s": columns.pop(role).finish() for role in list(columns)})
+    if origins:
+        # Just inside the rank's own interval, so that rounding cannot reach a neighbour's.
+        first, last = (world.rank + np.array([1e-3, 1 - 1e-3])) / world.size
+        edges.origins = np.linspace(first, last, len(edges), dtype=np.float32)
     directories = []
     for (role, vocabulary), id_type in zip(vocabularies.items(), id_types, strict=True):
         directory, numbers = Directory.of(world, vocabulary.ids(), id_type)

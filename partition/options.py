@@ -120,3 +120,46 @@ class Data(Options):
     @property
     def needs_times(self) -> bool:
         return self.duplicates == "latest"
+
+
+@dataclass
+class Network(Options):
+    """The links to plan for."""
+
+    prefix = "network."
+
+    gbit: float | None = option(
+        None, "each rank's speed; else measured, or 10 on one host", least=1e-6
+    )
+    latency_ms: float | None = option(None, "of one exchange; else measured, or 0.2", least=0)
+
+
+@dataclass
+class Synthetic(Options):
+    """The graph that `grabi generate` writes."""
+
+    prefix = "graph."
+
+    kind: str = option("powerlaw", "how degrees arise", choices=("powerlaw", "rmat"))
+    users: int = option(100_000, "for powerlaw", least=1, most=2**31 - 2)
+    items: int = option(10_000, "for powerlaw", least=1, most=2**31 - 2)
+    edges: int = option(1_000_000, "for powerlaw", least=1, most=2**48)
+    skew: float = option(0.7, "for powerlaw: the n-th highest degree ∝ n^−skew", least=0, most=0.95)
+    scale: int = option(
+        16,
+        "for rmat: 2^scale vertices, with 16 edges each before any are dropped",
+        least=2,
+        most=31,
+    )
+
+    def check(self) -> None:
+        for name in set(self.changed()) - {"kind"}:
+            require(
+                (name == "scale") == (self.kind == "rmat"),
+                f"graph.{name} cannot act with graph.kind={self.kind}.",
+            )
+        most = self.users * ((self.items + 1) // 2)
+        require(
+            self.users <= self.edges <= most,
+            f"graph.edges must be from {self.users} to {most}, for so many users and items.",
+        )

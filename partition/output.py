@@ -1,6 +1,7 @@
 """The `out` folder: nothing in it is overwritten unasked, and a failed write leaves no trace."""
 
 import contextlib
+import fnmatch
 import uuid
 from collections.abc import Iterator
 
@@ -32,8 +33,11 @@ class Output:
                 self._check_writable()
 
     @contextlib.contextmanager
-    def writing(self) -> Iterator[Place]:
-        """A hidden folder, whose files take their places once all ranks have written theirs."""
+    def writing(self, replaces: str = "") -> Iterator[Place]:
+        """A hidden folder, whose files take their places once all ranks have written theirs.
+
+        Old files that match the pattern `replaces` go too.
+        """
         stage = self.place / _STAGE
         with self.world.together():
             if self.world.rank == 0:
@@ -43,14 +47,15 @@ class Output:
             self.world.total(0)
             with self.world.together():
                 if self.world.rank == 0:
-                    self._publish(stage)
+                    self._publish(stage, replaces)
         finally:
             if self.world.rank == 0:
                 stage.remove()
 
-    def _publish(self, stage: Place) -> None:
+    def _publish(self, stage: Place, replaces: str) -> None:
         names = sorted(stage.listing(), key=lambda name: name == MANIFEST)
         stale = {name.split("/")[0] for name in names}
+        stale |= {*fnmatch.filter(self.place.children(), replaces)}
         if MANIFEST in stale and (self.place / MANIFEST).exists():
             old = (self.place / MANIFEST).read_json()
             stale |= {part.split("/")[0] for part in old.get("parts", [])} & {

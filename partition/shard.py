@@ -1,6 +1,6 @@
 """What one rank trains on: a shard's edges, and where each vertex's master is."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -21,6 +21,7 @@ class Shard:
     def deliver(cls, placement: Placement, layers: int) -> "Shard":
         """Send every edge to the ranks of its shard. `placement` is emptied, to spare memory."""
         graph = placement.graph
+        graph.edges.origins = None
         if graph.group.size > 1:
             arrived = graph.sent(placement.assigned * layers, copies=layers)
             directories = graph.users.directory, graph.items.directory
@@ -40,7 +41,6 @@ class Shard:
         assigned = np.full(len(graph.edges), graph.group.rank // self.layers, np.int16)
         shards = graph.group.size // self.layers
         replicas = {
-            side: replace(find_replicas(graph, side, assigned, shards), masters=self.masters[side])
-            for side in SIDES
+            side: find_replicas(graph, side, assigned, shards, self.masters[side]) for side in SIDES
         }
         return Placement(graph, shards, assigned, replicas, {})

@@ -37,7 +37,9 @@ CASES = {
 @pytest.mark.parametrize("case", CASES)
 def test_matches_the_dense_reference(fit, case, layers, shards, kernels):
     (algo, solve), (keys, tolerance) = CASES[case], KERNELS[kernels]
-    model = fit(EDGES, algo, ranks=layers * shards, layers=layers, partition="grabi", **keys)
+    model = fit(
+        EDGES, algo, ranks=layers * shards, layers=layers, partition="grabi", whole="off", **keys
+    )
     expected, loss = solve(*dense(EDGES), algo)
 
     np.testing.assert_allclose(scores(model), expected, atol=tolerance, rtol=0)
@@ -55,6 +57,19 @@ def test_sends_the_bytes_that_were_predicted(fit, case, layers, shards):
     assert [epoch["bytes_sent"] for epoch in summary["epochs"]] == pytest.approx(
         [predicted] * 2, rel=0.02
     )
+
+
+@pytest.mark.parametrize("kernels", ["float64", "numba"])
+@pytest.mark.parametrize("whole", [8, 1000])
+@pytest.mark.parametrize("case", ["als", "ials"])
+def test_whole_vertices_change_the_traffic_and_not_the_model(fit, case, whole, kernels):
+    (algo, solve), (keys, tolerance) = CASES[case], KERNELS[kernels]
+    model = fit(EDGES, algo, ranks=3, partition="random", whole=whole, **keys)
+    expected, loss = solve(*dense(EDGES), algo)
+    np.testing.assert_allclose(scores(model), expected, atol=tolerance, rtol=0)
+    last, layout = model.summary["epochs"][-1], model.summary["layout"]
+    assert last["loss"] == pytest.approx(loss, abs=tolerance)
+    assert (layout["whole"], layout["predicted_bytes_per_epoch"]) == (whole, last["bytes_sent"])
 
 
 @pytest.mark.parametrize("steps", [1, 2, 3])

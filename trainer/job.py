@@ -4,7 +4,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from grabi.partition.errors import require
-from grabi.partition.options import Data, Options, option
+from grabi.partition.options import Data, Network, Options, Synthetic, option
 
 MAX_RANKS = 1 << 14
 
@@ -12,6 +12,8 @@ MAX_RANKS = 1 << 14
 @dataclass
 class Job(Options):
     data: Data = field(default_factory=Data)
+    network: Network = field(default_factory=Network)
+    graph: Synthetic = field(default_factory=Synthetic)
     algo: Any = None  # an algorithms.options.Algorithm
     partition: Any = None  # a cuts.base.Cut
 
@@ -20,6 +22,15 @@ class Job(Options):
     )
     layers: int | str = option(
         "auto", "L: `auto`, `gcd` or a divisor of N", choices=("auto", "gcd"), least=1
+    )
+    whole: int | str = option(
+        "auto",
+        "`auto`, `off`, or the degree up to which a vertex is made whole",
+        choices=("auto", "off"),
+        least=0,
+    )
+    memory_gb: float | None = option(
+        None, "per rank, to plan for; else its share of the host's", least=1e-3
     )
     threads: int | str = option("auto", "per rank", choices=("auto",), least=1, most=4096)
     device: str = option(

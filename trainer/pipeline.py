@@ -9,12 +9,13 @@ from grabi.partition.errors import require
 from grabi.partition.files import Place
 from grabi.partition.folder import FolderReader
 from grabi.partition.output import SUMMARY, Output
+from grabi.partition.placement import Placement
 from grabi.partition.readers import Input
 from grabi.partition.shard import Shard
 from grabi.partition.store import SHARDS, load_shards, save_shards
+from grabi.trainer import layout as layouts
 from grabi.trainer.grid import build_grid
 from grabi.trainer.job import Job
-from grabi.trainer.layout import lay_out, layer_count, predicted_bytes, stored_layer_count
 from grabi.trainer.loop import Progress, Training
 from grabi.trainer.metrics import Evaluation
 from grabi.trainer.model.model import Model
@@ -48,7 +49,7 @@ def train(
             "patience needs validation edges. Raise data.validation.",
         )
         with clock("partition"):
-            grid = build_grid(shard, algo.dim, kernels)
+            grid = build_grid(shard, algo.dim, kernels, layout["whole"])
         with clock("train"):
             seen = Seen(shard.distinct_edges(), algo.fits_ratings)
             training = Training(
@@ -84,16 +85,9 @@ def partition(job: Job, world: Group) -> dict[str, Any]:
     """Write shards for `job.ranks` ranks, from however many processes run this."""
     assert job.out
     clock, ranks = Stopwatch("read", "partition", "save"), job.ranks or world.size
-    layer_count(job, ranks)
     output = Output(Place.of(job.out), job.overwrite, world)
     with computing(job, world):
-        with clock("read"):
-            dataset = load_dataset(job.data, job.seed, world)
-        with clock("partition"):
-            placement, layout = lay_out(dataset.train, job, ranks)
-        layout["predicted_bytes_per_epoch"] = predicted_bytes(
-            job, dataset.facts, placement, layout["layers"]
-        )
+        dataset, placement, layout = _cut(job, world, ranks, clock)
         summary = {"data": dataset.facts, "layout": layout}
         with output.writing() as place:
             with clock("save"):
@@ -102,31 +96,55 @@ def partition(job: Job, world: Group) -> dict[str, Any]:
     return summary
 
 
+def compare(job: Job, world: Group) -> list[dict[str, Any]]:
+    """Price every layout for `job.ranks` ranks, and write compare.json."""
+    assert job.out
+    ranks = job.ranks or world.size
+    require(ranks > 1, "compare needs ranks=N, the number of ranks to plan for.")
+    layouts.layer_counts(job, ranks)
+    output = Output(Place.of(job.out), job.overwrite, world)
+    with computing(job, world):
+        dataset = load_dataset(job.data, job.seed, world, stay=job.partition.favourite)
+        priced = layouts.compare(dataset, job, ranks)
+    with output.writing() as place, world.together():
+        if world.rank == 0:
+            (place / "compare.json").write_json(priced)
+    return priced
+
+
+def _cut(
+    job: Job,
+    world: Group,
+    ranks: int,
+    clock: Stopwatch,
+    edges: Input | None = None,
+    test: Input | None = None,
+) -> tuple[Dataset, Placement, dict[str, Any]]:
+    layouts.layer_counts(job, ranks)
+    with clock("read"):
+        dataset = load_dataset(job.data, job.seed, world, edges, test, layouts.staying_side(job))
+    with clock("partition"):
+        plan = layouts.make_plan(dataset, job, ranks)
+        assert plan.placement
+        return dataset, plan.placement, plan.layout(plan.placement)
+
+
 def _shard(
     job: Job, world: Group, clock: Stopwatch, edges: Input | None, test: Input | None
 ) -> tuple[Dataset, Shard, dict[str, Any]]:
     if job.data.shards:
         place = Place.of(job.data.shards)
         shards = FolderReader(place, SHARDS, world).manifest["layout"]["shards"]
-        layers = stored_layer_count(job, shards, world.size)
+        layers = layouts.stored_layer_count(job, shards, world.size)
         with clock("read"):
-            dataset, shard, layout = load_shards(place, layers, world)
-        predicted = predicted_bytes(job, dataset.facts, shard.placement(), layers)
-        return (
-            dataset,
-            shard,
-            layout
-            | {"ranks": world.size, "layers": layers, "predicted_bytes_per_epoch": predicted},
-        )
+            dataset, shard, stored = load_shards(place, layers, world)
+        with clock("partition"):
+            plan = layouts.stored_plan(dataset, shard, job, stored["partition"])
+            assert plan.placement
+            return dataset, shard, stored | plan.layout(plan.placement)
 
-    layer_count(job, world.size)
-    with clock("read"):
-        dataset = load_dataset(job.data, job.seed, world, edges, test)
+    dataset, placement, layout = _cut(job, world, world.size, clock, edges, test)
     with clock("partition"):
-        placement, layout = lay_out(dataset.train, job, world.size)
-        layout["predicted_bytes_per_epoch"] = predicted_bytes(
-            job, dataset.facts, placement, layout["layers"]
-        )
         del dataset.train  # so that the edges are freed as soon as they have been sent
         shard = Shard.deliver(placement, layout["layers"])
         dataset.train = shard.distinct_edges()

@@ -1,3 +1,3 @@
-# The grabi cut, in one layer.
+# The planner's choice of cut and layers.
 defaults:
   - /options/partition_auto@_here_

@@ -1,11 +1,15 @@
+"""Not a rule, but the request that the planner pick one."""
+
 from dataclasses import dataclass
 
-from grabi.partition.cuts.grabi import GraBi
+from grabi.partition.cuts.base import Cut
+from grabi.partition.options import option
 
 
 @dataclass
-class Auto(GraBi):
-    """The `grabi` cut, in one layer."""
+class Auto(Cut):
+    """The cut and layers with the least predicted time, partitioning included."""
 
     name = "auto"
-    layered = False
+
+    epochs: int | None = option(None, "over which a cut must pay for itself: algo.epochs", least=1)

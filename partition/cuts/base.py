@@ -38,6 +38,11 @@ class Piece:
     def hash_v(self) -> np.ndarray:
         return bucket(self.graph.items.keys, salt(self.seed, "cut v"), self.shards)
 
+    @property
+    def draws(self) -> np.ndarray:
+        """A number in [0, 1) per edge."""
+        return self.graph.draw(salt(self.seed, "cut edge"))
+
     def keep_whole(self, homes: np.ndarray) -> "Assignment":
         """Each u with all its edges on the shard `homes[u]`."""
         return Assignment(np.repeat(homes.astype(np.int16), self.degrees))
@@ -58,6 +63,11 @@ class Cut(Options):
     name: ClassVar[str]
     #: Whether `layers=auto` means the gcd rule, rather than one layer.
     layered: ClassVar[bool] = False
+    #: Whether edges should be left on the ranks that read them, for the cut to see.
+    stays: ClassVar[bool] = False
+    #: For the planner, per edge: rough time, and rank 0's memory if it needs all edges.
+    nanoseconds: ClassVar[float] = 10
+    gathered_bytes: ClassVar[int] = 0
 
     favourite: str = option(
         "auto",

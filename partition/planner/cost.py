@@ -1,48 +1,81 @@
-"""The bytes that an epoch sends, predicted from the statistics of a cut."""
+"""The cost model: an epoch's bytes, messages, memory and seconds, from the counts of a cut."""
 
 from dataclasses import dataclass
 
 import numpy as np
 
-from grabi.partition.edges import SIDES
-from grabi.partition.placement import Placement
+from grabi.partition.planner.counts import Counts
+from grabi.partition.planner.machine import Machine
 from grabi.partition.planner.workload import Workload
 
+# Seconds on one core, fitted roughly to the vector kernels. Bytes need no such figures.
+_EDGE_PASS, _EDGE_PASS_PER_COLUMN = 1.5e-9, 0.04e-9
+_UNFUSED_EDGE = 8e-9  # for each edge dot that leaves a kernel, to be summed across layers
+_ROW_PASS_PER_COLUMN = 0.25e-9
+_MULTIPLY_ADD = 0.03e-9
+_COPIED_BYTE = 0.5e-9
 
-@dataclass
-class SideCounts:
-    """With batches, each is the expected number that a batch touches, summed over batches."""
-
-    vertices: float
-    mirrors: float
-
-
-def count_sides(placement: Placement, batches: int) -> dict[str, SideCounts]:
-    def touched(edges: np.ndarray) -> float:
-        return batches * float((1 - (1 - 1 / batches) ** edges).sum())
-
-    counts = {}
-    for side, replicas in placement.replicas.items():
-        mirrors = replicas.edges[replicas.shards != replicas.masters[replicas.rows]]
-        degrees = np.bincount(replicas.rows, replicas.edges)
-        counts[side] = SideCounts(*placement.group.total([touched(degrees), touched(mirrors)]))
-    return counts
+_IDLE_BYTES = 450e6  # Python, torch and numba
+_EDGE_BYTES = 28  # the shard, and an adjacency per side
 
 
-def bytes_per_epoch(
-    work: Workload,
-    counts: dict[str, SideCounts],
-    edges: int,
-    layers: int,
-    shards: int,
-    itemsize: int,
-) -> int:
-    dim = work.dim
-    numbers = 2.0 * (layers * shards - 1) * work.grams * dim**2
-    dots = float(work.edge_dots * edges)
-    for side in SIDES:
-        does, has = work.side(side), counts[side]
-        numbers += has.mirrors * (does.mirror_rows * dim + does.mirror_numbers * layers)
-        numbers += does.turns * has.vertices * dim * (1 - 1 / layers)
-        dots += does.dots * has.vertices
-    return round(itemsize * (numbers + 2 * (layers - 1) * dots))
+@dataclass(frozen=True)
+class Cost:
+    bytes: int  # per epoch, from all ranks
+    messages: int  # at most
+    memory: int  # on the fullest rank
+    seconds: float  # per epoch
+
+
+def price(work: Workload, counts: Counts, layers: int, machine: Machine, itemsize: int) -> Cost:
+    """Sides take turns, so an epoch lasts as long as each side's slowest rank in turn."""
+    shards, width = len(counts["users"].edges), work.dim / layers
+    ranks, across = shards * layers, 2 * (layers - 1) / layers
+    numbers = np.full(
+        shards, 2 * (ranks - 1) / ranks * work.grams * work.dim**2
+    )  # sent by one rank
+    seconds = numbers[0] * itemsize / machine.bytes_per_second
+    steps, messages = 2 * work.gram_calls, 2 * work.gram_calls * (ranks - 1) * ranks
+    memory = np.full(shards, _IDLE_BYTES)
+
+    for side, has in counts.items():
+        does = work.side(side)
+        mirror = does.mirror_rows * width + does.mirror_numbers
+        fetched = width + (work.fetched_numbers or 0)
+        dots = work.edge_dots / 2 * has.edges
+        layered = across * (dots + (does.dots + does.turns * width / 2) * has.masters)
+        sent = layered + mirror * (has.mirrors + has.mirrored) / 2 + fetched * has.read
+        numbers += sent
+        # Mirrors and masters speak in turn, and a fetch waits for its busiest end.
+        waited = layered.max() + mirror * np.maximum(has.mirrors, has.mirrored).max()
+        waited += fetched * np.maximum(has.read, has.readers).max()
+
+        computed = (
+            has.edges * does.edge_passes * (_EDGE_PASS + _EDGE_PASS_PER_COLUMN * width)
+            + dots * _UNFUSED_EDGE * (layers > 1)
+            + (has.masters + has.mirrors) * does.row_passes * width * _ROW_PASS_PER_COLUMN
+            + has.masters * does.products * width * work.dim * _MULTIPLY_ADD
+        )
+        seconds += computed.max() / machine.threads
+        seconds += waited * itemsize * (1 / machine.bytes_per_second + _COPIED_BYTE)
+
+        syncs = does.syncs * work.batches * bool(has.mirrors.any()) + bool(has.readers.any())
+        sums = does.layer_calls * work.batches * min(2, layers - 1)
+        steps += syncs + sums
+        messages += ranks * (syncs * (shards - 1) + sums * (layers - 1))
+        rows = (has.masters + has.mirrors) / work.batches**0.5 * work.row_memory + has.readers
+        memory += (
+            has.edges / 2 * (_EDGE_BYTES + itemsize * work.edge_memory) + rows * width * itemsize
+        )
+
+    seconds += (steps * machine.latency + messages / ranks * machine.latency / 4) * (ranks > 1)
+    return Cost(
+        round(numbers.sum() * layers * itemsize), messages, round(memory.max()), float(seconds)
+    )
+
+
+def layer_seconds(
+    work: Workload, edges: int, layers: int, ranks: int, machine: Machine, itemsize: int
+) -> float:
+    """The least that an epoch on so many layers can take, whatever the cut."""
+    return 2 * (layers - 1) * work.edge_dots * edges * itemsize / ranks / machine.bytes_per_second

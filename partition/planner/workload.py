@@ -13,6 +13,9 @@ class SideWork:
     # Across the layers, for a master: numbers summed, and rows turned from columns or back.
     dots: int = 0
     turns: int = 0
+    # How many exchanges those take: among replicas, and across the layers.
+    syncs: int = 0
+    layer_calls: int = 0
     # Local work: passes over the side's edges and over its rows, and D × D products per row.
     edge_passes: int = 0
     row_passes: int = 0
@@ -26,6 +29,7 @@ class Workload:
     items: SideWork
     edge_dots: int = 0  # per edge, summed across the layers
     grams: int = 0  # D × D matrices summed over all ranks
+    gram_calls: int = 0
     batches: int = 1
     #: Numbers beside a row when it is fetched; None if the algorithm cannot make vertices whole.
     fetched_numbers: int | None = None

@@ -11,7 +11,7 @@ import pyarrow.csv
 import scipy.sparse
 
 import grabi
-from grabi.partition.generators import log_normal, planted_values
+from grabi.partition.generators.planted import log_normal, planted_values
 
 FILES = {
     "ml-1m": "ml-1m/train.csv.gz",

@@ -11,16 +11,18 @@ import pyarrow as pa
 
 from grabi.keys import job_of
 from grabi.launch import LocalRanks, ranks_to_start, this_world
-from grabi.partition import arrays, ids, ingest
+from grabi.partition import arrays
 from grabi.partition.comm import Group
 from grabi.partition.cuts.base import MAX_SHARDS
+from grabi.partition.dataset import load_dataset
 from grabi.partition.errors import require
 from grabi.partition.files import Place
+from grabi.partition.placement import place
 from grabi.partition.readers import Input
 from grabi.partition.readers.tables import as_table
 from grabi.trainer import pipeline
 from grabi.trainer.job import Job
-from grabi.trainer.layout import lay_out
+from grabi.trainer.layout import make_plan, staying_side
 from grabi.trainer.model.model import Model
 from grabi.trainer.runtime import computing
 
@@ -73,14 +75,17 @@ def cut(users: Any, items: Any, shards: int, partition: Any = "auto", **keys: An
     if not len(table):
         return np.empty(0, np.int32)
     with computing(job, world):
-        placement, _ = lay_out(ingest.read(table, job.data, world).graph, job, int(shards))
-        graph = placement.graph
-        u, v = (
-            graph.side(f"{role}s").directory.find(ids.as_text(table[role]))
-            for role in ("user", "item")
+        dataset = load_dataset(
+            replace(job.data, holdout=0), job.seed, world, table, stay=staying_side(job)
         )
-        width = np.int64(len(graph.items))
-        edges = np.searchsorted(graph.edges.users * width + graph.edges.items, u * width + v)
+        if job.partition.name == "auto":
+            placement = make_plan(dataset, job, int(shards)).placement
+        else:
+            placement = place(dataset.train, job.partition, int(shards), job.seed)
+        assert placement
+        graph = placement.graph
+        u, v = (graph.side(f"{role}s").directory.find_any(table[role]) for role in ("user", "item"))
+        edges = arrays.find_in_runs(graph.starts("users"), graph.edges.items, u, v)
         return arrays.take(placement.assigned, edges).astype(np.int32)
 
 

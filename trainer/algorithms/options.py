@@ -102,7 +102,15 @@ class SGD(Algorithm):
         return default if self.reg_per_edge is None else self.reg_per_edge
 
     def workload(self, users: int, items: int) -> Workload:
-        side = SideWork(mirror_rows=2, mirror_numbers=2, dots=1, edge_passes=1, row_passes=5)
+        side = SideWork(
+            mirror_rows=2,
+            mirror_numbers=2,
+            dots=1,
+            syncs=2,
+            layer_calls=2,
+            edge_passes=1,
+            row_passes=5,
+        )
         return Workload(
             self.dim, side, side, edge_dots=1, batches=self.batches, edge_memory=5, row_memory=2
         )
@@ -133,10 +141,12 @@ class NMF(Algorithm):
 
     def workload(self, users: int, items: int) -> Workload:
         if self.fits_ratings:
-            side = SideWork(mirror_rows=3, edge_passes=2, row_passes=6)
+            side = SideWork(mirror_rows=3, syncs=3, layer_calls=1, edge_passes=2, row_passes=6)
             return Workload(self.dim, side, side, edge_dots=2, edge_memory=2, row_memory=3)
-        side = SideWork(mirror_rows=2, turns=3, edge_passes=1, row_passes=6, products=2)
-        return Workload(self.dim, side, side, grams=2, edge_memory=2, row_memory=3)
+        side = SideWork(
+            mirror_rows=2, turns=3, syncs=2, layer_calls=2, edge_passes=1, row_passes=6, products=2
+        )
+        return Workload(self.dim, side, side, grams=2, gram_calls=2, edge_memory=2, row_memory=3)
 
 
 @dataclass(kw_only=True)
@@ -153,16 +163,23 @@ class SVD(Algorithm):
     def workload(self, users: int, items: int) -> Workload:
         kept, steps = self.kept_blocks, self.added_blocks
         known = sum(range(kept + 1, kept + steps + 1))  # blocks projected out, twice each
-        large = SideWork(mirror_rows=2 * steps, edge_passes=steps, row_passes=steps)
+        large = SideWork(
+            mirror_rows=2 * steps, syncs=2 * steps, edge_passes=steps, row_passes=steps
+        )
         small = replace(
             large,
             turns=4 * known + 11 * steps + 2 * kept,
+            layer_calls=8 * steps,
             row_passes=4 * known,
             products=4 * known + 4 * steps + kept * (kept + steps),
         )
         sides = (small, large) if users <= items else (large, small)
         return Workload(
-            self.dim, *sides, grams=2 * known + 2 * steps, row_memory=2 * kept + steps + 3
+            self.dim,
+            *sides,
+            grams=2 * known + 2 * steps,
+            gram_calls=4 * steps,
+            row_memory=2 * kept + steps + 3,
         )
 
 
@@ -194,8 +211,10 @@ def _least_squares(dim: int, steps: int, biases: int, grams: int) -> Workload:
         mirror_numbers=2 * steps * biases + steps + 1,
         dots=2 * steps + 1,
         turns=grams * (2 * steps + 3),
+        syncs=2 * steps + 2,
+        layer_calls=3 * steps + 2 + grams * (steps + 2),
         edge_passes=steps + 1,
-        row_passes=8 * steps,
+        row_passes=2 * steps,
         products=grams * (steps + 2),
     )
     users = replace(items, dots=items.dots + 1)  # their penalty, for the loss
@@ -205,7 +224,8 @@ def _least_squares(dim: int, steps: int, biases: int, grams: int) -> Workload:
         items,
         edge_dots=2 * (steps + 1),
         grams=2 * grams,
+        gram_calls=2 * grams,
         fetched_numbers=biases,
         edge_memory=2 + 2 * grams,
-        row_memory=6,
+        row_memory=3,
     )

@@ -67,7 +67,7 @@ class Batch:
         larger.readers.publish(*x.tensors)
         smaller.readers.publish(*y.tensors)
         if kernels := larger.fused:
-            sides = [(side.adjacency, side.terms) for side in (larger, smaller)]
+            sides = (larger.adjacency, larger.terms), (smaller.adjacency, smaller.terms)
             state = squares[larger.side.name], larger.side.degrees
             *sums, cost = kernels.descend(*sides, x, y, *state, rule, larger.whole)
             larger = larger.unfused
@@ -95,8 +95,8 @@ def split_into_batches(
     adjacency, device = larger.adjacency, larger.values.device
     ends = np.repeat(np.arange(len(adjacency), dtype=np.int32), np.diff(adjacency.host_starts))
     neighbours = adjacency.neighbours.cpu().numpy()
-    pairs = (ends, neighbours) if larger is grid.users else (neighbours, ends)
-    drawn = uniform_pairs(grid.users.keys, grid.items.keys, *pairs, salt)
+    users, items = (ends, neighbours) if larger is grid.users else (neighbours, ends)
+    drawn = uniform_pairs(grid.users.keys, grid.items.keys, users, items, salt)
     order, starts = arrays.order_by((drawn * np.float64(count)).astype(np.int16), count)
 
     batches = []

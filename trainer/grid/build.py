@@ -7,10 +7,11 @@ import torch
 
 from grabi.partition import arrays, threads
 from grabi.partition.comm import Group
-from grabi.partition.edges import SIDES, Edges, other
-from grabi.partition.graph import Vertices
+from grabi.partition.edges import SIDES, other
+from grabi.partition.graph import Graph, Vertices
 from grabi.partition.route import Route
 from grabi.partition.shard import Shard
+from grabi.partition.whole import edge_homes
 from grabi.trainer.grid.columns import Columns
 from grabi.trainer.grid.link import Link
 from grabi.trainer.grid.side import Side
@@ -44,23 +45,20 @@ class Grid:
         return min(ends), max(ends)
 
 
-def build_grid(shard: Shard, dim: int, kernels: TensorKernels) -> Grid:
+def build_grid(shard: Shard, dim: int, kernels: TensorKernels, whole: int = 0) -> Grid:
+    """Vertices up to the degree `whole` are made whole at their masters."""
     graph, world = shard.graph, shard.graph.group
     layers, peers = world.split(shard.layers)
     columns = Columns(layers, dim)
-    vertices = {name: graph.side(name) for name in SIDES}
-    edges = dict.fromkeys(SIDES, graph.edges)
     degrees = {name: graph.degree_table(name) // shard.layers for name in SIDES}
-
+    served = {name: _serving(shard, name, degrees[name], whole) for name in SIDES}
     roles = {
-        name: _Roles(
-            vertices[name], edges[name].ends(name), degrees[name], shard.masters[name], peers
-        )
-        for name in SIDES
+        name: _Roles(name, served, degrees[name], shard.masters[name], peers) for name in SIDES
     }
+
     sides = []
     for name, mine in roles.items():
-        starts, neighbours, values = _adjacency(edges[name], name, mine, roles[other(name)])
+        starts, neighbours, values = _adjacency(served.pop(name), name, mine, roles[other(name)])
         sides.append(
             Side(
                 world,
@@ -76,12 +74,22 @@ def build_grid(shard: Shard, dim: int, kernels: TensorKernels) -> Grid:
                 degrees=torch.from_numpy(mine.degrees[mine.order]).to(
                     kernels.device, kernels.dtype
                 ),
-                directory=vertices[name].directory,
-                numbers=vertices[name].numbers[mine.order],
-                keys=vertices[name].keys[mine.order],
+                directory=mine.vertices.directory,
+                numbers=mine.vertices.numbers[mine.order],
+                keys=mine.vertices.keys[mine.order],
             )
         )
     return Grid(world, sides[0], sides[1], edges=graph.total_edges // shard.layers)
+
+
+def _serving(shard: Shard, name: str, degrees: np.ndarray, whole: int) -> Graph:
+    """The edges over which this rank sums for one side."""
+    graph, world = shard.graph, shard.graph.group
+    if not whole:
+        return graph
+    here = np.full(len(graph.edges), world.rank, np.int16)
+    homes = edge_homes(graph, name, here, degrees, shard.masters[name], whole)
+    return graph.moved(homes) if world.total((homes != world.rank).sum()) else graph
 
 
 class _Roles:
@@ -89,46 +97,65 @@ class _Roles:
 
     def __init__(
         self,
-        vertices: Vertices,
-        ends: np.ndarray,
+        name: str,
+        served: dict[str, Graph],
         degrees: np.ndarray,
         masters: np.ndarray,
         peers: Group,
     ) -> None:
+        summed, read = served[name].side(name), served[other(name)].side(name)
+        vertices = (
+            summed
+            if read is summed
+            else Vertices(summed.directory, np.union1d(summed.numbers, read.numbers))
+        )
         self.vertices, self.peers = vertices, peers
         self.degrees, self.masters = (
             vertices.directory.fetch(t, vertices.numbers) for t in (degrees, masters)
         )
-        here = np.diff(arrays.offsets(ends, len(vertices)))
+        here = np.zeros(len(vertices), np.int64)
+        here[np.searchsorted(vertices.numbers, summed.numbers)] = np.diff(served[name].starts(name))
         tests = [here == self.degrees, self.masters == peers.rank, here > 0]
         roles = np.select(tests, [WHOLE, MASTER, MIRROR], READER)
         self.order, starts = arrays.order_by(roles * peers.size + self.masters, 4 * peers.size)
         self.starts = starts[:: peers.size].tolist()
         self.rows = np.empty(len(vertices), np.int32)
         self.rows[self.order] = np.arange(len(vertices))
-        self.in_order = bool((self.order[1:] > self.order[:-1]).all())
 
-    def renumbered(self, ends: np.ndarray) -> np.ndarray:
-        return ends if self.in_order else arrays.take(self.rows, ends)
+    def rows_of(self, numbers: np.ndarray) -> np.ndarray:
+        return self.rows[np.searchsorted(self.vertices.numbers, numbers)]
 
     def link(self, role: int, kernels: TensorKernels) -> Link:
         copies = np.arange(self.starts[role], self.starts[role + 1])
         route = Route(self.peers, self.masters[self.order[copies]])
         asked = route.send(self.vertices.numbers[self.order[copies]])
-        masters = self.rows[np.searchsorted(self.vertices.numbers, asked)].astype(np.int64)
+        masters = self.rows_of(asked).astype(np.int64)
         ends = [torch.from_numpy(rows).to(kernels.device) for rows in (copies, masters)]
         idle = not self.peers.total(len(copies))
         return Link(self.peers, kernels, ends[0], route.sends, ends[1], route.receives, idle)
 
 
-def _adjacency(edges: Edges, name: str, mine: _Roles, theirs: _Roles) -> tuple[np.ndarray, ...]:
-    rows = mine.renumbered(edges.ends(name))
-    starts = arrays.offsets(rows, mine.starts[READER])
+def _adjacency(graph: Graph, name: str, mine: _Roles, theirs: _Roles) -> tuple[np.ndarray, ...]:
+    """Starts, neighbours and values."""
+    edges = graph.edges
+    rows, their_rows = (
+        mine.rows_of(graph.side(name).numbers),
+        theirs.rows_of(graph.side(other(name)).numbers),
+    )
+    starts = np.zeros(len(rows) + 1, np.int64)
+    starts[rows + 1] = np.diff(graph.starts(name))
+    starts = starts.cumsum()
+
     columns = [edges.ends(other(name)), *([] if edges.values is None else [edges.values])]
-    if name == "users" and mine.in_order:  # one rank trains on the shard's own arrays
-        columns[0] = theirs.renumbered(columns[0])
-    else:
-        columns = threads.each(lambda column: arrays.grouped(column, rows, starts), columns)
-        if not theirs.in_order:
-            arrays.take(theirs.rows, columns[0], out=columns[0])
+    regroup = name == "items" or not _is_identity(rows)  # one rank trains on the shard's own arrays
+    if regroup:
+        columns = threads.each(
+            lambda column: arrays.grouped(column, edges.ends(name), starts[rows]), columns
+        )
+    if not _is_identity(their_rows):
+        columns[0] = arrays.take(their_rows, columns[0], out=columns[0] if regroup else None)
     return starts, columns[0], np.ones(1, np.float32) if edges.values is None else columns[1]
+
+
+def _is_identity(rows: np.ndarray) -> bool:
+    return np.array_equal(rows, np.arange(len(rows)))

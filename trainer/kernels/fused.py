@@ -165,7 +165,7 @@ def descend(
                 prefetch(other_sums, upcoming(neighbours, edge))
                 store(other_sums, other, axpy(error, x, load(other_sums, other)))
                 other_bias_sums[other] += error
-        cost += row_cost
+        cost += float(row_cost)
         if row >= whole:
             store(sums, row - whole, total)
             bias_sums[row - whole] = bias_total
@@ -177,6 +177,6 @@ def descend(
         step = rule.rate / np.sqrt(squares[vertex])
         kept = float32(1) / (float32(1) + step * (rule.reg * share + rule.reg_per_edge * count))
         store(rows, vertex, clamp(axpy(kept, x, scale(step * kept, total)), rule.floor))
-        step = min(rule.bias_rate, rule.bias_step / count)
+        step = np.minimum(rule.bias_rate, rule.bias_step / count)
         biases[vertex] = (b + step * bias_total) / (float32(1) + step * rule.bias_reg * share)
     return cost

@@ -8,7 +8,7 @@ import numpy as np
 from numpy import float32, int64, ndarray, uint64
 
 from grabi.partition import threads
-from grabi.partition.arrays import popcount
+from grabi.partition.arrays import lowest_bit
 from grabi.partition.jit import inline, jit, kernel
 from grabi.partition.row_vectors import REGISTER_LANES, as_rows, at_least, axpy, load, store
 
@@ -89,7 +89,7 @@ def _offer(
 ) -> float32:
     """Push the chosen lanes of a tile, and return the score that the next must reach."""
     while lanes:
-        lane = popcount((lanes & (~lanes + uint64(1))) - uint64(1))
+        lane = lowest_bit(lanes)
         lanes &= lanes - uint64(1)
         bits = float32(scores[lane] + float32(0)).view(np.int32)  # −0 ties with 0
         entry = (int64(_ordered(bits)) << 32) | (0x7FFFFFFF - int64(ties[lane]))

@@ -141,7 +141,7 @@ class VectorKernels(TensorKernels):
         rule: Descent,
         whole: int,
     ) -> tuple[Factors, Factors, float]:
-        """Step the first `whole` rows. Returns the sums of the rest and of `theirs`, and the cost."""
+        """Step the first `whole` rows. Returns the rest's sums, those of `theirs`, and the cost."""
         (adjacency, terms), width = mine, rows.vectors.shape[1]
         sums = Factors(
             self.empty(len(adjacency) - whole, width), self.empty(len(adjacency) - whole)

@@ -64,9 +64,7 @@ class Model:
         """The vertex numbers of ids from Python, or UNKNOWN."""
         column = ids.as_column(given)
         require(not column.null_count, f"One of the {side} is missing (None or NaN).")
-        text, places = ids.encoded(column)
-        numbers = self.side(side).directory.find(text)
-        return numbers if places is None else numbers[places]
+        return self.side(side).directory.find_any(column)
 
     def predict(self, users: Any, items: Any) -> np.ndarray:
         """The value of each (user, item) pair. One id on either side goes with all on the other.

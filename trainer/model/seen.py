@@ -31,7 +31,12 @@ class Lists:
 
     def contain(self, rows: np.ndarray, entries: np.ndarray) -> np.ndarray:
         """Whether each entry is in its row's list, which must be sorted."""
-        return _contain(self.starts, self.entries, rows.astype(np.int64), entries.astype(np.int32))
+        return (
+            arrays.find_in_runs(
+                self.starts, self.entries, rows.astype(np.int32), entries.astype(np.int32)
+            )
+            >= 0
+        )
 
 
 class Seen:
@@ -67,17 +72,3 @@ def _copy_runs(entries: np.ndarray, firsts: np.ndarray, starts: np.ndarray) -> n
         for step in range(starts[row + 1] - starts[row]):
             out[np.uint64(starts[row] + step)] = entries[np.uint64(first + step)]
     return out
-
-
-@jit
-def _contain(
-    starts: np.ndarray, lists: np.ndarray, rows: np.ndarray, entries: np.ndarray
-) -> np.ndarray:
-    found = np.zeros(len(rows), np.bool_)
-    for query, row in enumerate(rows):
-        low, high = (starts[row], starts[row + 1]) if row >= 0 else (0, 0)
-        while low < high and not found[query]:
-            middle = (low + high) // 2
-            found[query] = lists[middle] == entries[query]
-            low, high = (middle + 1, high) if lists[middle] < entries[query] else (low, middle)
-    return found

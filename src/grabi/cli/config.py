@@ -20,7 +20,7 @@ from grabi.partition.errors import GrabiError, unknown
 from grabi.trainer.algorithms.options import ALGORITHMS
 from grabi.trainer.job import Job
 
-_PATHS = {"data.path", "data.test_path", "data.shards", "out", "model"}
+_PATHS = {"data.path", "data.test_path", "data.shards", "out", "model", "partition.table"}
 _COLUMNS = {"data.user", "data.item", "data.value", "data.time"}
 
 

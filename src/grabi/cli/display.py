@@ -5,11 +5,16 @@ import re
 from collections.abc import Iterator
 from typing import Any, Self
 
+from rich import box
 from rich.console import Console
 from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn, TimeRemainingColumn
 from rich.table import Table
 
 from grabi.partition.notices import logger
+
+_LAYOUT_CELLS = (
+    "{partition}|{layers} × {shards}|{whole}|{mirrors:,}|{edge_imbalance:.2f}|{seconds:.2f}"
+)
 
 
 def printable(text: str) -> str:
@@ -84,8 +89,26 @@ class Display(logging.Handler):
         for name, text in _rows(summary):
             table.add_row(name, text)
         self.out.print(table)
+        self.wrote(out)
+
+    def layouts(self, layouts: list[dict[str, Any]], out: str | None) -> None:
+        table = Table(
+            "cut", box=box.SIMPLE_HEAD, padding=0, caption="Predicted per epoch, quickest first"
+        )
+        for name in ("L × P", "whole", "mirrors", "balance", "cut s", "memory", "sent", "seconds"):
+            table.add_column(name, justify="right", no_wrap=True)
+        for layout in layouts:
+            cells = _LAYOUT_CELLS.format(**layout)
+            sizes = [
+                size(layout[f"predicted_{name}"]) for name in ("memory_bytes", "bytes_per_epoch")
+            ]
+            table.add_row(*cells.split("|"), *sizes, f"{layout['predicted_seconds_per_epoch']:.4f}")
+        self.out.print(table)
+        self.wrote(out)
+
+    def wrote(self, out: str | None, what: str = "") -> None:
         if out:
-            self.out.print(f"Wrote {printable(out)}", soft_wrap=True)
+            self.out.print(f"Wrote {what}{printable(out)}", soft_wrap=True)
 
     def _end_bar(self) -> None:
         if self._bar:

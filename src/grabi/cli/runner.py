@@ -9,8 +9,8 @@ from grabi.cli.usage import check_keys
 from grabi.launch import LocalRanks, ranks_to_start, this_world
 from grabi.trainer.job import Job
 
-_PLANNING = ("partition",)  # for these `ranks` is what to plan for, not what to start
-_WITH_FOLDER = ("train", "partition")
+_PLANNING = ("partition", "compare")  # for these `ranks` is what to plan for, not what to start
+_WITH_FOLDER = ("train", "partition", "compare", "generate")
 
 
 class Runner:

@@ -11,7 +11,7 @@ from grabi.trainer.job import Job
 
 _ALWAYS = ("ranks", "threads", "timeout", "out", "overwrite")
 _SPLIT = ("data.test_path", "data.holdout", "data.validation", "data.shards")
-_LAYOUT = ("data", "algo", "partition", "layers", "dtype", "seed")
+_LAYOUT = ("data", "algo", "partition", "layers", "whole", "network", "memory_gb", "dtype", "seed")
 
 
 @dataclass
@@ -30,6 +30,8 @@ VERBS = {
     "partition": Verb(
         "write shards for `ranks` ranks, to train on later", _LAYOUT, ("data.shards",)
     ),
+    "compare": Verb("price every cut and layer count for `ranks` ranks", _LAYOUT, ("data.shards",)),
+    "generate": Verb("write a synthetic graph", ("graph", "seed")),
     "evaluate": Verb(
         "measure a model on data.path", ("model", "data", "k"), _SPLIT, ("model", "data.path")
     ),

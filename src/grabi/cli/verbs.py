@@ -4,6 +4,8 @@ from grabi.cli.display import Display
 from grabi.partition.comm import Group
 from grabi.partition.dataset import read_log
 from grabi.partition.files import Place
+from grabi.partition.generators import write_graph
+from grabi.partition.output import Output
 from grabi.trainer import pipeline
 from grabi.trainer.job import Job
 from grabi.trainer.metrics import Evaluation
@@ -18,6 +20,20 @@ def train(job: Job, world: Group, display: Display) -> None:
 
 def partition(job: Job, world: Group, display: Display) -> None:
     display.summary(pipeline.partition(job, world), job.out)
+
+
+def compare(job: Job, world: Group, display: Display) -> None:
+    display.layouts(pipeline.compare(job, world), job.out)
+
+
+def generate(job: Job, world: Group, display: Display) -> None:
+    assert job.out
+    with (
+        computing(job, world),
+        Output(Place.of(job.out), job.overwrite, world).writing(replaces="part-*.parquet") as place,
+    ):
+        edges = write_graph(job.graph, job.seed, place, world)
+    display.wrote(job.out, f"{edges:,} edges to ")
 
 
 def evaluate(job: Job, world: Group, display: Display) -> None:

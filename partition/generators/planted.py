@@ -1,4 +1,4 @@
-"""Synthetic graphs, with values from a planted low-rank model."""
+"""Values from a planted low-rank model, and small graphs in memory that carry them."""
 
 import numpy as np
 import pyarrow as pa
@@ -24,6 +24,10 @@ def planted_values(users: np.ndarray, items: np.ndarray, seed: int = 0) -> np.nd
     return values
 
 
+def rated(users: np.ndarray, items: np.ndarray, seed: int = 0) -> pa.Table:
+    return pa.table({"user": users, "item": items, "rating": planted_values(users, items, seed)})
+
+
 def log_normal(
     users: int, items: int, edges: int, sigmas: tuple[float, float] = (1, 1.5), seed: int = 0
 ) -> pa.Table:
@@ -41,7 +45,7 @@ def log_normal(
         pairs = np.sort(np.concatenate([pairs, u * items + random.permutation(v)]))
         pairs = pairs[np.append(True, pairs[1:] != pairs[:-1])]
     ends = [end.astype(np.int32) for end in np.divmod(random.permutation(pairs)[:edges], items)]
-    return pa.table([*ends, planted_values(ends[0], ends[1], seed)], ["user", "item", "rating"])
+    return rated(ends[0], ends[1], seed)
 
 
 def demo() -> pa.Table:

@@ -1,0 +1,3 @@
+# Each vertex stays where its edges were read.
+defaults:
+  - /options/partition_affinity@_here_

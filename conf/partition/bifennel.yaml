@@ -1,0 +1,3 @@
+# Greedy, vertex by vertex.
+defaults:
+  - /options/partition_bifennel@_here_

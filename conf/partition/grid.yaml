@@ -1,0 +1,3 @@
+# Each edge goes where its ends' rows and columns of shards cross.
+defaults:
+  - /options/partition_grid@_here_

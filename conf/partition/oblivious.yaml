@@ -1,0 +1,3 @@
+# Greedy, edge by edge.
+defaults:
+  - /options/partition_oblivious@_here_

@@ -1,0 +1,3 @@
+# Each edge goes to a hash of its pair.
+defaults:
+  - /options/partition_random@_here_

@@ -1,0 +1,3 @@
+# Multilevel partitioning, for the fewest mirrors.
+defaults:
+  - /options/partition_refine@_here_

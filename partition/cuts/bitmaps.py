@@ -1,0 +1,30 @@
+"""A bit per vertex and shard: where the streaming cuts have put replicas so far."""
+
+import numpy as np
+
+from grabi.partition.arrays import lowest_bit
+from grabi.partition.jit import inline
+
+
+def empty(vertices: int, shards: int) -> np.ndarray:
+    return np.zeros((vertices, -(-shards // 64)), np.uint64)
+
+
+@inline
+def has(bitmaps: np.ndarray, vertex: int, shard: int) -> np.int64:
+    return np.int64((bitmaps[vertex, shard >> 6] >> np.uint64(shard & 63)) & np.uint64(1))
+
+
+@inline
+def put(bitmaps: np.ndarray, vertex: int, shard: int) -> None:
+    bitmaps[vertex, shard >> 6] |= np.uint64(1) << np.uint64(shard & 63)
+
+
+@inline
+def tally(bitmaps: np.ndarray, vertex: int, counts: np.ndarray) -> None:
+    """Add 1 to the count of each shard that holds the vertex."""
+    for index in range(bitmaps.shape[1]):
+        word = bitmaps[vertex, index]
+        while word:
+            counts[64 * index + lowest_bit(word)] += 1
+            word &= word - np.uint64(1)

@@ -1,0 +1,54 @@
+"""PowerGraph's greedy cut, in which each worker knows only what it has placed itself."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from grabi.partition.cuts import bitmaps
+from grabi.partition.cuts.base import Assignment, Cut, Piece
+from grabi.partition.jit import jit
+from grabi.partition.options import option
+
+
+@dataclass
+class Oblivious(Cut):
+    """Edge by edge, to the shard that holds the most of its ends and the least load."""
+
+    name = "oblivious"
+
+    imbalance: float = option(0.05, "a shard's most edges above the mean, as a share", least=0)
+
+    def assign(self, piece: Piece) -> Assignment:
+        # Without a cap, a connected stream of edges would follow the first into one shard.
+        cap = math.ceil((1 + self.imbalance) * len(piece.u) / piece.shards)
+        held = bitmaps.empty(len(piece.graph.items), piece.shards)
+        return Assignment(_stream(piece.u, piece.v, held, piece.hash_u, piece.shards, cap))
+
+
+@jit
+def _stream(
+    u: np.ndarray, v: np.ndarray, held: np.ndarray, firsts: np.ndarray, shards: int, cap: int
+) -> np.ndarray:
+    assigned = np.empty(len(u), np.int16)
+    loads, last_u = np.zeros(shards, np.int64), np.full(shards, -1)  # edges come u by u
+    least = most = 0
+    for edge in range(len(u)):
+        best, best_score, lightest = 0, -1.0, cap
+        per_load = 1 / (1 + most - least)
+        for step in range(shards):
+            shard = firsts[u[edge]] + step  # ties fall differently for each u
+            shard -= shards * (shard >= shards)
+            score = (
+                (last_u[shard] == u[edge])
+                + bitmaps.has(held, v[edge], shard)
+                + (most - loads[shard]) * per_load
+            )
+            lightest = min(lightest, loads[shard])
+            if score > best_score and loads[shard] < cap:
+                best, best_score = shard, score
+        assigned[edge], last_u[best] = best, u[edge]
+        bitmaps.put(held, v[edge], best)
+        loads[best] += 1
+        least, most = lightest, max(most, loads[best])
+    return assigned

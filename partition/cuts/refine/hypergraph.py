@@ -1,0 +1,79 @@
+"""With U kept whole, each u is a node, each v is a net, and mirrors = Σ (shards of a net − 1)."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from grabi.partition import arrays
+from grabi.partition.hashing import mix
+from grabi.partition.jit import jit
+
+
+class Hypergraph(NamedTuple):
+    """The pins twice over: each node's nets, and each net's nodes."""
+
+    node_starts: np.ndarray
+    nets: np.ndarray
+    node_weights: np.ndarray  # the edges that a node brings to its shard
+    net_starts: np.ndarray
+    nodes: np.ndarray
+    net_weights: np.ndarray  # the v that a net stands for
+
+    @property
+    def size(self) -> int:
+        return len(self.node_weights)
+
+    def contracted(self, clusters: np.ndarray) -> "Hypergraph":
+        """A node per cluster, without the nodes of cluster −1."""
+        kept = clusters >= 0
+        weights = np.bincount(clusters[kept], self.node_weights[kept]).astype(np.int64)
+        return from_nets(self.net_starts, self.nodes, self.net_weights, clusters, weights)
+
+
+def from_nets(
+    starts: np.ndarray,
+    nodes: np.ndarray,
+    net_weights: np.ndarray,
+    clusters: np.ndarray,
+    weights: np.ndarray,
+) -> Hypergraph:
+    starts, nodes, net_weights = _merge_nets(starts, nodes, net_weights, clusters, len(weights))
+    node_starts = arrays.offsets(nodes, len(weights))
+    nets = np.repeat(np.arange(len(net_weights), dtype=np.int32), np.diff(starts))
+    return Hypergraph(
+        node_starts, arrays.grouped(nets, nodes, node_starts), weights, starts, nodes, net_weights
+    )
+
+
+@jit
+def _merge_nets(
+    starts: np.ndarray, nodes: np.ndarray, weights: np.ndarray, clusters: np.ndarray, count: int
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Rename the pins, drop the nets that cannot be cut, and merge those that became equal."""
+    new_starts, new_nodes = np.zeros(len(starts), np.int64), np.empty(len(nodes) + 1, np.int32)
+    new_weights, prints = np.empty(len(weights), np.float32), np.empty(len(weights), np.uint64)
+    slots = np.full(2 * len(weights) + 1, -1, np.int32)
+    last_net = np.full(count + 1, -1, np.int32)
+    nets = 0
+    for net in range(len(weights)):
+        end, fingerprint = new_starts[nets], np.uint64(0)
+        last_net[0] = net  # so that cluster −1 counts as a repeat
+        for pin in range(starts[net], starts[net + 1]):
+            cluster = clusters[np.uint32(nodes[np.uint64(pin)])]
+            fresh = last_net[np.uint32(cluster + 1)] != net
+            last_net[np.uint32(cluster + 1)] = net
+            new_nodes[np.uint64(end)] = cluster
+            end += fresh
+            fingerprint += mix(np.uint64(cluster + 1)) * np.uint64(fresh)
+        if end - new_starts[nets] < 2:
+            continue
+        slot = np.int64(((fingerprint >> np.uint64(32)) * np.uint64(len(slots))) >> np.uint64(32))
+        while slots[slot] >= 0 and prints[slots[slot]] != fingerprint:
+            slot = (slot + 1) % len(slots)
+        if slots[slot] >= 0:
+            new_weights[slots[slot]] += weights[net]
+        else:
+            slots[slot], prints[nets], new_weights[nets] = nets, fingerprint, weights[net]
+            nets += 1
+            new_starts[nets] = end
+    return new_starts[: nets + 1], new_nodes[: new_starts[nets]], new_weights[:nets]

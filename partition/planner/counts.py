@@ -1,0 +1,78 @@
+"""What each shard of a cut holds and exchanges: the statistics that the cost model prices."""
+
+from dataclasses import dataclass, fields
+
+import numpy as np
+
+from grabi.partition import arrays
+from grabi.partition.edges import SIDES, other
+from grabi.partition.placement import Placement, Replicas
+from grabi.partition.whole import edge_homes
+
+
+@dataclass
+class SideCounts:
+    """One entry per shard. With batches, a vertex counts once for each that should touch it."""
+
+    edges: np.ndarray
+    masters: np.ndarray
+    mirrors: np.ndarray
+    mirrored: np.ndarray  # other shards' mirrors of this shard's masters
+    readers: np.ndarray  # rows that this shard fetches, as neighbours of whole vertices
+    read: np.ndarray  # and that others fetch from it
+
+    def scaled(self, vertices: float, copies: float, edges: float) -> "SideCounts":
+        factors = {"edges": edges, "masters": vertices}
+        return SideCounts(
+            *(getattr(self, f.name) * factors.get(f.name, copies) for f in fields(self))
+        )
+
+
+Counts = dict[str, SideCounts]
+
+
+def count(
+    placement: Placement, degrees: dict[str, np.ndarray], batches: int = 1, whole: int = 0
+) -> Counts:
+    """`degrees` has each side's table, and vertices up to the degree `whole` are made whole."""
+    graph, shards = placement.graph, placement.shards
+    homes = {
+        side: edge_homes(
+            graph, side, placement.assigned, degrees[side], placement.replicas[side].masters, whole
+        )
+        for side in SIDES
+    }
+
+    def per_shard(where: np.ndarray, edges: np.ndarray | None = None) -> np.ndarray:
+        touched = (
+            None if edges is None or batches == 1 else batches * (1 - (1 - 1 / batches) ** edges)
+        )
+        return np.bincount(where, touched, shards).astype(np.float64)
+
+    counts = {}
+    for side, replicas in placement.replicas.items():
+        masters = replicas.masters[replicas.rows]
+        split = degrees[side][replicas.rows] > whole
+        mirrors = split & (replicas.shards != masters)
+        rows, readers = np.empty((2, 0), np.int64)
+        if whole:
+            needed = graph.tally(side, homes[other(side)], shards)[0]
+            rows, readers = _missing(needed, replicas, split | (replicas.shards == masters), shards)
+        mine = [
+            np.diff(arrays.offsets(homes[side], shards)),
+            per_shard(replicas.masters, degrees[side]),
+            per_shard(replicas.shards[mirrors], replicas.edges[mirrors]),
+            per_shard(masters[mirrors], replicas.edges[mirrors]),
+            per_shard(readers),
+            per_shard(replicas.masters[rows]),
+        ]
+        counts[side] = SideCounts(*placement.group.total(np.array(mine, np.float64)))
+    return counts
+
+
+def _missing(
+    needed: np.ndarray, replicas: Replicas, kept: np.ndarray, shards: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """The (row, shard) pairs among `needed` that are not `kept` replicas. Both are sorted."""
+    held = np.append(replicas.rows[kept] * shards + replicas.shards[kept], np.iinfo(np.int64).max)
+    return np.divmod(needed[held[np.searchsorted(held, needed)] != needed], shards)

@@ -1,0 +1,68 @@
+"""The cluster that a plan is for: given, measured or assumed."""
+
+import contextlib
+import os
+import time
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from grabi.partition import threads
+from grabi.partition.comm import Group
+from grabi.partition.options import Network
+
+# Ranks on one host are not measured, so that one command always picks one layout.
+_ASSUMED_GBIT, _ASSUMED_LATENCY = 10.0, 2e-4
+
+
+@dataclass(frozen=True)
+class Machine:
+    gbit: float  # what each rank can send, while all do
+    latency: float  # seconds for an exchange of almost nothing
+    threads: int
+    memory: float  # bytes per rank
+
+    @property
+    def bytes_per_second(self) -> float:
+        return self.gbit * 125e6
+
+    @classmethod
+    def of(cls, world: Group, ranks: int, network: Network, memory_gb: float | None) -> "Machine":
+        """Unless `ranks` are the running ones, each is supposed to get a host like this."""
+        gbit, latency = _ASSUMED_GBIT, _ASSUMED_LATENCY
+        if network.gbit is None and world.spans_hosts():
+            gbit, latency = _measure(world)
+        if network.latency_ms is not None:
+            latency = network.latency_ms / 1e3
+        sharing = world.on_host()[1] if ranks == world.size else 1
+        memory = memory_gb * 1e9 if memory_gb else host_memory() / sharing
+        return cls(
+            network.gbit or gbit,
+            latency,
+            min(world.gather(threads.count())),
+            min(world.gather(memory)),
+        )
+
+
+def host_memory() -> int:
+    memory = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
+    for name in ("memory.max", "memory/memory.limit_in_bytes"):
+        with contextlib.suppress(OSError, ValueError):  # no such cgroup, or no limit ("max")
+            memory = min(memory, int((Path("/sys/fs/cgroup") / name).read_text()))
+    return memory
+
+
+def _measure(world: Group) -> tuple[float, float]:
+    """All ranks send to all, in growing amounts until that takes long enough to time."""
+
+    def seconds(size: int) -> float:
+        counts, start = [size] * world.size, time.perf_counter()
+        world.swap_array(np.zeros(size * world.size, np.uint8), counts, counts)
+        return max(world.gather(time.perf_counter() - start))
+
+    latency = float(np.median([seconds(1) for _ in range(7)]))
+    total = 1 << 19
+    while (taken := seconds(total // (world.size - 1))) < 0.05 and total < 1 << 24:
+        total *= 4
+    return total / 125e6 / max(taken - latency, taken / 2), latency

@@ -1,0 +1,75 @@
+"""A bounded part of a large graph, on which cuts are tried before one is run in full."""
+
+from functools import cached_property
+
+import numpy as np
+
+from grabi.partition import arrays
+from grabi.partition.edges import SIDES, other
+from grabi.partition.graph import Graph
+from grabi.partition.hashing import salt, uniform
+from grabi.partition.placement import Placement
+from grabi.partition.planner.counts import Counts, count
+
+
+class Sample:
+    """Some of the favourite side's vertices, each with all its edges.
+
+    That thins the other side, so its copies are scaled by how many more a hashed cut gives it in
+    the full graph. A thin graph is easier to cut well, which flatters the clever cuts.
+    """
+
+    EDGES = 1 << 21
+
+    def __init__(self, full: Graph, seed: int) -> None:
+        self.full, self.seed = full, seed
+        self.partial = full.total_edges > self.EDGES
+        self._graphs: dict[str, Graph] = {}
+
+    @cached_property
+    def true_degrees(self) -> dict[str, np.ndarray]:
+        return {side: self.full.degree_table(side) for side in SIDES}
+
+    @cached_property
+    def top_degree(self) -> int:
+        return max(
+            self.full.group.gather(max(int(d.max(initial=0)) for d in self.true_degrees.values()))
+        )
+
+    def graph(self, favourite: str) -> Graph:
+        if favourite not in self._graphs:
+            draws = uniform(self.full.side(favourite).keys, salt(self.seed, "sample"))
+            least = min(self.full.group.gather(float(draws.min(initial=1))))
+            chosen = draws <= max(least, self.EDGES / self.full.total_edges)
+            self._graphs[favourite] = self.full.only(
+                arrays.take(chosen, self.full.edges.ends(favourite))
+            )
+        return self._graphs[favourite]
+
+    def count(self, placement: Placement, favourite: str, batches: int, whole: int) -> Counts:
+        """The counts that the full graph should have, from a cut of `graph(favourite)`."""
+        full, graph, shards = self.full, placement.graph, placement.shards
+        degrees = {
+            side: self.true_degrees[side][
+                full.side(side).directory.rows_of(graph.side(side).directory.ids)
+            ]
+            for side in SIDES
+        }
+        counts = count(placement, degrees, batches, whole)
+
+        def hashed_copies(degrees: np.ndarray) -> float:
+            bins = shards * batches
+            replicas = bins * (1 - (1 - 1 / bins) ** degrees) - batches * (
+                1 - (1 - 1 / batches) ** degrees
+            )
+            return max(1.0, full.group.total(replicas.sum()))
+
+        thin, edges = other(favourite), full.total_edges / graph.total_edges
+        vertices = {
+            side: len(full.side(side).directory) / len(graph.side(side).directory) for side in SIDES
+        }
+        copies = {
+            favourite: vertices[favourite],
+            thin: hashed_copies(self.true_degrees[thin]) / hashed_copies(graph.degree_table(thin)),
+        }
+        return {side: counts[side].scaled(vertices[side], copies[side], edges) for side in SIDES}
