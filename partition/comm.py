@@ -222,6 +222,7 @@ class Group:
         return hosts[: self.rank].count(hosts[self.rank]), hosts.count(hosts[self.rank])
 
 
+ALONE = Group()
 _world: Group | None = None
 _store: Any = None
 

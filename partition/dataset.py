@@ -1,10 +1,13 @@
 """The edges of a job, read and split."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
+
+import pyarrow.compute as pc
 
 from grabi.partition import ingest
 from grabi.partition.comm import Group
+from grabi.partition.edges import SIDES
 from grabi.partition.errors import require
 from grabi.partition.generators.planted import demo
 from grabi.partition.graph import Graph
@@ -12,6 +15,7 @@ from grabi.partition.hashing import salt
 from grabi.partition.notices import notify
 from grabi.partition.options import Data
 from grabi.partition.readers import Input
+from grabi.partition.splits import core, hold_out
 
 
 @dataclass
@@ -36,18 +40,19 @@ def load_dataset(
         train = data.path or demo()
     log = read_log(train, data, world, stay)
     facts = {"has_values": log.has_values, "duplicates": log.duplicates, "skipped": log.skipped}
-    graph, held_out = log.graph, {}
+    graph, held_out = core(log.graph, {"users": data.min_user, "items": data.min_item}), {}
+    test = data.test_path if test is None else test
+    facts |= {"filtered": log.graph.total_edges - graph.total_edges, "test_given": test is not None}
     del log
 
-    test = data.test_path if test is None else test
     if test is not None:
-        held_out["test"] = read_log(test, data, world).graph
-    elif data.test_share:
-        drawn = graph.draw(salt(seed, "test")) < data.test_share
-        held_out["test"], graph = graph.only(drawn), graph.only(~drawn)
-    if data.validation:
-        drawn = graph.draw(salt(seed, "validation")) < data.validation
-        held_out["validation"], graph = graph.only(drawn), graph.only(~drawn)
+        held_out["test"] = read_log(test, replace(data, split="random"), world).graph
+    for name, share in (
+        ("test", data.test_share * (test is None)),
+        ("validation", data.validation),
+    ):
+        if share:
+            graph, held_out[name] = hold_out(graph, data.split, share, salt(seed, name))
     require(graph.total_edges, "No edges are left to train on. Lower data.holdout.")
     graph.edges.times = None
 
@@ -57,15 +62,26 @@ def load_dataset(
     return Dataset(graph, held_out, {**sizes, "edges": graph.total_edges, **counts, **facts})
 
 
-def read_log(source: Input, data: Data, world: Group, stay: str | None = None) -> ingest.Log:
+def read_log(
+    source: Input, data: Data, world: Group, stay: str | None = None, may_be_empty: bool = False
+) -> ingest.Log:
     """Read edges, and tell the user what was found."""
     log = ingest.read(source, data, world, stay)
+    require(may_be_empty or log.graph.total_edges, f"{log.name} holds no edges.")
     notify(world, f"Read {log.description}")
     if log.duplicates:
         notify(
             world,
             f"Merged {log.duplicates:,} repeats of a pair (data.duplicates={data.duplicates}).",
         )
+    for side in SIDES:
+        ids = log.graph.side(side).directory.ids[:100]
+        if world.rank == 0 and pc.all(pc.match_substring_regex(ids, r"^-?\d+\.0+$")).as_py():
+            notify(
+                world,
+                f"The {side} are written like {ids[0]}, which is not the same id as the whole number.",
+                warning=True,
+            )
     if log.skipped:
         notify(world, f"Skipped {log.skipped:,} bad rows.", warning=True)
     return log

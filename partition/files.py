@@ -16,6 +16,7 @@ from pyarrow import fs
 from grabi.partition.errors import GrabiError
 
 _WILDCARD = re.compile(r"[*?\[]")
+_PROSE = re.compile(r"readme|licen[cs]e|terms\b", re.IGNORECASE)
 _HIDDEN = (".", "_")  # Spark's _SUCCESS and .crc files
 
 
@@ -140,13 +141,16 @@ def expand(pattern: str) -> list[Place]:
     files = []
     for one in found:
         if one.is_folder():
-            visible = (
-                n for n in one.listing() if not any(p.startswith(_HIDDEN) for p in n.split("/"))
-            )
-            files += [one / name for name in visible]
+            files += [one / name for name in one.listing() if is_data(name)]
         elif one.exists():
             files.append(one)
     return files
+
+
+def is_data(name: str) -> bool:
+    """Whether a file that was found in a folder or an archive may hold edges."""
+    parts = name.split("/")
+    return not (any(part.startswith(_HIDDEN) for part in parts) or _PROSE.match(parts[-1]))
 
 
 def _glob(place: Place) -> list[Place]:

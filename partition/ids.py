@@ -11,7 +11,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from grabi.partition.arrays import distinct
-from grabi.partition.errors import GrabiError
+from grabi.partition.errors import GrabiError, require
 
 Column: TypeAlias = pa.Array | pa.ChunkedArray
 
@@ -31,6 +31,13 @@ def as_column(ids: Any) -> pa.Array:
         if not isinstance(ids, Iterable):
             raise GrabiError(f"Expected ids, not {type(ids).__name__}.") from error
         return pa.array([None if one is None else str(one) for one in ids], pa.large_string())
+
+
+def complete(ids: Any) -> pa.Array:
+    """`as_column`, for ids of which none may be missing."""
+    column = as_column(ids)
+    require(not column.is_null(nan_is_null=True).true_count, "An id is missing: it is None or NaN.")
+    return column
 
 
 def contiguous(column: Column) -> pa.Array:

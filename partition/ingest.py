@@ -28,6 +28,7 @@ class Log:
     """A graph as it was read, with one edge per pair."""
 
     graph: Graph
+    name: str
     description: str
     has_values: bool
     duplicates: int
@@ -51,9 +52,13 @@ def read(source: Input, data: Data, world: Group, stay: str | None = None) -> Lo
         )
     duplicates = merge_duplicates(graph, data.duplicates)
     graph = Graph(graph.users, graph.items, graph.edges)  # forgets what it knew of the old edges
-    require(graph.total_edges, f"{opened.name} holds no edges.")
     skipped = world.total(opened.skipped)
-    return Log(graph, opened.description, opened.has_values, duplicates, skipped)
+    rows = graph.total_edges + duplicates + skipped
+    require(
+        opened.promised in (None, rows),
+        f"{opened.name} has {rows} rows, but says it has {opened.promised}.",
+    )
+    return Log(graph, opened.name, opened.description, opened.has_values, duplicates, skipped)
 
 
 def in_step(batches: Iterator[pa.Table], world: Group) -> Iterator[pa.Table | None]:

@@ -81,13 +81,26 @@ class Data(Options):
     item: int | str | None = option(None, "the item column", least=0)
     value: int | str | None = option(None, "the value column; `none` ignores values", least=0)
     time: int | str | None = option(None, "the time column", least=0)
+    format: str = option(
+        "auto",
+        "where detection fails",
+        choices=("auto", "csv", "parquet", "jsonl", "mtx", "konect", "uci", "adjacency", "netflix"),
+    )
     separator: str | None = option(None, "between fields, where detection fails; `tab`, `space`")
     header: bool | None = option(None, "whether text files name their columns")
     encoding: str | None = option(None, "of text files, where detection fails")
     decimal: str | None = option(None, "the decimal mark of values", choices=("dot", "comma"))
+    date_order: str | None = option(None, "of dates such as 01/02/2024", choices=("dmy", "mdy"))
     bad_rows: str = option("error", "what a malformed row does", choices=("error", "skip"))
     duplicates: str = option(
         "mean", "how repeats of a pair merge", choices=("mean", "sum", "latest", "error")
+    )
+    min_user: int = option(1, "drop users with fewer edges", least=1)
+    min_item: int = option(1, "drop items with fewer edges", least=1)
+    split: str = option(
+        "random",
+        "hold out at random, the latest edges, or each user's last",
+        choices=("random", "time", "last"),
     )
     holdout: float | None = option(
         None, "the share held out for testing: 0.1, or 0 with a test path", least=0, most=0.99
@@ -104,6 +117,11 @@ class Data(Options):
             not (self.test_path and self.holdout),
             "data.holdout cannot act beside data.test_path. Give one of them.",
         )
+        require(
+            self.split == "random" or self.test_share or self.validation or self.shards,
+            f"data.split={self.split} cannot act, because nothing is held out. "
+            "Set data.holdout or data.validation.",
+        )
         fixed = [name for name in self.changed() if name != "shards"]
         if self.shards and fixed:
             raise GrabiError(
@@ -119,7 +137,11 @@ class Data(Options):
 
     @property
     def needs_times(self) -> bool:
-        return self.duplicates == "latest"
+        return self.duplicates == "latest" or self.split != "random"
+
+    @property
+    def ignores_values(self) -> bool:
+        return isinstance(self.value, str) and self.value.lower() == "none"
 
 
 @dataclass

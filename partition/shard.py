@@ -1,6 +1,6 @@
 """What one rank trains on: a shard's edges, and where each vertex's master is."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -21,7 +21,11 @@ class Shard:
     def deliver(cls, placement: Placement, layers: int) -> "Shard":
         """Send every edge to the ranks of its shard. `placement` is emptied, to spare memory."""
         graph = placement.graph
-        graph.edges.origins = None
+        graph = (
+            Graph(graph.users, graph.items, replace(graph.edges, origins=None))
+            if graph.edges.origins is not None
+            else graph
+        )
         if graph.group.size > 1:
             arrived = graph.sent(placement.assigned * layers, copies=layers)
             directories = graph.users.directory, graph.items.directory

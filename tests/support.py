@@ -7,8 +7,8 @@ import numpy as np
 import pyarrow as pa
 
 import grabi
-from grabi.partition import ingest
 from grabi.partition.comm import Group
+from grabi.partition.dataset import read_log
 from grabi.partition.folder import EdgeRows
 from grabi.partition.options import Data
 
@@ -59,7 +59,7 @@ def fit_on_rank(world, arguments, keys):
 
 
 def rows_on_rank(world, source, keys):
-    graph = ingest.read(source, Data(**keys), world).graph
+    graph = read_log(source, Data(**keys), world).graph
     return [tuple(row.values()) for row in EdgeRows(graph)(slice(None)).to_pylist()]
 
 

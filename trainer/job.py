@@ -1,6 +1,6 @@
 """Everything that a job is told. Its fields are the top-level keys."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 from grabi.partition.errors import require
@@ -43,11 +43,29 @@ class Job(Options):
     patience: int | None = option(
         None, "stop after so many epochs without a better validation", least=1
     )
-    k: int | None = option(None, "the length of a ranked list: 20 in metrics", least=1, most=2**31)
+    k: int | None = option(
+        None, "the length of a ranked list: 20 in metrics, else 10", least=1, most=2**31
+    )
     seed: int = option(0, "fixes the split, the cut and the initial values")
     out: str | None = option(None, "where results go; by default a new folder in outputs/")
     overwrite: bool = option(False, "replace the result that `out` already holds")
+    init: str | None = option(None, "a model to start from")
+    report: bool = option(True, "write report.html")
+
     model: str | None = option(None, "the folder of a trained model")
+    users: str | None = option(
+        None, "whom to answer for: a file of ids, ids between commas, or `all`"
+    )
+    items: str | None = option(None, "the same, for items")
+    history: str | None = option(None, "edges of users to fold in")
+    allow: str | None = option(None, "the only ids that may be results")
+    deny: str | None = option(None, "ids that may not be")
+    keep_seen: bool = option(False, "also recommend what a user has seen")
+    flag_fallback: bool = option(False, "add a column that marks users of whom nothing is known")
+    titles: str | None = option(None, "a file of item ids and titles, to join to the results")
+    spreadsheet_safe: bool = option(False, "put ' before text that a spreadsheet would run")
+    format: str = option("all", "of exported vectors", choices=("all", "npy", "parquet", "tsv"))
+    fold_biases: bool = option(False, "export vectors whose product is the whole prediction")
     timeout: float = option(600.0, "seconds to wait for another rank", least=1)
 
     def check(self) -> None:
@@ -55,7 +73,7 @@ class Job(Options):
             self.kernels != "numba" or self.device != "cuda", "device=cuda needs kernels=torch."
         )
         if self.patience and self.data.validation is None and not self.data.shards:
-            self.data.validation = 0.1
+            self.data = replace(self.data, validation=0.1)
         require(
             self.kernels != "numba" or self.dtype == "float32",
             "dtype=float64 needs kernels=torch.",

@@ -10,7 +10,8 @@ import numpy as np
 from grabi.partition.errors import GrabiError
 from grabi.trainer.algorithms.base import Solver
 from grabi.trainer.grid.tables import to_owners
-from grabi.trainer.metrics import Evaluation, deciding
+from grabi.trainer.legible import deciding
+from grabi.trainer.metrics import Evaluation
 from grabi.trainer.model.embedding import Embedding
 from grabi.trainer.model.model import Model
 from grabi.trainer.model.seen import Seen
@@ -27,6 +28,7 @@ class Training:
     ) -> None:
         self.solver, self.seen, self.validation, self.patience = solver, seen, validation, patience
         self.records: list[dict[str, Any]] = []
+        self.bytes_per_epoch = 0  # from this rank
         self.best: Model | None = None
 
     @property
@@ -61,8 +63,9 @@ class Training:
         grid = self.solver.grid
         start, before = time.perf_counter(), grid.world.meter.bytes
         share = self.solver.epoch(number)
+        self.bytes_per_epoch = grid.world.meter.bytes - before
         # The sum waits for the slowest rank, and reading a GPU's share waits for the GPU.
-        loss, sent = grid.total(share, grid.world.meter.bytes - before)
+        loss, sent = grid.total(share, self.bytes_per_epoch)
         seconds = time.perf_counter() - start
         return {"epoch": number, "seconds": seconds, "bytes_sent": round(sent), "loss": loss}
 

@@ -1,6 +1,8 @@
 """How well a model does on held-out edges."""
 
 import math
+from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
@@ -9,6 +11,8 @@ from grabi.partition.directory import UNKNOWN
 from grabi.partition.edges import SIDES
 from grabi.partition.errors import GrabiError, require
 from grabi.partition.graph import Graph
+from grabi.partition.notices import notify
+from grabi.trainer.baselines import biases_only, popularity
 from grabi.trainer.model.model import Model
 from grabi.trainer.model.ranking import query_blocks
 from grabi.trainer.model.seen import Lists
@@ -29,11 +33,40 @@ class Evaluation:
         )
 
     def metrics(self, model: Model) -> dict[str, float]:
-        if not model.scale.of_ratings:
-            return self._ranking(model, self.k or DEFAULT_K)
-        if self.k and self.edges.values is None:
-            return self._ranking(model, self.k)
-        return self._errors(model) | (self._ranking(model, self.k) if self.k else {})
+        return self._measure(model, lambda: model, lambda: model)
+
+    def assess(self, model: Model, may_repeat: bool) -> dict[str, Any]:
+        """The `metrics`, a trivial `baseline`'s, and what is odd about the `test` edges."""
+        users, items = self.users[self.edges.users], self.items[self.edges.items]
+        unseen = self.graph.items.numbers[self.items == UNKNOWN]
+        repeats = 0
+        if may_repeat:
+            rows = np.where(users == UNKNOWN, UNKNOWN, users - model.users.directory.first)
+            repeats = model.pairs.lists("users").contain(rows, items).sum()
+        counts = {
+            "edges": len(users),
+            "cold_users": (self.users == UNKNOWN).sum(),
+            "cold_items": len(np.unique(self.graph.items.directory.visit(unseen)[1])),
+            "cold_edges": ((users == UNKNOWN) | (items == UNKNOWN)).sum(),
+            "repeats": repeats,
+        }
+        counts = dict(zip(counts, self.world.total(list(counts.values())).tolist(), strict=True))
+        if counts["repeats"]:
+            notify(
+                self.world,
+                f"{counts['repeats']:,} test edges repeat a training edge.",
+                warning=True,
+            )
+        baseline = self._measure(model, lambda: biases_only(model), lambda: popularity(model))
+        return {"metrics": self.metrics(model), "baseline": baseline, "test": counts}
+
+    def _measure(
+        self, model: Model, predictor: Callable[[], Model], ranker: Callable[[], Model]
+    ) -> dict[str, float]:
+        """The metrics that suit `model`, of those two."""
+        if not model.scale.of_ratings or (self.k and self.edges.values is None):
+            return self._ranking(ranker(), self.k or DEFAULT_K)
+        return self._errors(predictor()) | (self._ranking(ranker(), self.k) if self.k else {})
 
     def _errors(self, model: Model) -> dict[str, float]:
         edges = self.edges
@@ -81,11 +114,3 @@ def ranking_sums(hits: np.ndarray, relevant: np.ndarray, k: int) -> np.ndarray:
     ndcg = (hits * gains[: hits.shape[1]]).sum(1) / gains.cumsum()[possible - 1]
     average_precision = (hits * hits.cumsum(1) / ranks[: hits.shape[1]]).sum(1) / possible
     return np.sum([found / relevant, found / k, ndcg, average_precision], axis=1)
-
-
-def deciding(metrics: dict[str, float]) -> tuple[str, float]:
-    """The metric that compares models, and its value with the sign that makes lower better."""
-    if "rmse" in metrics:
-        return "rmse", metrics["rmse"]
-    name = next(name for name in metrics if name.startswith("ndcg"))
-    return name, -metrics[name]

@@ -3,73 +3,45 @@
 from dataclasses import asdict
 from typing import Any
 
+import pyarrow as pa
+
 from grabi.partition.comm import Group
-from grabi.partition.dataset import Dataset, load_dataset
+from grabi.partition.dataset import load_dataset
 from grabi.partition.errors import require
 from grabi.partition.files import Place
-from grabi.partition.folder import FolderReader
 from grabi.partition.output import SUMMARY, Output
-from grabi.partition.placement import Placement
-from grabi.partition.readers import Input
-from grabi.partition.shard import Shard
-from grabi.partition.store import SHARDS, load_shards, save_shards
+from grabi.partition.store import save_shards
 from grabi.trainer import layout as layouts
+from grabi.trainer import report
+from grabi.trainer.algorithms.options import Algorithm
 from grabi.trainer.grid import build_grid
 from grabi.trainer.job import Job
+from grabi.trainer.kernels.tensor import TensorKernels
 from grabi.trainer.loop import Progress, Training
 from grabi.trainer.metrics import Evaluation
 from grabi.trainer.model.model import Model
 from grabi.trainer.model.seen import Seen
+from grabi.trainer.preparation import Prepared, Preparer
+from grabi.trainer.report.samples import sample_recommendations
+from grabi.trainer.results import Titles
 from grabi.trainer.runtime import Stopwatch, computing, peak_rss_bytes
+from grabi.trainer.warm_start import check_fits, warm_start
 
 
-def train(
-    job: Job,
-    world: Group,
-    progress: Progress = lambda record, epochs: None,
-    edges: Input | None = None,
-    test: Input | None = None,
-) -> Model:
-    """`edges` and `test` stand in for the job's paths. Without `job.out` nothing is written."""
-    clock = Stopwatch("read", "partition", "train", "evaluate", "save")
+def train(job: Job, preparer: Preparer, progress: Progress = lambda record, epochs: None) -> Model:
+    """Without `job.out` nothing is written."""
+    world, clock = preparer.world, Stopwatch("read", "partition", "train", "evaluate", "save")
     output = Output(Place.of(job.out), job.overwrite, world) if job.out else None
     with computing(job, world) as kernels:
-        dataset, shard, layout = _shard(job, world, clock, edges, test)
-        algo = job.algo.for_data(dataset.facts["has_values"])
-        require(
-            dataset.facts["has_values"] or job.data.duplicates == "sum" or not algo.fits_ratings,
-            f"The data has no values, so {algo.name} has no ratings to fit. Use algo=ials, or name "
-            "the column in data.value.",
-        )
-        held_out = {
-            name: Evaluation(shard.graph, graph, job.k) for name, graph in dataset.held_out.items()
-        }
-        require(
-            not job.patience or "validation" in held_out,
-            "patience needs validation edges. Raise data.validation.",
-        )
-        with clock("partition"):
-            grid = build_grid(shard, algo.dim, kernels, layout["whole"])
-        with clock("train"):
-            seen = Seen(shard.distinct_edges(), algo.fits_ratings)
-            training = Training(
-                algo.solver(algo, grid, job.seed), seen, held_out.get("validation"), job.patience
-            )
-            while not training.finished:
-                progress(training.step(), algo.epochs)
-            model = training.model()
-        model.summary = {
-            "algo": {"name": algo.name, **asdict(algo)},
-            "data": dataset.facts,
-            "layout": layout,
-            "epochs": training.records,
-            "best_epoch": training.best_epoch,
-            "resumed_from_epoch": 0,
-            **training.solver.report(),
-        }
-        del training, grid
+        titles = Titles(job.titles, world)
+        earlier = Model.read(Place.of(job.init), world, seen=False) if job.init else None
+        prepared = preparer.prepare(job, clock)
+        model = _fit(job, prepared, kernels, earlier, clock, progress)
         with clock("evaluate"):
-            model.summary["metrics"] = held_out["test"].metrics(model) if "test" in held_out else {}
+            model.summary["metrics"] = {}
+            if test := prepared.dataset.held_out.get("test"):
+                may_repeat = prepared.dataset.facts["test_given"]
+                model.summary |= Evaluation(model, test, job.k).assess(model, may_repeat)
 
         if output is None:
             model.summary |= _costs(clock, world)
@@ -77,7 +49,8 @@ def train(
         with output.writing() as place:
             with clock("save"):
                 model.write(place)
-            _write_summary(place, model.summary, clock, world)
+                samples = titles.joined(sample_recommendations(model)) if job.report else None
+            _write_summary(place, model.summary, clock, world, samples)
     return model
 
 
@@ -85,13 +58,17 @@ def partition(job: Job, world: Group) -> dict[str, Any]:
     """Write shards for `job.ranks` ranks, from however many processes run this."""
     assert job.out
     clock, ranks = Stopwatch("read", "partition", "save"), job.ranks or world.size
+    layouts.layer_counts(job, ranks)
     output = Output(Place.of(job.out), job.overwrite, world)
     with computing(job, world):
-        dataset, placement, layout = _cut(job, world, ranks, clock)
-        summary = {"data": dataset.facts, "layout": layout}
+        dataset = Preparer(world).read(job, clock)
+        with clock("partition"):
+            plan = layouts.make_plan(dataset, job, ranks)
+        assert plan.placement
+        summary = {"data": dataset.facts, "layout": plan.layout(plan.placement)}
         with output.writing() as place:
             with clock("save"):
-                save_shards(place, dataset, placement, layout, job.algo.dim)
+                save_shards(place, dataset, plan.placement, summary["layout"], job.algo.dim)
             _write_summary(place, summary, clock, world)
     return summary
 
@@ -112,51 +89,74 @@ def compare(job: Job, world: Group) -> list[dict[str, Any]]:
     return priced
 
 
-def _cut(
+def _fit(
     job: Job,
-    world: Group,
-    ranks: int,
+    prepared: Prepared,
+    kernels: TensorKernels,
+    earlier: Model | None,
     clock: Stopwatch,
-    edges: Input | None = None,
-    test: Input | None = None,
-) -> tuple[Dataset, Placement, dict[str, Any]]:
-    layouts.layer_counts(job, ranks)
-    with clock("read"):
-        dataset = load_dataset(job.data, job.seed, world, edges, test, layouts.staying_side(job))
+    progress: Progress,
+) -> Model:
+    dataset, shard, world = prepared.dataset, prepared.shard, prepared.shard.graph.group
+    algo = _algorithm(job, dataset.facts)
+    if earlier:
+        check_fits(earlier, algo)
+    held_out = dataset.held_out.get("validation")
+    require(held_out or not job.patience, "patience needs validation edges. Raise data.validation.")
     with clock("partition"):
-        plan = layouts.make_plan(dataset, job, ranks)
-        assert plan.placement
-        return dataset, plan.placement, plan.layout(plan.placement)
+        grid = build_grid(shard, algo.dim, kernels, prepared.layout["whole"])
+
+    with clock("train"):
+        solver = algo.solver(algo, grid, job.seed)
+        if earlier:
+            warm_start(solver, earlier)
+        validation = Evaluation(shard.graph, held_out, job.k) if held_out else None
+        training = Training(
+            solver, Seen(dataset.train, algo.fits_ratings), validation, job.patience
+        )
+        while not training.finished:
+            progress(training.step(), solver.options.epochs)
+        model = training.model()
+
+    edges = sum(len(side.adjacency.neighbours) for side in grid.sides) // 2
+    model.summary = {
+        "algo": {"name": algo.name, **asdict(algo)},
+        "data": dataset.facts,
+        "layout": prepared.layout,
+        "epochs": training.records,
+        "best_epoch": training.best_epoch,
+        "resumed_from_epoch": 0,
+        "per_rank": world.gather({"edges": edges, "bytes_per_epoch": training.bytes_per_epoch}),
+        **solver.report(),
+    }
+    return model
 
 
-def _shard(
-    job: Job, world: Group, clock: Stopwatch, edges: Input | None, test: Input | None
-) -> tuple[Dataset, Shard, dict[str, Any]]:
-    if job.data.shards:
-        place = Place.of(job.data.shards)
-        shards = FolderReader(place, SHARDS, world).manifest["layout"]["shards"]
-        layers = layouts.stored_layer_count(job, shards, world.size)
-        with clock("read"):
-            dataset, shard, stored = load_shards(place, layers, world)
-        with clock("partition"):
-            plan = layouts.stored_plan(dataset, shard, job, stored["partition"])
-            assert plan.placement
-            return dataset, shard, stored | plan.layout(plan.placement)
-
-    dataset, placement, layout = _cut(job, world, world.size, clock, edges, test)
-    with clock("partition"):
-        del dataset.train  # so that the edges are freed as soon as they have been sent
-        shard = Shard.deliver(placement, layout["layers"])
-        dataset.train = shard.distinct_edges()
-    return dataset, shard, layout
+def _algorithm(job: Job, facts: dict[str, Any]) -> Algorithm:
+    algo = job.algo.for_data(facts["has_values"])
+    require(
+        facts["has_values"] or job.data.duplicates == "sum" or not algo.fits_ratings,
+        f"The data has no values, so {algo.name} has no ratings to fit. Use algo=ials"
+        f"{' or algo.missing=zero' * (algo.name == 'nmf')}, or name the column in data.value.",
+    )
+    return algo
 
 
 def _costs(clock: Stopwatch, world: Group) -> dict[str, Any]:
     return {"seconds": clock.read(), "peak_rss_bytes": world.gather(peak_rss_bytes())}
 
 
-def _write_summary(place: Place, summary: dict[str, Any], clock: Stopwatch, world: Group) -> None:
+def _write_summary(
+    place: Place,
+    summary: dict[str, Any],
+    clock: Stopwatch,
+    world: Group,
+    samples: pa.Table | None = None,
+) -> None:
+    """With `samples`, the report too."""
     summary |= _costs(clock, world)
     with world.together():
         if world.rank == 0:
             (place / SUMMARY).write_json(summary)
+            if samples is not None:
+                (place / "report.html").write(report.render(summary, samples).encode())

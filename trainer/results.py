@@ -3,7 +3,7 @@
 import contextlib
 import json
 import sys
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from typing import Any, Self
 
@@ -21,7 +21,9 @@ from grabi.partition.ingest import in_step
 from grabi.partition.notices import notify
 from grabi.partition.options import Data
 from grabi.partition.readers import open_source
+from grabi.partition.readers.catalogues import read_titles
 from grabi.partition.route import swap_tables
+from grabi.trainer.legible import printable
 from grabi.trainer.model.model import Model
 
 
@@ -31,17 +33,19 @@ class ResultFile(contextlib.ExitStack):
     The name chooses Parquet, TSV or CSV. A file appears only once it is complete.
     """
 
-    def __init__(self, out: str | None, overwrite: bool, world: Group) -> None:
+    def __init__(
+        self, place: Place | None, overwrite: bool, world: Group, spreadsheet_safe: bool = False
+    ) -> None:
         super().__init__()
-        self.name, self.overwrite, self.world = out or "", overwrite, world
+        self.place, self.overwrite, self.world = place, overwrite, world
+        self.name, self.spreadsheet_safe = str(place or ""), spreadsheet_safe
         self._parquet: pq.ParquetWriter | None = None
         self._started = False
 
     def __enter__(self) -> Self:
         self._stream = sys.stdout.buffer
         with self.world.together():
-            if self.name and self.world.rank == 0:
-                place = Place.of(self.name)
+            if (place := self.place) and self.world.rank == 0:
                 require(not place.is_folder(), f"{place} is a folder. Give out a file name.")
                 require(
                     self.overwrite or not place.exists(),
@@ -53,8 +57,10 @@ class ResultFile(contextlib.ExitStack):
                     self.callback(self._stream.close)
         return self
 
-    def write(self, table: pa.Table | None) -> None:
-        """Collective. Rank 0 takes one rank's rows at a time."""
+    def write(
+        self, table: pa.Table | None, finish: Callable[[pa.Table], pa.Table] = lambda table: table
+    ) -> None:
+        """Collective. Rank 0 takes one rank's rows at a time, and applies `finish` to them."""
         world = self.world
         for sender in range(world.size):
             sent = [table if world.rank == sender else None] + [None] * (world.size - 1)
@@ -65,7 +71,7 @@ class ResultFile(contextlib.ExitStack):
                 explained(self.name, "write") if self.name else contextlib.nullcontext(),
             ):
                 for rows in arrived:
-                    self._append(rows)
+                    self._append(finish(rows))
 
     def write_json(self, value: Any) -> None:
         if self.world.rank == 0:
@@ -83,7 +89,25 @@ class ResultFile(contextlib.ExitStack):
         if not self._started:
             self._stream.write(f"{separator.join(table.column_names)}\n".encode())
         self._started = True
-        self._stream.write(delimited(table, separator))
+        text = delimited(table, separator, self.spreadsheet_safe)
+        on_screen = not self.place and sys.stdout.isatty()
+        self._stream.write(printable(text.to_pybytes().decode()).encode() if on_screen else text)
+
+
+class Titles:
+    """An optional file of items' titles, which rank 0 holds."""
+
+    def __init__(self, path: str | None, world: Group) -> None:
+        with world.together():
+            self._table = read_titles(path) if path and world.rank == 0 else None
+
+    def joined(self, results: pa.Table) -> pa.Table:
+        if self._table is None:
+            return results
+        items = ids.as_text(results["similar" if "similar" in results.column_names else "item"])
+        return results.append_column(
+            "title", self._table["title"].take(pc.index_in(items, self._table["id"]))
+        )
 
 
 class _KeptOpen:
@@ -98,7 +122,7 @@ class _KeptOpen:
         self.closed = True
 
 
-def delimited(table: pa.Table, separator: str) -> pa.Buffer:
+def delimited(table: pa.Table, separator: str, spreadsheet_safe: bool) -> pa.Buffer:
     """Rows as text. Arrow's own writer would put quotes round every id."""
 
     def joined(*parts: Any, by: str = "") -> pa.Array:
@@ -112,6 +136,8 @@ def delimited(table: pa.Table, separator: str) -> pa.Buffer:
     for column in table.columns:
         text = ids.contiguous(column).cast(pa.large_string()).fill_null("")
         if not pa.types.is_primitive(column.type):
+            if spreadsheet_safe:
+                text = pc.replace_substring_regex(text, r"^(\s*[=+@-]|[\t\r])", r"'\1")
             odd = pc.match_substring_regex(text, f'[{separator}"\r\n]')
             text = pc.if_else(odd, joined('"', pc.replace_substring(text, '"', '""'), '"'), text)
         cells.append(text)
@@ -126,6 +152,7 @@ def predictions(model: Model, data: Data) -> Iterator[pa.Table | None]:
     with world.together():
         if world.rank == 0:
             source = open_source(data.path, replace(data, value="none"), Group())
+            require(source.parts, f"{data.path} holds no edges.")
             notify(world, f"Read {source.description}")
             batches = source.batches()
     unknown = 0

@@ -10,10 +10,11 @@ from collections.abc import Callable, Iterator
 import numpy as np
 import pyarrow as pa
 
-from grabi.partition.errors import GrabiError
+from grabi.partition.errors import GrabiError, require
 from grabi.partition.ids import UNTYPED
 from grabi.partition.options import Data
-from grabi.partition.readers.cells import Faults, parse_ids, parse_times, parse_values
+from grabi.partition.readers.cells import Faults, parse_ids, parse_values
+from grabi.partition.readers.dates import Clock
 
 BATCH_ROWS = 1 << 19
 
@@ -25,14 +26,21 @@ class Reader(ABC):
     description: str
     has_values: bool
     id_types = (UNTYPED, UNTYPED)
-    decimal = "."
+    #: What the columns of ids are called, and how many rows the file says it has, if it does.
+    names: str | None = None
+    promised: int | None = None
 
     def __init__(self, name: object, data: Data) -> None:
         self.name, self.data = str(name), data
         self.skipped: list[int] = []  # a list, because threads append to it
+        self.decimal = "," if data.decimal == "comma" else "."
+        self._clock = Clock(self.name, data.date_order)
 
     @abstractmethod
     def batches(self, part: int, parts: int) -> Iterator[pa.Table]: ...
+
+    def require_no_times(self) -> None:
+        require(not self.data.needs_times, f"{self.name} has no times to split or merge by.")
 
     def reject(self, where: str, reason: str) -> GrabiError:
         return GrabiError(
@@ -47,7 +55,7 @@ class Reader(ABC):
         if "value" in cells:
             columns["value"] = parse_values(cells["value"], self.decimal, faults)
         if "time" in cells:
-            columns["time"] = parse_times(cells["time"], self.data, faults)
+            columns["time"] = self._clock.parse(cells["time"], faults)
         table = pa.table(columns)
         if faults.rows is None:
             return table

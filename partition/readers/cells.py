@@ -10,7 +10,6 @@ import pyarrow.compute as pc
 
 from grabi.partition import ids
 from grabi.partition.errors import GrabiError
-from grabi.partition.options import Data
 
 MAX_ID_BYTES = 4096
 
@@ -74,19 +73,6 @@ def parse_values(cells: pa.Array, decimal: str, faults: Faults) -> pa.Array:
 
     faults.add(~np.isfinite(values.to_numpy(zero_copy_only=False)), explain)
     return values
-
-
-def parse_times(cells: pa.Array, data: Data, faults: Faults) -> pa.Array:
-    if pa.types.is_timestamp(cells.type) or pa.types.is_date(cells.type):
-        micros = cells.cast(pa.timestamp("us"), safe=False).cast("int64")
-        times = pc.divide(micros.cast("float64", safe=False), 1e6)
-    elif is_text(cells):
-        times = pc.if_else(pc.match_substring_regex(cells, NUMBER), cells, None).cast("float64")
-    else:
-        times = cells.cast("float64", safe=False)
-    bad = ~np.isfinite(times.to_numpy(zero_copy_only=False))
-    faults.add(bad, lambda row: f"the time {shown(cells[row].as_py())} is not a date or a number")
-    return times
 
 
 def _numbers(text: pa.Array, decimal: str) -> pa.Array:

@@ -55,9 +55,6 @@ def choose(
     require(len(set(roles.values())) == len(roles), "Two data keys name the same column.")
 
     free = [column for column in range(len(samples)) if column not in roles.values()]
-    free = [
-        column for column in free if any(cell not in ("", None) for cell in samples[column])
-    ] or free
     if names is not None:
         meanings = {column: meaning(names[column]) for column in free}
         for (role, _), column in sorted((m, c) for c, m in meanings.items() if m):
@@ -73,6 +70,7 @@ def choose(
         if len(free) > len({"user", "item"} - roles.keys()):
             free = [c for c in free if not _INDEX.fullmatch(_bare(names[c]))]
 
+    free = [column for column in free if any(cell not in ("", None) for cell in samples[column])]
     missing = [role for role in ("user", "item") if role not in roles]
     spare = len(free) - len(missing)
     if spare < 0 or (names is not None and missing and spare > ("value" not in roles)):
@@ -109,6 +107,14 @@ def describe(roles: dict[str, int], names: Sequence[str] | None) -> str:
         f"{role} = {f'column {column}' if names is None else shown(names[column])}"
         for role, column in roles.items()
     ) + ("" if "value" in roles else ", no values")
+
+
+def id_names(roles: dict[str, int], names: Sequence[str] | None) -> str | None:
+    return (
+        None
+        if names is None
+        else " and ".join(_bare(names[roles[role]]) for role in ("user", "item"))
+    )
 
 
 def _bare(name: str) -> str:

@@ -26,9 +26,8 @@ class Delimited(Reader):
         samples = [[row[column] for row in dialect.rows] for column in range(dialect.width)]
         self.roles = columns.choose(self.name, dialect.names, samples, data)
         self.has_values = "value" in self.roles
-        if data.decimal:
-            self.decimal = "," if data.decimal == "comma" else "."
-        elif self.has_values:
+        self.names = columns.id_names(self.roles, dialect.names)
+        if self.has_values and not data.decimal:
             self.decimal = decimal_mark(self.name, samples[self.roles["value"]], dialect.separator)
         self.simple = len(dialect.separator.encode()) == 1 and dialect.separator != SPACES
         self.description = (

@@ -51,11 +51,11 @@ def split(lines: Iterable[str], separator: str) -> Iterator[tuple[int, list[str]
 
 def sniff(source: str, lines: list[str], data: Data) -> Dialect | None:
     """None for a file without a single row."""
-    separator = _SPELLINGS.get(data.separator or "", data.separator) or _separator(lines)
+    separator = _SPELLINGS.get(data.separator or "", data.separator) or best_separator(lines)
     rows = list(split(lines, separator))
     if not rows:
         return None
-    width = _usual_width(rows)
+    width = usual_width(rows)
     require(
         width >= 2,
         f"Cannot find two columns in {source}: its line {rows[-1][0] + 1} is "
@@ -68,20 +68,20 @@ def sniff(source: str, lines: list[str], data: Data) -> Dialect | None:
     return Dialect(separator, width, skip, names, [row for _, row in body if len(row) == width])
 
 
-def _separator(lines: list[str]) -> str:
+def best_separator(lines: list[str], spaces: bool = True) -> str:
     sample = [line for line in lines[:200] if not line.startswith(("#", "%"))] or lines
 
     def fit(separator: str) -> float:
         rows = list(split(sample, separator))
-        width = _usual_width(rows) if rows else 0
+        width = usual_width(rows) if rows else 0
         return 0 if width < 2 else sum(len(row) == width for _, row in rows) / len(rows)
 
     # Spaces also occur inside fields and titles, so they count only if nothing else fits.
     best = max(_SEPARATORS[:-1], key=fit)
-    return best if fit(best) >= 0.5 or fit(best) >= fit(SPACES) else SPACES
+    return best if not spaces or fit(best) >= 0.5 or fit(best) >= fit(SPACES) else SPACES
 
 
-def _usual_width(rows: list[tuple[int, list[str]]]) -> int:
+def usual_width(rows: list[tuple[int, list[str]]]) -> int:
     data = [row for _, row in rows if not row[0].startswith(("#", "%"))] or [rows[-1][1]]
     widths = Counter(len(row) for row in data if len(row) > 1 or len(data) > 8)
     return max(widths, key=lambda width: (widths[width], width), default=1)

@@ -25,6 +25,7 @@ class _Typed(Reader):
         samples = [_printable(column) for column in sample.columns]
         self.roles = columns.choose(self.name, None if unnamed else names, samples, data)
         self.has_values = "value" in self.roles
+        self.names = columns.id_names(self.roles, None if unnamed else names)
         user, item = (ids.type_of(sample.column(self.roles[role])) for role in ("user", "item"))
         self.id_types = user, item
         self.description = f"{kind}, {columns.describe(self.roles, names)}"
@@ -81,6 +82,9 @@ def as_table(data: Any) -> pa.Table:
     """A pandas or Polars frame, an Arrow table, a dict of columns or a SciPy sparse matrix."""
     if hasattr(data, "tocoo"):
         matrix = data.tocoo()
+        if data.format == "bsr":  # its blocks are padded with zeros that nobody observed
+            matrix = matrix.copy()
+            matrix.eliminate_zeros()
         if matrix.ndim != 2 or matrix.dtype.kind == "c":
             raise GrabiError("A sparse matrix must have two dimensions and real values.")
         cells = {"user": matrix.row, "item": matrix.col, "value": matrix.data}

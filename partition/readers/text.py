@@ -2,21 +2,29 @@
 
 import codecs
 import contextlib
+import lzma
 import re
+import zipfile
+import zlib
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import BinaryIO
+from typing import Any
 
 import pyarrow as pa
 
 from grabi.partition.errors import GrabiError, require
-from grabi.partition.files import Place, explained
+from grabi.partition.files import Place, explained, is_data
 
 BLOCK_BYTES = 1 << 22
 MAX_LINE_BYTES = 1 << 24
 
 _HEAD_BYTES = 1 << 20
-_COMPRESSIONS = {b"\x1f\x8b": "gzip"}
+_COMPRESSIONS = {
+    b"\x1f\x8b": "gzip",
+    b"BZh": "bz2",
+    b"\x28\xb5\x2f\xfd": "zstd",
+    b"\xfd7zXZ\0": "xz",
+}
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",
@@ -32,10 +40,14 @@ class Block:
 
 
 class TextFile:
-    def __init__(self, place: Place, encoding: str | None = None) -> None:
-        self.place = place
-        with explained(place), place.open() as file:
-            magic = file.read(10)
+    def __init__(
+        self, place: Place, encoding: str | None = None, member: str | None = None
+    ) -> None:
+        """`member` names a file within the zip archive at `place`."""
+        self.place, self.member = place, member
+        self.compression: str | None = None
+        with self._stream() as stream:
+            magic = stream.read(10)
         self.compression = next((c for m, c in _COMPRESSIONS.items() if magic.startswith(m)), None)
         with self._stream() as stream:
             raw = stream.read(_HEAD_BYTES)
@@ -44,7 +56,7 @@ class TextFile:
             text = raw.decode(self.encoding, "replace")
         except LookupError:
             raise GrabiError(f"Unknown data.encoding '{encoding}'.") from None
-        require("\0" not in text, f"{place} is neither text nor Parquet.")
+        require("\0" not in text, f"{self} is neither text nor Parquet.")
         self.newline = b"\r" if "\r" in text and "\n" not in text else b"\n"
         #: The first lines, for detection.
         self.head = re.split(r"\r\n|\r|\n", text.removeprefix("\ufeff"), maxsplit=1000)
@@ -53,7 +65,7 @@ class TextFile:
         self.quoted = '"' in text
 
     def __str__(self) -> str:
-        return str(self.place)
+        return f"{self.place}/{self.member}" if self.member else str(self.place)
 
     def blocks(
         self, part: int = 0, parts: int = 1, skip: int = 0, quoted: bool = False
@@ -63,7 +75,7 @@ class TextFile:
         Only a plain file can be entered in the middle. Otherwise part 0 is all of it.
         """
         start, stop = 0, None
-        if self.compression or self.encoding != "utf-8" or (quoted and self.quoted):
+        if self.compression or self.member or self.encoding != "utf-8" or (quoted and self.quoted):
             if part:
                 return
         elif parts > 1:
@@ -148,9 +160,43 @@ class TextFile:
         return GrabiError(f"{self} is not all {self.encoding} text. Set data.encoding.")
 
     @contextlib.contextmanager
-    def _stream(self) -> Iterator[BinaryIO]:
-        with explained(self.place), self.place.open() as file:
-            yield pa.CompressedInputStream(file, self.compression) if self.compression else file
+    def _stream(self) -> Iterator[Any]:
+        with explained(self), _unpacking(self), contextlib.ExitStack() as stack:
+            stream = stack.enter_context(self.place.open())
+            if self.member:
+                stream = stack.enter_context(
+                    stack.enter_context(zipfile.ZipFile(stream)).open(self.member)
+                )
+            if self.compression == "xz":
+                stream = stack.enter_context(lzma.open(stream))
+            elif self.compression:
+                stream = pa.CompressedInputStream(stream, self.compression)
+            yield stream
+
+
+def text_files(place: Place, encoding: str | None) -> list[TextFile]:
+    """The file itself, or the members of a zip archive."""
+    with explained(place), _unpacking(place), place.open() as stream:
+        if stream.read(4) not in (b"PK\x03\x04", b"PK\x05\x06"):
+            return [TextFile(place, encoding)]
+        names = zipfile.ZipFile(stream).namelist()
+    require(
+        not {"[Content_Types].xml", "content.xml"} & {*names},
+        f"{place} is a spreadsheet. Save it as CSV.",
+    )
+    return [
+        TextFile(place, encoding, name)
+        for name in sorted(names)
+        if not name.endswith("/") and is_data(name)
+    ]
+
+
+@contextlib.contextmanager
+def _unpacking(file: object) -> Iterator[None]:
+    try:
+        yield
+    except (zipfile.BadZipFile, zlib.error, lzma.LZMAError, RuntimeError) as error:
+        raise GrabiError(f"Cannot unpack {file}: {error}") from None
 
 
 def _detect_encoding(head: bytes) -> str:

@@ -39,6 +39,7 @@ def on_each_host(jobs: list[dict[str, Any]]) -> None:
     from grabi.keys import job_of
     from grabi.launch import this_world
     from grabi.trainer import pipeline
+    from grabi.trainer.preparation import Preparer
 
     for keys in jobs:
         job, readings = job_of(keys | {"holdout": 0}), []
@@ -47,7 +48,7 @@ def on_each_host(jobs: list[dict[str, Any]]) -> None:
         def read_interface(*_: object) -> None:
             readings.append(sent_by_this_host())  # noqa: B023
 
-        summary = pipeline.train(job, world, read_interface).summary
+        summary = pipeline.train(job, Preparer(world), read_interface).summary
         layout, epochs = summary["layout"], summary["epochs"][1:]
         seen = world.total(readings[-1] - readings[0]) / len(epochs)
         asked = " ".join(
@@ -90,7 +91,9 @@ def main() -> None:
     print("|---" * 9 + "|", flush=True)
     with tempfile.TemporaryDirectory() as folder, Cluster(options.hosts, options.mbit) as cluster:
         for graph in options.graphs:
-            pq.write_table(edges_of(graph), f"{folder}/{graph}.parquet", row_group_size=1 << 16)
+            edges = edges_of(graph)
+            edges = edges.set_column(2, "rating", [edges[2].to_numpy().clip(0)])  # for nmf
+            pq.write_table(edges, f"{folder}/{graph}.parquet", row_group_size=1 << 16)
         jobs = [
             {
                 "path": f"{folder}/{graph}.parquet",

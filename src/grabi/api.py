@@ -7,10 +7,10 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-import pyarrow as pa
 
 from grabi.keys import job_of
 from grabi.launch import LocalRanks, ranks_to_start, this_world
+from grabi.model import Model
 from grabi.partition import arrays
 from grabi.partition.comm import Group
 from grabi.partition.cuts.base import MAX_SHARDS
@@ -18,12 +18,12 @@ from grabi.partition.dataset import load_dataset
 from grabi.partition.errors import require
 from grabi.partition.files import Place
 from grabi.partition.placement import place
-from grabi.partition.readers import Input
+from grabi.partition.readers import Input, as_input
 from grabi.partition.readers.tables import as_table
 from grabi.trainer import pipeline
 from grabi.trainer.job import Job
 from grabi.trainer.layout import make_plan, staying_side
-from grabi.trainer.model.model import Model
+from grabi.trainer.preparation import Preparer
 from grabi.trainer.runtime import computing
 
 __all__ = ["Model", "cut", "fit", "load"]
@@ -36,7 +36,7 @@ def fit(data: Any = None, algo: Any = "auto", *, test: Any = None, **keys: Any) 
     those of the command line: `ranks=4`, `user="customer"`, `**{"partition.alpha": 3}`.
     Under torchrun every rank makes the same call, and gets the whole model.
     """
-    inputs = [_input(given) for given in (data, test)]
+    inputs = [None if given is None else as_input(given) for given in (data, test)]
     paths = dict(zip(("path", "test_path"), inputs, strict=True))
     job = job_of({"algo": algo, **{k: v for k, v in paths.items() if isinstance(v, str)}, **keys})
     require(data is not None or job.data.path or job.data.shards, "There is no data to fit.")
@@ -45,20 +45,24 @@ def fit(data: Any = None, algo: Any = "auto", *, test: Any = None, **keys: Any) 
         test is None or not (job.data.holdout or job.data.shards),
         "test cannot act beside holdout or shards.",
     )
-    if job.data.holdout is None and not job.data.shards:
+    if job.data.holdout is None and job.data.split == "random" and not job.data.shards:
         job.data.holdout = 0.0
 
     if ranks := ranks_to_start(job):
         with tempfile.TemporaryDirectory() as scratch, LocalRanks(ranks, job.timeout) as local:
-            job = replace(job, out=job.out or str(Path(scratch) / "model"))
+            job = replace(
+                job,
+                out=job.out or str(Path(scratch) / "model"),
+                report=job.report and bool(job.out),
+            )
             local.run(_train, job, *inputs)
             return load(str(job.out))
-    return pipeline.train(job, this_world(job), edges=inputs[0], test=inputs[1]).whole()
+    return Model.presenting(pipeline.train(job, Preparer(this_world(job), inputs[0], inputs[1])))
 
 
 def load(path: str | os.PathLike) -> Model:
     """Open a model that `grabi train` or `Model.save` wrote."""
-    return Model.read(Place.of(path), Group())
+    return Model.presenting(Model.read(Place.of(path), Group()))
 
 
 def cut(users: Any, items: Any, shards: int, partition: Any = "auto", **keys: Any) -> np.ndarray:
@@ -89,11 +93,5 @@ def cut(users: Any, items: Any, shards: int, partition: Any = "auto", **keys: An
         return arrays.take(placement.assigned, edges).astype(np.int32)
 
 
-def _input(data: Any) -> Input | None:
-    if data is None or isinstance(data, str | os.PathLike):
-        return data and os.fspath(data)
-    return as_table(data)
-
-
-def _train(world: Group, job: Job, edges: str | pa.Table | None, test: Input | None) -> None:
-    pipeline.train(job, world, edges=edges, test=test)
+def _train(world: Group, job: Job, edges: Input | None, test: Input | None) -> None:
+    pipeline.train(job, Preparer(world, edges, test))

@@ -51,7 +51,7 @@ def this_world(job: Job, any_ranks: bool = False) -> "Group":
     """The ranks that this process is one of. With `any_ranks`, `job.ranks` is only a plan."""
     from grabi.partition import comm
 
-    world = comm.join(job.timeout) if comm.launched() else comm.Group()
+    world = comm.join(job.timeout) if comm.launched() else comm.ALONE
     require(
         any_ranks or job.ranks in (None, world.size),
         f"ranks={job.ranks}, but this job was launched with {world.size}. Leave ranks out.",

@@ -1,10 +1,13 @@
 """Alternating least squares: rating ≈ mean + scale·(b_user + b_item + x·y) on observed cells."""
 
+from torch import Tensor
+
 from grabi.trainer.algorithms.base import Solver, constant, edge_sum, ratings_scale
 from grabi.trainer.algorithms.least_squares import half_step, penalty
 from grabi.trainer.algorithms.options import ALS
 from grabi.trainer.grid import Grid
 from grabi.trainer.kernels.types import Factors, LeastSquares, Terms
+from grabi.trainer.model.scale import Scale
 
 
 class ALSSolver(Solver):
@@ -17,14 +20,15 @@ class ALSSolver(Solver):
             for side in grid.sides
         }
         self.problems = {
-            side.name: LeastSquares(
-                Terms(self.scale.standardized(side.values), weights=constant(1, side.values)),
-                penalties=options.reg + options.reg_per_edge * side.degrees,
-                bias_penalty=options.bias_reg,
-            )
+            side.name: self.problem(options, self.scale, side.values, side.degrees)
             for side in grid.sides
         }
         self.baseline = edge_sum(grid.users, self.problems["users"].terms.targets, power=2)
+
+    @staticmethod
+    def problem(options: ALS, scale: Scale, values: Tensor, degrees: Tensor) -> LeastSquares:
+        terms = Terms(scale.standardized(values), weights=constant(1, values))
+        return LeastSquares(terms, options.reg + options.reg_per_edge * degrees, options.bias_reg)
 
     def epoch(self, number: int) -> float:
         for side, other in self.pairs():

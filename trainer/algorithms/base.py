@@ -8,7 +8,7 @@ from torch import Tensor
 
 from grabi.partition.hashing import salt
 from grabi.trainer.grid import Grid, Rows, Side
-from grabi.trainer.kernels.types import Factors
+from grabi.trainer.kernels.types import Factors, LeastSquares
 from grabi.trainer.model.scale import Scale
 
 
@@ -39,6 +39,16 @@ class Solver(ABC):
     def state(self, side: Side) -> dict[str, Tensor]:
         """The tables that, with `numbers`, decide all further epochs."""
         return dict(zip(("vector", "bias"), self.factors[side.name].tensors, strict=False))
+
+    def adopt(self, side: Side, known: Tensor, vectors: Tensor, biases: Tensor) -> None:
+        """Start the `known` vertices from an earlier model's rows."""
+        for table, earlier in zip(self.factors[side.name].tensors, (vectors, biases), strict=False):
+            table[known] = earlier[known]
+
+    @staticmethod
+    @abstractmethod
+    def problem(options: Any, scale: Scale, values: Tensor, degrees: Tensor) -> LeastSquares:
+        """What a vector minimizes while the other side is fixed. A Gram term is added for zeros."""
 
     def report(self) -> dict[str, Any]:
         """More fields for summary.json, once training has ended."""

@@ -14,13 +14,7 @@ from grabi.trainer.algorithms.least_squares import half_step, penalty
 from grabi.trainer.algorithms.options import IALS
 from grabi.trainer.grid import Grid, Side
 from grabi.trainer.kernels.types import Factors, LeastSquares, Terms
-
-
-def terms_of(values: Tensor, options: IALS) -> Terms:
-    """A negative value is a dislike: preference 0, with confidence all the same."""
-    strength = values.abs().log1p_() if options.confidence == "log" else values.abs()
-    extra = strength.mul_(options.alpha)
-    return Terms(targets=torch.where(values > 0, 1 + extra, 0), weights=extra)
+from grabi.trainer.model.scale import Scale
 
 
 class IALSSolver(Solver):
@@ -31,10 +25,17 @@ class IALSSolver(Solver):
             degrees = _nonzero_degrees(side)
             size = 0.1 * options.dim**-0.5
             vectors = self.random_vectors(side, -size, size).mul_((degrees > 0)[:, None])
-            penalties = options.reg + options.reg_per_edge * degrees
             self.factors[side.name] = Factors(vectors)
-            self.problems[side.name] = LeastSquares(terms_of(side.values, options), penalties)
+            self.problems[side.name] = self.problem(options, self.scale, side.values, degrees)
         self.baseline = edge_sum(grid.users, self.problems["users"].terms.targets)
+
+    @staticmethod
+    def problem(options: IALS, scale: Scale, values: Tensor, degrees: Tensor) -> LeastSquares:
+        """A negative value is a dislike: preference 0, with confidence all the same."""
+        strength = values.abs().log1p_() if options.confidence == "log" else values.abs()
+        extra = strength.mul_(options.alpha)
+        terms = Terms(targets=torch.where(values > 0, 1 + extra, 0), weights=extra)
+        return LeastSquares(terms, options.reg + options.reg_per_edge * degrees)
 
     def epoch(self, number: int) -> float:
         for side, other in self.pairs():

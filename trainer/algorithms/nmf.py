@@ -11,7 +11,7 @@ from grabi.partition.errors import require
 from grabi.trainer.algorithms.base import Solver, constant, edge_sum, ratings_scale
 from grabi.trainer.algorithms.options import NMF
 from grabi.trainer.grid import Grid, Side
-from grabi.trainer.kernels.types import Factors, Terms
+from grabi.trainer.kernels.types import Factors, LeastSquares, Terms
 from grabi.trainer.model.scale import Scale
 
 FLOOR = 1e-9  # a zero could never grow again, and tiny numbers are slow to multiply
@@ -44,6 +44,11 @@ class NMFSolver(Solver):
             side.name: options.penalty(side.degrees[: side.masters, None]) for side in grid.sides
         }
         self.baseline = edge_sum(grid.users, self.targets["users"], power=2)
+
+    @staticmethod
+    def problem(options: NMF, scale: Scale, values: Tensor, degrees: Tensor) -> LeastSquares:
+        terms = Terms(scale.standardized(values), weights=constant(options.fits_ratings, values))
+        return LeastSquares(terms, options.penalty(degrees))
 
     def epoch(self, number: int) -> float:
         """The loss is the squared error that the items' update starts from."""

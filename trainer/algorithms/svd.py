@@ -13,9 +13,11 @@ from torch import Tensor
 
 from grabi.partition.errors import require
 from grabi.partition.notices import notify
-from grabi.trainer.algorithms.base import Solver, edge_sum
+from grabi.trainer.algorithms.base import Solver, constant, edge_sum
 from grabi.trainer.algorithms.options import SVD
 from grabi.trainer.grid import Grid, Side
+from grabi.trainer.kernels.types import LeastSquares, Terms
+from grabi.trainer.model.scale import Scale
 
 KEPT, ADDED = SVD.kept_blocks, SVD.added_blocks
 
@@ -38,6 +40,15 @@ class SVDSolver(Solver):
         self.basis = torch.cat([start.new_zeros(len(start), KEPT * self.width), start], 1)
         # An unused column has the eigenvalue −1, so that it sorts below a true zero.
         self.numbers = {"eigenvalues": [-1.0] * (KEPT * options.dim), "used": used}
+
+    @staticmethod
+    def problem(options: SVD, scale: Scale, values: Tensor, degrees: Tensor) -> LeastSquares:
+        return LeastSquares(Terms(values, weights=constant(0, values)), penalties=0 * degrees)
+
+    def adopt(self, side: Side, known: Tensor, vectors: Tensor, biases: Tensor) -> None:
+        if side is self.side:  # the noise keeps the block at full rank
+            start = (vectors + 1e-4 * self.random_vectors(side, -1, 1))[: side.masters]
+            self.basis[:, KEPT * self.width :], self.numbers["used"] = self._orthonormal(start)
 
     def epoch(self, number: int) -> float:
         side, dim, width = self.side, self.options.dim, self.width

@@ -1,8 +1,8 @@
 """The trained model."""
 
 import dataclasses
-import os
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -11,10 +11,10 @@ from grabi.partition import ids, ingest
 from grabi.partition.comm import Group
 from grabi.partition.directory import UNKNOWN
 from grabi.partition.edges import SIDES
-from grabi.partition.errors import GrabiError, require
+from grabi.partition.errors import GrabiError
 from grabi.partition.files import Place
 from grabi.partition.folder import EdgeRows, FolderReader, FolderWriter, Format
-from grabi.partition.output import SUMMARY, Output
+from grabi.partition.output import SUMMARY
 from grabi.partition.route import swap_tables
 from grabi.trainer.algorithms.options import ALGORITHMS, Algorithm
 from grabi.trainer.model.embedding import Embedding
@@ -28,7 +28,7 @@ BLOCK_NUMBERS = 1 << 21
 
 @dataclass(eq=False, repr=False)
 class Model:
-    """Vectors for users and items. Ids go in and come out as the user's own.
+    """Vectors for users and items.
 
     Inside a job each rank holds its share of the rows, and the methods are collective.
     """
@@ -62,25 +62,17 @@ class Model:
 
     def numbers(self, side: str, given: Any) -> np.ndarray:
         """The vertex numbers of ids from Python, or UNKNOWN."""
-        column = ids.as_column(given)
-        require(not column.null_count, f"One of the {side} is missing (None or NaN).")
-        return self.side(side).directory.find_any(column)
+        return self.side(side).directory.find_any(ids.complete(given))
 
-    def predict(self, users: Any, items: Any) -> np.ndarray:
-        """The value of each (user, item) pair. One id on either side goes with all on the other.
-
-        An id that was not in training adds nothing, which leaves the mean and the known bias.
-        """
-        u, v = self.numbers("users", users), self.numbers("items", items)
-        require(
-            len(u) == len(v) or 1 in (len(u), len(v)),
-            f"Cannot pair {len(u)} users with {len(v)} items.",
-        )
-        return self.predict_numbers(*np.broadcast_arrays(u, v))
+    @cached_property
+    def item_gram(self) -> np.ndarray:
+        return self.world.total(self.items.vectors.T @ self.items.vectors)
 
     def predict_numbers(self, users: np.ndarray, items: np.ndarray) -> np.ndarray:
         scores = np.empty(len(users), self.users.vectors.dtype)
-        for block in self.world.blocks(len(users), max(1, BLOCK_NUMBERS // self.algo.dim)):
+        for block in self.world.blocks(
+            len(users), max(1, BLOCK_NUMBERS // self.users.vectors.shape[1])
+        ):
             x, b = self.users.fetch(users[block], "vector", "bias")
             y, c = self.items.fetch(items[block], "vector", "bias")
             scores[block] = np.einsum("ed,ed->e", x, y) + b + c
@@ -106,13 +98,6 @@ class Model:
         return dataclasses.replace(
             self, users=users, items=items, seen=Seen(seen, self.algo.fits_ratings)
         )
-
-    def save(self, path: str | os.PathLike, overwrite: bool = False) -> None:
-        """Write the model as a folder that `grabi.load` opens."""
-        with Output(Place.of(path), overwrite, self.world).writing() as place:
-            self.write(place)
-            if self.summary and self.world.rank == 0:
-                (place / SUMMARY).write_json(self.summary)
 
     def write(self, place: Place) -> None:
         folder = FolderWriter(place, self.world)

@@ -41,12 +41,15 @@ class Ranker:
         """A cold query has a zero vector, which ranks by bias. Failing that, popularity does."""
         best, scores = self.candidates.best(vectors, excluded, k)
         scores = self.model.scale.restored(scores + biases[:, None].astype(np.float32))
-        scale = self.model.scale
-        if (not scale.of_ratings or scale.cold is not None) and self.model.world.total(cold.sum()):
+        if not self.falls_back_on_biases and self.model.world.total(cold.sum()):
             nothing = np.zeros((cold.sum(), 1), np.float32)
             best[cold], _ = self._popular.best(nothing, excluded.pick(np.flatnonzero(cold)), k)
-            scores[cold] = scale.cold or 0
+            scores[cold] = self.model.scale.cold or 0
         return best, scores
+
+    @property
+    def falls_back_on_biases(self) -> bool:
+        return self.model.scale.of_ratings and self.model.scale.cold is None
 
     @cached_property
     def _popular(self) -> Candidates:

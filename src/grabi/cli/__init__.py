@@ -37,7 +37,7 @@ def main() -> None:
 
 
 def _fail(message: str, status: int) -> NoReturn:
-    from grabi.cli.display import printable
+    from grabi.trainer.legible import printable
 
     speaking: contextlib.AbstractContextManager[bool] = contextlib.nullcontext(True)
     if "RANK" in os.environ:

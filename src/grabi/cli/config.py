@@ -3,14 +3,17 @@
 import os
 import re
 import sys
+import tempfile
 from dataclasses import fields, is_dataclass
 from pathlib import Path
 from typing import Any
 
 import hydra
 from hydra.core.config_store import ConfigStore
+from hydra.core.hydra_config import HydraConfig
 from hydra.core.override_parser.types import Quote, QuotedString
 from hydra.errors import HydraException, MissingConfigException, OverrideParseException
+from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
@@ -20,7 +23,22 @@ from grabi.partition.errors import GrabiError, unknown
 from grabi.trainer.algorithms.options import ALGORITHMS
 from grabi.trainer.job import Job
 
-_PATHS = {"data.path", "data.test_path", "data.shards", "out", "model", "partition.table"}
+_PATHS = {
+    "hydra.sweep.dir",
+    "data.path",
+    "data.test_path",
+    "data.shards",
+    "out",
+    "model",
+    "partition.table",
+    "init",
+    "users",
+    "items",
+    "history",
+    "allow",
+    "deny",
+    "titles",
+}
 _COLUMNS = {"data.user", "data.item", "data.value", "data.time"}
 
 
@@ -32,13 +50,20 @@ def run_jobs(verb: str, arguments: list[str]) -> None:
             store.store(f"{group}_{name}", options, group="options")
 
     sweep = bool({"-m", "--multirun"} & {*arguments})
-    sys.argv[1:] = _flags_first([_quoted(argument, sweep) for argument in arguments])
     os.environ["HYDRA_FULL_ERROR"] = "1"  # raise, rather than print and exit
-    with Runner(verb) as runner:
+    with Runner(verb) as runner, tempfile.TemporaryDirectory() as scratch:
+        # Hydra writes a sweep's own files from every rank, and cannot reach an object store.
+        hidden = [_quoted(f"hydra.sweep.dir={scratch}", False)] * sweep
+        sys.argv[1:] = _flags_first(
+            [*hidden, *(_quoted(argument, sweep) for argument in arguments)]
+        )
 
         @hydra.main(config_path="pkg://grabi.conf", config_name="config", version_base="1.3")
         def task(config: DictConfig) -> Any:
-            return runner.run(OmegaConf.to_object(config))
+            job, state = OmegaConf.to_object(config), HydraConfig.get()
+            if state.mode != RunMode.MULTIRUN:
+                return runner.run(job)
+            return runner.run_trial(job, state.job.num, list(state.overrides.task))
 
         try:
             task()

@@ -1,7 +1,6 @@
 """What the terminal shows. Results go to standard output, and the rest to standard error."""
 
 import logging
-import re
 from collections.abc import Iterator
 from typing import Any, Self
 
@@ -11,23 +10,11 @@ from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn, T
 from rich.table import Table
 
 from grabi.partition.notices import logger
+from grabi.trainer.legible import deciding, printable, size
 
 _LAYOUT_CELLS = (
     "{partition}|{layers} × {shards}|{whole}|{mirrors:,}|{edge_imbalance:.2f}|{seconds:.2f}"
 )
-
-
-def printable(text: str) -> str:
-    """Ids and paths are the user's text, and must not drive the terminal."""
-    return re.sub(r"[\x00-\x09\x0b-\x1f\x7f-\x9f]", lambda match: repr(match[0])[1:-1], text)
-
-
-def size(count: float) -> str:
-    for unit in ("bytes", "kB", "MB", "GB"):
-        if count < 999.5:
-            return f"{count:.3g} {unit}"
-        count /= 1000
-    return f"{count:.3g} TB"
 
 
 class Display(logging.Handler):
@@ -106,6 +93,26 @@ class Display(logging.Handler):
         self.out.print(table)
         self.wrote(out)
 
+    def trials(self, trials: list[dict[str, Any]], out: str) -> None:
+        shared = set.intersection(*(set(trial["keys"]) for trial in trials))
+        table = Table("job", "keys", "metric", "validation", "test", "seconds", box=box.SIMPLE_HEAD)
+        for trial in trials:
+            name = (
+                deciding(measured)[0]
+                if (measured := trial["validation"] or trial["metrics"])
+                else ""
+            )
+            values = [
+                f"{trial[part][name]:.4f}" if name in trial[part] else ""
+                for part in ("validation", "metrics")
+            ]
+            keys = printable(" ".join(key for key in trial["keys"] if key not in shared))
+            table.add_row(
+                trial["out"].rpartition("/")[2], keys, name, *values, f"{trial['seconds']:.2f}"
+            )
+        self.out.print(table)
+        self.wrote(out)
+
     def wrote(self, out: str | None, what: str = "") -> None:
         if out:
             self.out.print(f"Wrote {what}{printable(out)}", soft_wrap=True)
@@ -129,7 +136,13 @@ def _rows(summary: dict[str, Any]) -> Iterator[tuple[str, str]]:
         )
         yield "traffic", f"{size(layout['predicted_bytes_per_epoch'])} per epoch"
     for name, value in summary.get("metrics", {}).items():
-        yield f"test {name}", f"{value:.4f}"
+        baseline = "biases alone" if name in ("rmse", "mae") else "popularity"
+        yield f"test {name}", f"{value:.4f}  ({baseline}: {summary['baseline'][name]:.4f})"
+    if (test := summary.get("test")) and test["cold_edges"]:
+        yield (
+            "cold",
+            "{cold_users:,} users, {cold_items:,} items, {cold_edges:,} test edges".format(**test),
+        )
     if seconds := summary.get("seconds"):
         yield "seconds", ", ".join(f"{phase} {value:.2f}" for phase, value in seconds.items())
         yield "memory", f"{size(max(summary['peak_rss_bytes']))} on the fullest rank"

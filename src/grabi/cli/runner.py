@@ -1,22 +1,29 @@
 """Where a command's jobs run: in this process, or on local ranks that it starts."""
 
+import os
 import time
 from dataclasses import replace
 from pathlib import Path
 from typing import Any, Self
 
+from grabi.cli.display import Display
 from grabi.cli.usage import check_keys
 from grabi.launch import LocalRanks, ranks_to_start, this_world
 from grabi.trainer.job import Job
+from grabi.trainer.legible import deciding
 
 _PLANNING = ("partition", "compare")  # for these `ranks` is what to plan for, not what to start
-_WITH_FOLDER = ("train", "partition", "compare", "generate")
+_WITH_FOLDER = ("train", "partition", "compare", "generate", "export")
 
 
 class Runner:
+    """In a sweep, job n writes to `out/n`, and the jobs of `train` are ranked at the end."""
+
     def __init__(self, verb: str) -> None:
         self.verb = verb
         self._local: LocalRanks | None = None
+        self._folder: str | None = None
+        self._trials: list[dict[str, Any]] = []
 
     def __enter__(self) -> Self:
         return self
@@ -24,30 +31,67 @@ class Runner:
     def __exit__(self, *_: object) -> None:
         if self._local:
             self._local.close()
+        if self._trials and os.environ.get("RANK", "0") == "0":
+            self._rank_trials()
 
-    def run(self, job: Any) -> Any:
+    def run(self, job: Any) -> None:
         check_keys(self.verb, job)
+        if self.verb in _WITH_FOLDER and not job.out:
+            job = replace(job, out=self._on_ranks(job, _new_folder))
+        self._on_ranks(job, _run, self.verb, job)
+
+    def run_trial(self, job: Any, number: int, keys: list[str]) -> float | None:
+        """Returns the validation metric, for sweepers that optimize it."""
+        check_keys(self.verb, job)
+        if self.verb in _WITH_FOLDER:
+            self._folder = job.out or self._folder or self._on_ranks(job, _new_folder)
+            job = replace(job, out=f"{self._folder}/{number}")
+        if self.verb != "train":
+            return self._on_ranks(job, _run, self.verb, job)
+
+        if job.data.validation is None and not job.data.shards:  # test edges must not choose
+            job = replace(job, data=replace(job.data, validation=0.1))
+        summary = self._on_ranks(job, _run, "sweep", job)
+        validation = summary["epochs"][summary["best_epoch"] - 1].get("validation", {})
+        trial = {
+            "keys": keys,
+            "out": job.out,
+            "validation": validation,
+            "metrics": summary["metrics"],
+        }
+        self._trials.append(trial | {"seconds": summary["seconds"]["total"]})
+        return validation[deciding(validation)[0]] if validation else None
+
+    def _rank_trials(self) -> None:
+        from grabi.partition.files import Place
+
+        trials = sorted(
+            self._trials, key=lambda t: deciding(t["validation"]) if t["validation"] else ("~", 0)
+        )
+        assert self._folder
+        (Place.of(self._folder) / "sweep.json").write_json(trials)
+        Display().trials(trials, self._folder)
+
+    def _on_ranks(self, job: Job, function: Any, *arguments: Any) -> Any:
         planning = self.verb in _PLANNING
         ranks = 0 if planning else ranks_to_start(job)
         if not ranks:
-            return _run(this_world(job, planning), self.verb, job)
+            return function(this_world(job, planning), *arguments)
         if not (self._local and self._local.alive and self._local.ranks == ranks):
-            self.__exit__()
+            if self._local:
+                self._local.close()
             self._local = LocalRanks(ranks, job.timeout)
-        return self._local.run(_run, self.verb, job)[0]
+        return self._local.run(function, *arguments)[0]
 
 
 def _run(world: Any, verb: str, job: Job) -> Any:
     from grabi.cli import verbs
-    from grabi.cli.display import Display
 
-    if verb in _WITH_FOLDER and not job.out:
-        job = replace(job, out=world.first(new_folder()))
     with Display(silent=world.rank > 0) as display:
         return getattr(verbs, verb)(job, world, display)
 
 
-def new_folder() -> str:
+def _new_folder(world: Any) -> str:
     stamp = time.strftime("outputs/%Y-%m-%d_%H-%M-%S")
     names = (f"{stamp}_{number}" if number else stamp for number in range(1 << 20))
-    return next(name for name in names if not Path(name).exists())
+    return world.first(next(name for name in names if not Path(name).exists()))

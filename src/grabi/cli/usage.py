@@ -10,7 +10,16 @@ from grabi.trainer.algorithms.options import ALGORITHMS
 from grabi.trainer.job import Job
 
 _ALWAYS = ("ranks", "threads", "timeout", "out", "overwrite")
-_SPLIT = ("data.test_path", "data.holdout", "data.validation", "data.shards")
+_SPLIT = (
+    "data.test_path",
+    "data.holdout",
+    "data.validation",
+    "data.shards",
+    "data.split",
+    "data.min_user",
+    "data.min_item",
+)
+_QUERY = ("model", "users", "items", "k", "allow", "deny", "titles", "spreadsheet_safe")
 _LAYOUT = ("data", "algo", "partition", "layers", "whole", "network", "memory_gb", "dtype", "seed")
 
 
@@ -25,19 +34,36 @@ class Verb:
 VERBS = {
     "train": Verb(
         "read, partition, train and evaluate; write the model",
-        (*_LAYOUT, "device", "kernels", "patience", "k"),
+        (*_LAYOUT, "device", "kernels", "patience", "k", "init", "report", "titles"),
+    ),
+    "recommend": Verb(
+        "the best items for users, or the best users for items",
+        (*_QUERY, "data", "history", "keep_seen", "flag_fallback"),
+        ("data.path", *_SPLIT),
+        ("model",),
+    ),
+    "similar": Verb(
+        "the items most like an item, or the users most like a user", _QUERY, needs=("model",)
+    ),
+    "predict": Verb(
+        "score the pairs in data.path",
+        ("model", "data", "titles", "spreadsheet_safe"),
+        _SPLIT,
+        ("model", "data.path"),
+    ),
+    "evaluate": Verb(
+        "measure a model on data.path", ("model", "data", "k"), _SPLIT, ("model", "data.path")
+    ),
+    "export": Verb(
+        "write a model's vectors for other tools",
+        ("model", "format", "fold_biases", "spreadsheet_safe"),
+        needs=("model",),
     ),
     "partition": Verb(
         "write shards for `ranks` ranks, to train on later", _LAYOUT, ("data.shards",)
     ),
     "compare": Verb("price every cut and layer count for `ranks` ranks", _LAYOUT, ("data.shards",)),
     "generate": Verb("write a synthetic graph", ("graph", "seed")),
-    "evaluate": Verb(
-        "measure a model on data.path", ("model", "data", "k"), _SPLIT, ("model", "data.path")
-    ),
-    "predict": Verb(
-        "score the pairs in data.path", ("model", "data"), _SPLIT, ("model", "data.path")
-    ),
 }
 
 
@@ -75,11 +101,36 @@ def usage() -> str:
     return "\n".join(lines)
 
 
+def reference() -> str:
+    """The tables of docs/config.md."""
+    from grabi.partition.cuts import all_cuts
+
+    groups = {spec.name: spec.type for spec in fields(Job) if is_dataclass(spec.type)}
+    sections = {
+        "Top level": _described(Job),
+        **{name: _described(kind) for name, kind in groups.items()},
+    }
+    sections |= {f"algo={name}": _described(algo) for name, algo in ALGORITHMS.items()}
+    common = sections["partition"] = _described(all_cuts()["bicut"])
+    for name, cut in all_cuts().items():
+        common += [(key, default, f"`{name}`: {doc}") for key, default, doc in _described(cut)[1:]]
+    return "".join(
+        f"\n## {title}\n\n| Key | Default | Meaning |\n|---|---|---|\n"
+        + "".join(f"| `{key}` | {default} | {doc} |\n" for key, default, doc in rows)
+        for title, rows in sections.items()
+    )
+
+
 def _keys(options: Any) -> list[str]:
-    lines = []
+    return [f"  {f'{key}={default}':<27} {doc}" for key, default, doc in _described(options)]
+
+
+def _described(options: Any) -> list[tuple[str, str, str]]:
+    """Each key, with its default and its meaning."""
+    rows = []
     for spec in filter(lambda spec: spec.metadata, fields(options)):
         default = "" if spec.default is None else str(spec.default).lower()
         choices = spec.metadata["choices"] if spec.type in (str, str | None) else ()
         doc = spec.metadata["doc"] + (f" ({', '.join(choices)})" if choices else "")
-        lines.append(f"  {f'{options.prefix}{spec.name}={default}':<27} {doc}")
-    return lines
+        rows.append((options.prefix + spec.name, default, doc))
+    return rows

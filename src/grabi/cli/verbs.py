@@ -1,21 +1,38 @@
 """What each verb does, on every rank."""
 
+import functools
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import pyarrow as pa
+
 from grabi.cli.display import Display
 from grabi.partition.comm import Group
 from grabi.partition.dataset import read_log
+from grabi.partition.edges import other
+from grabi.partition.errors import require
 from grabi.partition.files import Place
 from grabi.partition.generators import write_graph
 from grabi.partition.output import Output
+from grabi.partition.readers.catalogues import read_ids
 from grabi.trainer import pipeline
 from grabi.trainer.job import Job
 from grabi.trainer.metrics import Evaluation
+from grabi.trainer.model import export as exports
+from grabi.trainer.model import queries
 from grabi.trainer.model.model import Model
-from grabi.trainer.results import ResultFile, predictions
+from grabi.trainer.preparation import Preparer
+from grabi.trainer.results import ResultFile, Titles, predictions
 from grabi.trainer.runtime import computing
 
 
 def train(job: Job, world: Group, display: Display) -> None:
-    display.summary(pipeline.train(job, world, display.epoch).summary, job.out)
+    display.summary(pipeline.train(job, Preparer(world), display.epoch).summary, job.out)
+
+
+def sweep(job: Job, world: Group, display: Display) -> dict[str, Any]:
+    """`train`, as one of several jobs."""
+    return pipeline.train(job, _shared_preparer(world), display.epoch).summary
 
 
 def partition(job: Job, world: Group, display: Display) -> None:
@@ -28,29 +45,113 @@ def compare(job: Job, world: Group, display: Display) -> None:
 
 def generate(job: Job, world: Group, display: Display) -> None:
     assert job.out
-    with (
-        computing(job, world),
-        Output(Place.of(job.out), job.overwrite, world).writing(replaces="part-*.parquet") as place,
-    ):
+    output = Output(Place.of(job.out), job.overwrite, world)
+    with computing(job, world), output.writing(replaces="part-*.parquet") as place:
         edges = write_graph(job.graph, job.seed, place, world)
     display.wrote(job.out, f"{edges:,} edges to ")
 
 
 def evaluate(job: Job, world: Group, display: Display) -> None:
     assert job.model and job.data.path
-    with computing(job, world), ResultFile(job.out, job.overwrite, world) as result:
+    with computing(job, world), _result_file(job, world) as result:
         model = Model.read(Place.of(job.model), world)
-        metrics = Evaluation(model, read_log(job.data.path, job.data, world).graph, job.k).metrics(
-            model
-        )
+        test = read_log(job.data.path, job.data, world).graph
+        assessment = Evaluation(model, test, job.k).assess(model, may_repeat=True)
         if job.out:
-            result.write_json({"metrics": metrics})
-    display.summary({"metrics": metrics}, job.out)
+            result.write_json(assessment)
+    display.summary(assessment, job.out)
 
 
 def predict(job: Job, world: Group, display: Display) -> None:
-    assert job.model and job.data.path
-    with computing(job, world), ResultFile(job.out, job.overwrite, world) as result:
-        model = Model.read(Place.of(job.model), world, seen=False)
-        for table in predictions(model, job.data):
-            result.write(table)
+    _answer(job, world, display, lambda model: predictions(model, job.data), seen=False)
+
+
+def recommend(job: Job, world: Group, display: Display) -> None:
+    require(
+        not (job.history and job.items), "items cannot act beside history, which describes users."
+    )
+    require(job.history or not job.data.changed(), "Keys of data. can act only on a history.")
+    side = "items" if job.items else "users"
+
+    def answers(model: Model) -> Iterator[pa.Table]:
+        history = (
+            read_log(job.history, job.data, world, may_be_empty=True).graph if job.history else None
+        )
+        return queries.recommendations(model, _query(job, world, side, other(side)), history)
+
+    _answer(job, world, display, answers, seen=not (job.history or job.keep_seen))
+
+
+def similar(job: Job, world: Group, display: Display) -> None:
+    side = "users" if job.users else "items"
+    require(not (job.titles and job.users), "titles cannot act on similar users.")
+    _answer(
+        job,
+        world,
+        display,
+        lambda model: queries.neighbours(model, _query(job, world, side, side)),
+        seen=False,
+    )
+
+
+def export(job: Job, world: Group, display: Display) -> None:
+    assert job.model and job.out
+    with Output(Place.of(job.out), job.overwrite, world).writing() as place, world.together():
+        if world.rank == 0:
+            model = Model.read(Place.of(job.model), Group(), seen=False)
+            exports.export(model, place, job.format, job.fold_biases, job.spreadsheet_safe)
+    display.wrote(job.out)
+
+
+@functools.cache
+def _shared_preparer(world: Group) -> Preparer:
+    return Preparer(world, remember=True)
+
+
+def _result_file(job: Job, world: Group) -> ResultFile:
+    return ResultFile(
+        Place.of(job.out) if job.out else None, job.overwrite, world, job.spreadsheet_safe
+    )
+
+
+def _answer(
+    job: Job,
+    world: Group,
+    display: Display,
+    answers: Callable[[Model], Iterator[pa.Table | None]],
+    seen: bool,
+) -> None:
+    assert job.model
+    with computing(job, world), _result_file(job, world) as result:
+        titles = Titles(job.titles, world)
+        for table in answers(Model.read(Place.of(job.model), world, seen)):
+            result.write(table, titles.joined)
+    display.wrote(job.out)
+
+
+def _query(job: Job, world: Group, side: str, partners: str) -> queries.Query:
+    """Rank 0 reads the lists, which may lie on its host alone."""
+    require(
+        not (job.users and job.items),
+        "Give users or items, not both. allow and deny limit the results.",
+    )
+
+    def listed(given: str | None, side: str) -> pa.Array | None:
+        if given is None:
+            return None
+        return (
+            read_ids(given, side.removesuffix("s"))
+            if world.rank == 0
+            else pa.array([], pa.large_string())
+        )
+
+    asked = job.users or job.items
+    with world.together():
+        lists = (
+            listed(None if asked == "all" else asked, side),
+            listed(job.allow, partners),
+            listed(job.deny, partners),
+        )
+    return queries.Query(
+        side, lists[0], job.k or 10, lists[1], lists[2], job.keep_seen, job.flag_fallback
+    )

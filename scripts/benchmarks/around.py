@@ -1,0 +1,99 @@
+"""The work around training, on the 10M-edge graph: reading a CSV, and recommending to everyone."""
+
+import argparse
+import tempfile
+import time
+from collections.abc import Callable
+from statistics import median
+
+import implicit.cpu.als
+import numpy as np
+import pandas as pd
+import pyarrow.csv
+import scipy.sparse
+from contenders import timed
+from graphs import Split, edges_of
+from threadpoolctl import threadpool_limits
+
+import grabi
+from grabi.keys import job_of
+from grabi.partition.comm import Group
+from grabi.trainer import pipeline
+from grabi.trainer.preparation import Preparer
+
+
+def race(
+    task: str, peer: str, ours: Callable[[], float], theirs: Callable[[], float], rounds: int
+) -> None:
+    ours()  # compiles
+    mine, other = map(median, zip(*((ours(), theirs()) for _ in range(rounds)), strict=True))
+    print(f"| {task} | {mine:.2f} | {peer} | {other:.2f} | {other / mine:.1f} |", flush=True)
+
+
+def until_the_first_epoch(path: str, threads: int) -> float:
+    job = job_of(
+        {"path": path, "holdout": 0, "threads": threads, "algo": grabi.ALS(dim=64, epochs=1)}
+    )
+    start, began = time.perf_counter(), []
+    pipeline.train(
+        job,
+        Preparer(Group()),
+        lambda epoch, _: began.append(time.perf_counter() - epoch["seconds"]),
+    )
+    return began[0] - start
+
+
+def with_pandas(path: str) -> None:
+    frame = pd.read_csv(path)
+    users, items = (pd.factorize(frame[side])[0] for side in ("user", "item"))
+    scipy.sparse.csr_matrix((frame["rating"].to_numpy(np.float32), (users, items))).T.tocsr()
+
+
+def recommending(split: Split, threads: int, rounds: int) -> None:
+    trained = grabi.fit(split.train, grabi.IALS(dim=64, epochs=5), threads=threads)
+    x, y = split.vectors(trained)
+    users = np.unique(split.train["user"])
+    with threadpool_limits(1, "blas"):
+        peer = implicit.cpu.als.AlternatingLeastSquares(64, num_threads=threads)
+    peer.user_factors, peer.item_factors = x, y
+
+    def ours() -> tuple[float, object]:
+        trained.seen = type(trained.pairs)(
+            trained.pairs.graph, False
+        )  # nothing left from last time
+        return timed(lambda: trained.recommend(k=10))
+
+    def theirs() -> float:
+        return timed(lambda: peer.recommend(users, split.matrix[users], N=10))[0]
+
+    race("top 10 for all users", "implicit", lambda: ours()[0], theirs, rounds)
+
+    found = ours()[1]["item"].to_numpy().reshape(-1, 10)
+    for block in np.array_split(np.arange(len(users)), 100):
+        worth = x[users[block]].astype(np.float64) @ y.T
+        worth[split.matrix[users[block]].nonzero()] = -np.inf
+        best = -np.sort(np.partition(-worth, 10)[:, :10])
+        np.testing.assert_allclose(np.take_along_axis(worth, found[block], 1), best, atol=1e-5)
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--threads", type=int, default=2)
+    parser.add_argument("--rounds", type=int, default=3)
+    options = parser.parse_args()
+    edges = edges_of("10M")
+    print("| Task | grabi, s | Peer | s | × grabi's |\n" + "|---" * 5 + "|")
+    with tempfile.NamedTemporaryFile(suffix=".csv") as file:
+        pyarrow.csv.write_csv(edges, file.name, pyarrow.csv.WriteOptions(quoting_header="none"))
+        race(
+            "from CSV to the first epoch",
+            "pandas and SciPy",
+            lambda: until_the_first_epoch(file.name, options.threads),
+            lambda: timed(lambda: with_pandas(file.name))[0],
+            options.rounds,
+        )
+    recommending(Split(edges, edges).clicks, options.threads, options.rounds)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,113 @@
+"""From a job to this rank's shard."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+from grabi.partition.comm import Group
+from grabi.partition.dataset import Dataset, load_dataset
+from grabi.partition.files import Place
+from grabi.partition.folder import FolderReader
+from grabi.partition.readers import Input
+from grabi.partition.shard import Shard
+from grabi.partition.store import SHARDS, load_shards
+from grabi.trainer import layout as layouts
+from grabi.trainer.job import Job
+from grabi.trainer.runtime import Stopwatch
+
+
+@dataclass
+class Prepared:
+    dataset: Dataset
+    shard: Shard
+    layout: dict[str, Any]
+
+
+@dataclass
+class Preparer:
+    """`edges` and `test` stand in for the job's paths.
+
+    With `remember`, as in a sweep, the last data and cut serve the next job if its keys allow.
+    """
+
+    world: Group
+    edges: Input | None = None
+    test: Input | None = None
+    remember: bool = False
+    _dataset: tuple[Any, Dataset] | None = field(default=None, init=False)
+    _prepared: tuple[Any, Prepared] | None = field(default=None, init=False)
+
+    def read(self, job: Job, clock: Stopwatch) -> Dataset:
+        key = self._data_key(job)
+        if self._dataset and self._dataset[0] == key:
+            return self._dataset[1]
+        self._dataset = None
+        with clock("read"):
+            dataset = load_dataset(
+                job.data, job.seed, self.world, self.edges, self.test, layouts.staying_side(job)
+            )
+        self._dataset = (key, dataset) if self.remember else None
+        return dataset
+
+    def prepare(self, job: Job, clock: Stopwatch) -> Prepared:
+        key = self._cut_key(job)
+        if self._prepared and self._prepared[0] == key:
+            return self._repriced(self._prepared[1], job, clock)
+        self._prepared = None
+        prepared = (
+            self._stored(job, job.data.shards, clock) if job.data.shards else self._cut(job, clock)
+        )
+        self._prepared = (key, prepared) if self.remember else None
+        return prepared
+
+    def _data_key(self, job: Job) -> Any:
+        return job.data, job.seed, layouts.staying_side(job)
+
+    def _cut_key(self, job: Job) -> Any:
+        """It also checks the keys that concern the layout, before any work."""
+        ranks, cut = self.world.size, job.partition
+        layers = job.layers if job.data.shards else layouts.layer_counts(job, ranks)
+        if cut.name != "auto" or ranks == 1 or job.data.shards:
+            return self._data_key(job), cut, layers
+        work = [
+            (algo.workload(1, 2), cut.epochs or algo.epochs)
+            for algo in map(job.algo.for_data, (True, False))
+        ]
+        return (
+            self._data_key(job),
+            cut,
+            layers,
+            work,
+            job.whole,
+            job.network,
+            job.memory_gb,
+            job.dtype,
+        )
+
+    def _cut(self, job: Job, clock: Stopwatch) -> Prepared:
+        dataset = self.read(job, clock)
+        with clock("partition"):
+            plan = layouts.make_plan(dataset, job, self.world.size)
+            assert plan.placement
+            layout, held_out, facts = plan.layout(plan.placement), dataset.held_out, dataset.facts
+            del dataset  # so that the edges are freed as soon as they have been sent
+            shard = Shard.deliver(plan.placement, plan.layers)
+        return Prepared(Dataset(shard.distinct_edges(), held_out, facts), shard, layout)
+
+    def _stored(self, job: Job, path: str, clock: Stopwatch) -> Prepared:
+        place = Place.of(path)
+        shards = FolderReader(place, SHARDS, self.world).manifest["layout"]["shards"]
+        layers = layouts.stored_layer_count(job, shards, self.world.size)
+        with clock("read"):
+            stored = Prepared(*load_shards(place, layers, self.world))
+        return self._repriced(stored, job, clock)
+
+    def _repriced(self, prepared: Prepared, job: Job, clock: Stopwatch) -> Prepared:
+        """A cut suits any algorithm, but its cost and its whole vertices depend on the job."""
+        with clock("partition"):
+            plan = layouts.stored_plan(
+                prepared.dataset, prepared.shard, job, prepared.layout["partition"]
+            )
+            assert plan.placement
+            return Prepared(
+                prepared.dataset, prepared.shard, prepared.layout | plan.layout(plan.placement)
+            )
