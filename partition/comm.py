@@ -8,6 +8,7 @@ import contextlib
 import json
 import os
 import socket
+import threading
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from datetime import timedelta
@@ -20,6 +21,7 @@ import torch.distributed as dist
 from torch import Tensor
 
 from grabi.partition.errors import GrabiError, LostRank
+from grabi.partition.roll_call import PATIENCE_SECONDS, RollCall, fresh_prefix, within
 
 
 @dataclass
@@ -39,6 +41,7 @@ class Group:
     handle: Any = None
     timeout: timedelta | None = None
     _splits: dict[int, tuple["Group", "Group"]] = field(default_factory=dict, repr=False)
+    _twin: "Group | None" = field(default=None, repr=False)
 
     def add(self, tensor: Tensor) -> Tensor:
         """Replace `tensor` with its sum over the ranks. All of them get the same bits.
@@ -185,9 +188,20 @@ class Group:
             yield
         except GrabiError as error:
             failure = str(error)
-        for message in self.gather(failure):
+        failures = self.gather(failure)
+        for rank, message in enumerate(failures):
             if message is not None:
-                raise GrabiError(message)
+                raise GrabiError(message if len(set(failures)) == 1 else f"Rank {rank}: {message}")
+
+    def twin(self) -> "Group":
+        """The same ranks with connections and a meter of their own, for a background thread."""
+        if self.size == 1:
+            return Group()
+        if self._twin is None:
+            with _watched(), _patient_threads():
+                handle = dist.new_group(timeout=self.timeout, backend="gloo")
+            self._twin = Group(self.rank, self.size, Meter(), handle, self.timeout)
+        return self._twin
 
     def split(self, layers: int) -> tuple["Group", "Group"]:
         """The ranks that hold this rank's shard, one per layer, and the ranks of its layer.
@@ -224,7 +238,7 @@ class Group:
 
 ALONE = Group()
 _world: Group | None = None
-_store: Any = None
+_roll_call: RollCall | None = None
 
 
 def launched() -> bool:
@@ -237,26 +251,34 @@ def join(timeout: float, meeting: tuple[str, int, int] | None = None) -> Group:
 
     The process group is made once, because making it again breaks a sweep under torchrun.
     """
-    global _world, _store
+    global _world, _roll_call
     if _world is None:
         limit = timedelta(seconds=timeout)
         if not dist.is_initialized():
             with _watched():
                 if meeting:
                     path, rank, size = meeting
-                    _store = dist.FileStore(path, -1)
+                    store: Any = dist.FileStore(path, -1)
                 else:
-                    rank, size = int(os.environ["RANK"]), int(os.environ["WORLD_SIZE"])
-                    _store = _launcher_store(limit)
+                    store, rank, size = next(dist.rendezvous("env://", timeout=limit))
+                    store = dist.PrefixStore(fresh_prefix(store, rank, size, timeout), store)
+                roll_call = RollCall(store.clone(), rank, size)
                 # Control data stays on gloo. NCCL connects only if a GPU tensor is ever sent.
                 gpus = torch.cuda.is_available() and dist.is_nccl_available()
                 with _patient_threads():
                     dist.init_process_group(
-                        "cpu:gloo,cuda:nccl" if gpus else "gloo", None, limit, size, rank, _store
+                        "cpu:gloo,cuda:nccl" if gpus else "gloo", None, limit, size, rank, store
                     )
-            atexit.register(dist.destroy_process_group)
+            _roll_call = roll_call
+            atexit.register(_leave, roll_call)
         _world = Group(dist.get_rank(), dist.get_world_size(), timeout=limit)
     return _world
+
+
+def _leave(roll_call: RollCall) -> None:
+    roll_call.stop()
+    if dist.is_initialized():
+        dist.destroy_process_group()
 
 
 @contextlib.contextmanager
@@ -265,22 +287,28 @@ def speaking_for_host() -> Iterator[bool]:
 
     torchrun kills all ranks when one exits, so that one must not leave before the last word.
     """
-    key, first, store = f"last word {os.environ.get('GROUP_RANK')}", True, None
-    with contextlib.suppress(RuntimeError, ValueError):  # with no store in reach, all speak
-        store = _store or _launcher_store(timedelta(seconds=5))
-        first = store.add(key, 1) == 1
+    key = "last word " + " ".join(
+        os.environ.get(name, "") for name in ("GROUP_RANK", "TORCHELASTIC_RESTART_COUNT")
+    )
+    patience = timedelta(seconds=PATIENCE_SECONDS)
+
+    def queue() -> tuple[Any, bool]:
+        store = (
+            _roll_call.store if _roll_call else next(dist.rendezvous("env://", timeout=patience))[0]
+        )
+        return store, store.add(key, 1) == 1
+
+    # With no store in reach, the host's first rank speaks.
+    store, first = within(PATIENCE_SECONDS, queue) or (
+        None,
+        os.environ.get("LOCAL_RANK", "0") == "0",
+    )
     yield first
-    with contextlib.suppress(RuntimeError):
-        if store is not None and first:
-            store.set(f"{key} said", "")
-        elif store is not None:
-            store.wait([f"{key} said"], timedelta(seconds=5))
-
-
-def _launcher_store(timeout: timedelta) -> Any:
-    store, _, _ = next(dist.rendezvous("env://", timeout=timeout))
-    # torchrun keeps its store across restarts, with the addresses of the dead ranks in it.
-    return dist.PrefixStore(f"grabi {os.environ.get('TORCHELASTIC_RESTART_COUNT')}", store)
+    if store is not None:
+        said = f"{key} said"
+        within(
+            PATIENCE_SECONDS, lambda: store.set(said, "") if first else store.wait([said], patience)
+        )
 
 
 @contextlib.contextmanager
@@ -308,7 +336,15 @@ def _as_bytes(array: np.ndarray) -> Tensor:
 
 @contextlib.contextmanager
 def _watched() -> Iterator[None]:
+    """Around a wait for other ranks. If it fails, find out which is to blame."""
+    roll_call = _roll_call if threading.current_thread() is threading.main_thread() else None
+    if roll_call:
+        roll_call.waiting = True
     try:
         yield
     except RuntimeError as error:
-        raise LostRank(f"Lost contact with another rank: {str(error).splitlines()[0]}") from error
+        if _roll_call and _world and _world.timeout:
+            raise LostRank(_roll_call.verdict(_world.timeout.total_seconds())) from error
+        raise LostRank(f"Cannot reach the other ranks: {str(error).splitlines()[0]}") from error
+    if roll_call:
+        roll_call.waiting = False

@@ -11,7 +11,7 @@ from grabi.partition.edges import SIDES
 from grabi.partition.errors import require
 from grabi.partition.generators.planted import demo
 from grabi.partition.graph import Graph
-from grabi.partition.hashing import salt
+from grabi.partition.hashing import digest, salt
 from grabi.partition.notices import notify
 from grabi.partition.options import Data
 from grabi.partition.readers import Input
@@ -25,6 +25,16 @@ class Dataset:
     train: Graph
     held_out: dict[str, Graph]
     facts: dict[str, Any]
+
+    def digests(self) -> dict[str, int]:
+        """Collective. Sums of hashes of the edges that steer training, whoever holds which."""
+        graphs = {"training": self.train, "validation": self.held_out.get("validation")}
+        return {
+            name: sum(graph.group.gather(digest(graph.users.keys, graph.items.keys, graph.edges)))
+            % 2**64
+            for name, graph in graphs.items()
+            if graph
+        }
 
 
 def load_dataset(
@@ -79,7 +89,7 @@ def read_log(
         if world.rank == 0 and pc.all(pc.match_substring_regex(ids, r"^-?\d+\.0+$")).as_py():
             notify(
                 world,
-                f"The {side} are written like {ids[0]}, which is not the same id as the whole number.",
+                f"The {side} are written like {ids[0]}, which differs from the integer.",
                 warning=True,
             )
     if log.skipped:

@@ -12,6 +12,10 @@ class LostRank(GrabiError):
     """A collective failed, because another rank died, stalled or cannot be reached."""
 
 
+class Stopped(GrabiError):
+    """The job was asked to stop, by SIGTERM."""
+
+
 def require(condition: object, message: str) -> None:
     if not condition:
         raise GrabiError(message)

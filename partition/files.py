@@ -14,6 +14,7 @@ import pyarrow as pa
 from pyarrow import fs
 
 from grabi.partition.errors import GrabiError
+from grabi.partition.options import public
 
 _WILDCARD = re.compile(r"[*?\[]")
 _PROSE = re.compile(r"readme|licen[cs]e|terms\b", re.IGNORECASE)
@@ -35,10 +36,9 @@ class Place:
             return cls(
                 fs.LocalFileSystem(), os.path.normpath(Path(name).expanduser().absolute()), name
             )
-        with explained(name):
+        with explained(public(name)):
             system, path = fs.FileSystem.from_uri(name)
-        # The rest of a URI may hold a password, which must reach no log.
-        return cls(system, path.rstrip("/"), f"{name.split('://')[0]}://{path}")
+        return cls(system, path.rstrip("/"), public(name))
 
     def __truediv__(self, child: str) -> "Place":
         return Place(self.system, f"{self.path}/{child}", f"{self.name.rstrip('/')}/{child}")
@@ -179,4 +179,5 @@ def explained(place: object, action: str = "read") -> Iterator[None]:
     except (OSError, EOFError, pa.ArrowException) as error:
         code = getattr(error, "errno", None)
         reason = os.strerror(code) if code else str(error).strip().splitlines()[0]
+        reason = re.sub(r"\S+://\S+", lambda uri: public(uri[0]), reason)
         raise GrabiError(f"Cannot {action} {place}: {reason}") from None

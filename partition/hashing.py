@@ -5,12 +5,16 @@ seed, so that the split, the cut and the initial values are independent of each 
 """
 
 import hashlib
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pyarrow as pa
 
 from grabi.partition import threads
 from grabi.partition.jit import inline, jit
+
+if TYPE_CHECKING:
+    from grabi.partition.edges import Edges
 
 GOLDEN = np.uint64(0x9E3779B97F4A7C15)
 
@@ -103,6 +107,26 @@ def uniform_pairs(
         threads.spans(len(users), 1 << 18),
     )
     return out
+
+
+def digest(user_keys: np.ndarray, item_keys: np.ndarray, edges: "Edges") -> int:
+    bits = np.empty(0, np.uint32) if edges.values is None else edges.values.view(np.uint32)
+    return int(_digest(user_keys, item_keys, edges.users, edges.items, bits))
+
+
+@jit
+def _digest(
+    user_keys: np.ndarray,
+    item_keys: np.ndarray,
+    users: np.ndarray,
+    items: np.ndarray,
+    bits: np.ndarray,
+) -> np.uint64:
+    total = np.uint64(0)
+    for edge in range(len(users)):
+        pair = mix(user_keys[np.uint32(users[edge])]) + item_keys[np.uint32(items[edge])]
+        total += mix(pair ^ np.uint64(bits[edge] if len(bits) else 0))
+    return total
 
 
 @jit

@@ -4,6 +4,7 @@ import dataclasses
 import math
 import numbers
 import os
+import re
 import typing
 from dataclasses import dataclass, field
 from typing import Any, ClassVar
@@ -42,10 +43,25 @@ class Options:
     def check(self) -> None:
         """Rules that involve several options."""
 
+    def as_keys(self) -> dict[str, Any]:
+        """Every value under its key on the command line. Passwords in URIs are left out."""
+        keys: dict[str, Any] = {}
+        for name, value in vars(self).items():
+            if isinstance(value, Options):
+                keys |= {name: getattr(value, "name", None), **value.as_keys()}
+            else:
+                keys[self.prefix + name] = public(value) if isinstance(value, str) else value
+        return keys
+
     def changed(self) -> list[str]:
         """The names of the options that are not at their defaults."""
         specs = dataclasses.fields(self)
         return [s.name for s in specs if s.metadata and getattr(self, s.name) != s.default]
+
+
+def public(path: str) -> str:
+    """A path without the credentials and parameters that a URI may hold."""
+    return re.sub(r"://([^@?]*@)?([^?]*).*", r"://\2", path)
 
 
 def _checked(key: str, value: Any, spec: dataclasses.Field) -> Any:
@@ -81,6 +97,7 @@ class Data(Options):
     item: int | str | None = option(None, "the item column", least=0)
     value: int | str | None = option(None, "the value column; `none` ignores values", least=0)
     time: int | str | None = option(None, "the time column", least=0)
+    local: bool = option(False, "each host has its own part of the files at the path")
     format: str = option(
         "auto",
         "where detection fails",

@@ -6,18 +6,22 @@ import uuid
 from collections.abc import Iterator
 
 from grabi.partition.comm import Group
-from grabi.partition.errors import require
+from grabi.partition.errors import GrabiError, require
 from grabi.partition.files import Place
 from grabi.partition.folder import MANIFEST
 
 SUMMARY = "summary.json"
+CHECKPOINTS = "checkpoints"
 _STAGE = ".new"
 
 
 class Output:
     """Creating one checks the folder, so that a clash is found before any work."""
 
-    def __init__(self, place: Place, overwrite: bool, world: Group) -> None:
+    def __init__(
+        self, place: Place, overwrite: bool, world: Group, resumable: bool = False
+    ) -> None:
+        """If `resumable`, the folder may hold what an unfinished run has left."""
         self.place, self.world = place, world
         with world.together():
             if world.rank == 0:
@@ -26,6 +30,8 @@ class Output:
                 )
                 taken = [name for name in place.children() if not name.startswith(".")]
                 held = "a finished result" if MANIFEST in taken else "other files"
+                if resumable and self._interrupted():
+                    taken = []
                 require(
                     overwrite or not taken,
                     f"{place} already holds {held}. Choose another folder, or pass overwrite=true.",
@@ -50,7 +56,15 @@ class Output:
                     self._publish(stage, replaces)
         finally:
             if self.world.rank == 0:
-                stage.remove()
+                with contextlib.suppress(GrabiError):  # the first error is the one to report
+                    stage.remove()
+
+    def _interrupted(self) -> bool:
+        """A run leaves checkpoints, or a stage, until it has published all of its files."""
+        saved, staged = self.place / CHECKPOINTS, self.place / _STAGE
+        if saved.is_folder():
+            return all(name.startswith("epoch-") for name in saved.children())
+        return staged.exists() and not (self.place / MANIFEST).exists()
 
     def _publish(self, stage: Place, replaces: str) -> None:
         names = sorted(stage.listing(), key=lambda name: name == MANIFEST)
@@ -65,6 +79,8 @@ class Output:
             (self.place / name).remove()
         for name in names:
             (stage / name).move(self.place / name)
+        if MANIFEST in stale and self._interrupted():
+            (self.place / CHECKPOINTS).remove()
 
     def _check_writable(self) -> None:
         existing = self.place

@@ -1,5 +1,6 @@
 """Small graphs and helpers that tests share."""
 
+import signal
 import subprocess
 import sys
 
@@ -7,10 +8,14 @@ import numpy as np
 import pyarrow as pa
 
 import grabi
+from grabi.keys import job_of
 from grabi.partition.comm import Group
 from grabi.partition.dataset import read_log
+from grabi.partition.errors import Stopped
 from grabi.partition.folder import EdgeRows
 from grabi.partition.options import Data
+from grabi.trainer import pipeline
+from grabi.trainer.preparation import Preparer
 
 
 def ratings(users=40, items=25, density=0.3, seed=0):
@@ -56,6 +61,19 @@ def rms(differences):
 def fit_on_rank(world, arguments, keys):
     model = grabi.fit(*arguments, **keys)
     return model if world.rank == 0 else None
+
+
+def stopped_on_rank(world, epoch, edges, keys):
+    """Train until the last rank gets SIGTERM in `epoch`, and return the message."""
+
+    def progress(record, _):
+        if record["epoch"] == epoch and world.rank == world.size - 1:
+            signal.raise_signal(signal.SIGTERM)
+
+    try:
+        pipeline.train(job_of({"holdout": 0, **keys}), Preparer(world, edges), progress)
+    except Stopped as stop:
+        return str(stop)
 
 
 def rows_on_rank(world, source, keys):

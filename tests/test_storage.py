@@ -1,6 +1,8 @@
 """Models and shards on disk."""
 
 import json
+import shutil
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -122,3 +124,37 @@ def test_a_damaged_shard_is_named_before_any_work(tmp_path, keys, fit):
         part.unlink() if damaged is None else part.write_bytes(damaged)
         with pytest.raises(GrabiError, match=f"shard-00001/edges/{part.name}"):
             fit(algo=SMALL, shards=tmp_path / "shards", ranks=3)
+
+
+VERSION_1 = Path(__file__).parent / "fixtures" / "version-1"
+STORED = grabi.SGD(dim=5, epochs=4)
+
+
+def test_version_1_still_opens(tmp_path):
+    """The fixtures were written from `ratings(8, 6)`, and must never be written again."""
+    expected = json.loads((VERSION_1 / "scores.json").read_text())
+    model = grabi.load(VERSION_1 / "model")
+    np.testing.assert_allclose(scores(model), expected, atol=1e-5)
+    assert len(model.recommend(k=6)) == 8 * 6 - len(ratings(8, 6))
+
+    trained = grabi.fit(algo=STORED, shards=VERSION_1 / "shards")
+    np.testing.assert_allclose(scores(trained), expected, atol=1e-4)
+
+    resumed = grabi.fit(
+        ratings(8, 6), STORED, out=shutil.copytree(VERSION_1 / "unfinished", tmp_path / "out")
+    )
+    assert resumed.summary["resumed_from_epoch"] == 2
+    np.testing.assert_allclose(scores(resumed), expected, atol=1e-4)
+
+
+def test_a_newer_version_is_refused(tmp_path):
+    copy = shutil.copytree(VERSION_1, tmp_path / "copy")
+    for path in copy.rglob("manifest.json"):
+        path.write_text(json.dumps(json.loads(path.read_text()) | {"version": 2}))
+    for attempt in (
+        lambda: grabi.load(copy / "model"),
+        lambda: grabi.fit(algo=STORED, shards=copy / "shards"),
+        lambda: grabi.fit(ratings(8, 6), STORED, out=copy / "unfinished"),
+    ):
+        with pytest.raises(GrabiError, match=r"format version 2.*Upgrade grabi"):
+            attempt()

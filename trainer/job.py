@@ -10,8 +10,19 @@ MAX_RANKS = 1 << 14
 
 
 @dataclass
+class Checkpoint(Options):
+    """How often a run saves its state."""
+
+    prefix = "checkpoint."
+
+    epochs: int | None = option(None, "save after every so many epochs", least=1)
+    minutes: float = option(10.0, "and whenever this long has passed", least=0)
+
+
+@dataclass
 class Job(Options):
     data: Data = field(default_factory=Data)
+    checkpoint: Checkpoint = field(default_factory=Checkpoint)
     network: Network = field(default_factory=Network)
     graph: Synthetic = field(default_factory=Synthetic)
     algo: Any = None  # an algorithms.options.Algorithm

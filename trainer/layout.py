@@ -60,9 +60,10 @@ def make_plan(dataset: Dataset, job: Job, ranks: int) -> Plan:
     return plan
 
 
-def stored_plan(dataset: Dataset, shard: Shard, job: Job, cut: str) -> Plan:
+def stored_plan(dataset: Dataset, shard: Shard, job: Job, layout: dict[str, Any]) -> Plan:
     planner = _planner(dataset, job, shard.graph.group.size)
-    return planner.priced(all_cuts()[cut](), shard.layers, shard.placement())
+    cut = all_cuts()[layout["partition"]](favourite=layout["favourite"])
+    return planner.priced(cut, shard.layers, shard.placement())
 
 
 def compare(dataset: Dataset, job: Job, ranks: int) -> list[dict[str, Any]]:

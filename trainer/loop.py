@@ -1,5 +1,6 @@
 """The training loop."""
 
+import copy
 import math
 import time
 from collections.abc import Callable
@@ -7,9 +8,10 @@ from typing import Any
 
 import numpy as np
 
+from grabi.partition.edges import SIDES
 from grabi.partition.errors import GrabiError
 from grabi.trainer.algorithms.base import Solver
-from grabi.trainer.grid.tables import to_owners
+from grabi.trainer.grid.tables import from_owners, to_owners
 from grabi.trainer.legible import deciding
 from grabi.trainer.metrics import Evaluation
 from grabi.trainer.model.embedding import Embedding
@@ -18,6 +20,7 @@ from grabi.trainer.model.seen import Seen
 
 #: Hears each epoch's record, and how many epochs are planned.
 Progress = Callable[[dict[str, Any], int], None]
+_MODEL = ("vector", "bias")
 
 
 class Training:
@@ -58,6 +61,34 @@ class Training:
 
     def model(self) -> Model:
         return self.best or self._snapshot()
+
+    def state(self) -> tuple[dict[str, Embedding], dict[str, Any]]:
+        """A copy of all that decides the rest of the run: tables by id, and plain numbers."""
+        solver, model = self.solver, self._snapshot()
+        for side in solver.grid.sides:
+            columns = model.side(side.name).columns
+            for name, table in solver.state(side).items():
+                if name not in columns:
+                    columns[name] = to_owners(side, table)
+            if self.best:
+                columns |= {
+                    f"best_{name}": self.best.side(side.name).columns[name] for name in _MODEL
+                }
+        numbers = copy.deepcopy({"epochs": self.records, "solver": solver.numbers})
+        return {name: model.side(name) for name in SIDES}, numbers
+
+    def restore(self, sides: dict[str, Embedding], numbers: dict[str, Any]) -> None:
+        solver = self.solver
+        self.records, solver.numbers = numbers["epochs"], numbers["solver"]
+        for side in solver.grid.sides:
+            for name, table in solver.state(side).items():
+                from_owners(side, sides[side.name].columns[name], table)
+        if self.patience:
+            self.best = self._snapshot()
+            for name, stored in sides.items():
+                self.best.side(name).columns |= {
+                    column: stored.columns[f"best_{column}"] for column in _MODEL
+                }
 
     def _timed_epoch(self, number: int) -> dict[str, Any]:
         grid = self.solver.grid

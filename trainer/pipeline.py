@@ -1,5 +1,6 @@
 """Whole jobs: read, partition, train, evaluate, save. Every rank runs the same function."""
 
+import contextlib
 from dataclasses import asdict
 from typing import Any
 
@@ -14,6 +15,7 @@ from grabi.partition.store import save_shards
 from grabi.trainer import layout as layouts
 from grabi.trainer import report
 from grabi.trainer.algorithms.options import Algorithm
+from grabi.trainer.checkpoints import Checkpoints
 from grabi.trainer.grid import build_grid
 from grabi.trainer.job import Job
 from grabi.trainer.kernels.tensor import TensorKernels
@@ -31,12 +33,16 @@ from grabi.trainer.warm_start import check_fits, warm_start
 def train(job: Job, preparer: Preparer, progress: Progress = lambda record, epochs: None) -> Model:
     """Without `job.out` nothing is written."""
     world, clock = preparer.world, Stopwatch("read", "partition", "train", "evaluate", "save")
-    output = Output(Place.of(job.out), job.overwrite, world) if job.out else None
     with computing(job, world) as kernels:
+        output = checkpoints = None
+        if job.out:
+            output = Output(Place.of(job.out), job.overwrite, world, resumable=True)
+            checkpoints = Checkpoints(job, output.place, world)
+            job = checkpoints.same_layout()
         titles = Titles(job.titles, world)
         earlier = Model.read(Place.of(job.init), world, seen=False) if job.init else None
         prepared = preparer.prepare(job, clock)
-        model = _fit(job, prepared, kernels, earlier, clock, progress)
+        model = _fit(job, prepared, kernels, earlier, checkpoints, clock, progress)
         with clock("evaluate"):
             model.summary["metrics"] = {}
             if test := prepared.dataset.held_out.get("test"):
@@ -94,6 +100,7 @@ def _fit(
     prepared: Prepared,
     kernels: TensorKernels,
     earlier: Model | None,
+    checkpoints: Checkpoints | None,
     clock: Stopwatch,
     progress: Progress,
 ) -> Model:
@@ -103,6 +110,8 @@ def _fit(
         check_fits(earlier, algo)
     held_out = dataset.held_out.get("validation")
     require(held_out or not job.patience, "patience needs validation edges. Raise data.validation.")
+    if checkpoints:
+        checkpoints.confirm_data(dataset.digests())
     with clock("partition"):
         grid = build_grid(shard, algo.dim, kernels, prepared.layout["whole"])
 
@@ -114,8 +123,14 @@ def _fit(
         training = Training(
             solver, Seen(dataset.train, algo.fits_ratings), validation, job.patience
         )
-        while not training.finished:
-            progress(training.step(), solver.options.epochs)
+        if checkpoints and checkpoints.last:
+            checkpoints.resume(training)
+        resumed_from = len(training.records)
+        with checkpoints.watching() if checkpoints else contextlib.nullcontext():
+            while not training.finished:
+                progress(training.step(), solver.options.epochs)
+                if checkpoints:
+                    checkpoints.after_epoch(training, prepared.layout)
         model = training.model()
 
     edges = sum(len(side.adjacency.neighbours) for side in grid.sides) // 2
@@ -125,7 +140,7 @@ def _fit(
         "layout": prepared.layout,
         "epochs": training.records,
         "best_epoch": training.best_epoch,
-        "resumed_from_epoch": 0,
+        "resumed_from_epoch": resumed_from,
         "per_rank": world.gather({"edges": edges, "bytes_per_epoch": training.bytes_per_epoch}),
         **solver.report(),
     }

@@ -104,9 +104,7 @@ class Preparer:
     def _repriced(self, prepared: Prepared, job: Job, clock: Stopwatch) -> Prepared:
         """A cut suits any algorithm, but its cost and its whole vertices depend on the job."""
         with clock("partition"):
-            plan = layouts.stored_plan(
-                prepared.dataset, prepared.shard, job, prepared.layout["partition"]
-            )
+            plan = layouts.stored_plan(prepared.dataset, prepared.shard, job, prepared.layout)
             assert plan.placement
             return Prepared(
                 prepared.dataset, prepared.shard, prepared.layout | plan.layout(plan.placement)

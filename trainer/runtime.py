@@ -11,7 +11,7 @@ import torch
 
 from grabi.partition import threads
 from grabi.partition.comm import Group
-from grabi.partition.errors import require
+from grabi.partition.errors import GrabiError, require
 from grabi.trainer.job import Job
 from grabi.trainer.kernels.tensor import TensorKernels
 from grabi.trainer.kernels.vector import VectorKernels
@@ -20,6 +20,7 @@ from grabi.trainer.kernels.vector import VectorKernels
 @contextlib.contextmanager
 def computing(job: Job, world: Group) -> Iterator[TensorKernels]:
     """The job's kernels, with every library held to this rank's share of the cores."""
+    _require_agreement(job, world)
     place, neighbours = world.on_host()
     share = max(1, threads.available_cores() // neighbours)
     count = share if isinstance(job.threads, str) else job.threads
@@ -32,6 +33,23 @@ def computing(job: Job, world: Group) -> Iterator[TensorKernels]:
             yield VectorKernels() if compiled else TensorKernels(device, getattr(torch, job.dtype))
     finally:
         torch.set_num_threads(before)
+
+
+def _require_agreement(job: Job, world: Group) -> None:
+    """Ranks with different options would not fail: they would hang, or train nonsense."""
+    own = {
+        "threads",
+        "memory_gb",
+        "timeout",
+        *(("data.path", "data.test_path") if job.data.local else ()),
+    }
+    mine = {key: value for key, value in job.as_keys().items() if key not in own}
+    first = world.first(mine)
+    differing = [key for key in mine if mine[key] != first.get(key)]
+    with world.together():
+        if differing:
+            key = differing[0]
+            raise GrabiError(f"{key}={mine[key]} here, but rank 0 has {key}={first.get(key)}.")
 
 
 def choose_device(job: Job, world: Group, place: int, neighbours: int) -> torch.device:

@@ -8,8 +8,9 @@ import pyarrow as pa
 
 from grabi.partition import threads
 from grabi.partition.comm import Group
+from grabi.partition.errors import require
 from grabi.partition.files import Place
-from grabi.partition.folder import serialized
+from grabi.partition.folder import is_shared, serialized
 from grabi.partition.generators import power_law, rmat
 from grabi.partition.generators.planted import rated
 from grabi.partition.options import Synthetic
@@ -19,6 +20,7 @@ PART_EDGES = 1 << 21
 
 def write_graph(options: Synthetic, seed: int, place: Place, world: Group) -> int:
     """Write Parquet parts, the same from any number of ranks, and count their edges."""
+    require(is_shared(place, world), "generate needs a folder that all ranks see.")
     parts: list[Callable[[], tuple[np.ndarray, np.ndarray]]]
     if options.kind == "rmat":
         parts = [

@@ -38,6 +38,7 @@ class Plan:
             "layers": self.layers,
             "shards": self.shards,
             "partition": self.cut.name,
+            "favourite": self.cut.favourite,
             "whole": self.whole,
             **placement.statistics(),
             "predicted_bytes_per_epoch": self.cost.bytes,
@@ -129,6 +130,8 @@ class Planner:
             reason += (
                 f", and {total(plan)[1]:.3g} s with cutting for {epochs} epochs; the next best, "
                 f"{rival.cut.name} on {rival.layers} × {rival.shards}, {verdict}"
+                + " and send more"
+                * (total(rival) < total(plan))
             )
         else:
             reason += f"; nothing better would pay for itself in {epochs} epochs"

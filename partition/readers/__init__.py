@@ -1,5 +1,6 @@
 """Readers: each rank's part of the input, as bounded Arrow batches."""
 
+import hashlib
 import os
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -9,9 +10,9 @@ import pyarrow as pa
 
 from grabi.partition.comm import Group
 from grabi.partition.errors import GrabiError, require
-from grabi.partition.files import expand
+from grabi.partition.files import Place, expand, explained
 from grabi.partition.ids import UNTYPED
-from grabi.partition.options import Data
+from grabi.partition.options import Data, public
 from grabi.partition.readers.base import Reader
 from grabi.partition.readers.formats import readers_of
 from grabi.partition.readers.tables import Frame, as_table
@@ -41,10 +42,13 @@ class Source:
 
 
 def open_source(source: Input, data: Data, world: Group) -> Source:
-    name = source if isinstance(source, str) else "the data"
+    name = public(source) if isinstance(source, str) else "the data"
+    share = _share_of_files(source, data.local, world) if isinstance(source, str) else []
     with world.together():
         if isinstance(source, str):
-            parts = _file_parts(source, data, world)
+            parts = [
+                (reader, part, of) for file, part, of in share for reader in readers_of(file, data)
+            ]
         else:
             parts = [(Frame(source, data), world.rank, world.size)] if len(source) else []
 
@@ -83,14 +87,38 @@ def as_input(data: Any) -> Input:
     return os.fspath(data) if isinstance(data, str | os.PathLike) else as_table(data)
 
 
-def _file_parts(path: str, data: Data, world: Group) -> list[tuple[Reader, int, int]]:
-    """With enough files each rank takes whole ones. Otherwise ranks share a file."""
-    files = expand(path)
-    require(files, f"No file matches {path}.")
-    rank, ranks = world.rank, world.size
+def _share_of_files(path: str, local: bool, world: Group) -> list[tuple[Place, int, int]]:
+    """(file, part, parts). The ranks that see the same files share them; others may see none."""
+    with world.together():
+        files = expand(path)
+        mine = _fingerprint(files) if files and world.size > 1 else bool(files)
+    views = world.gather(mine)
+    seers = [views.index(view) for view in dict.fromkeys(filter(None, views))]
+    require(seers, f"No file matches {public(path)}.")
+    require(
+        local or len(seers) == 1,
+        f"Ranks {seers[0]} and {seers[-1]} find different files at {public(path)}. "
+        "If each host holds a part of the data, pass data.local=true.",
+    )
+    if not files:
+        return []
+    rank, ranks = views[: world.rank].count(mine), views.count(mine)
     if len(files) >= ranks:
-        mine = files[len(files) * rank // ranks : len(files) * (rank + 1) // ranks]
-        return [(reader, 0, 1) for file in mine for reader in readers_of(file, data)]
+        return [
+            (file, 0, 1)
+            for file in files[len(files) * rank // ranks : len(files) * (rank + 1) // ranks]
+        ]
     chosen = [other * len(files) // ranks for other in range(ranks)]
-    part, parts = rank - chosen.index(chosen[rank]), chosen.count(chosen[rank])
-    return [(reader, part, parts) for reader in readers_of(files[chosen[rank]], data)]
+    return [(files[chosen[rank]], rank - chosen.index(chosen[rank]), chosen.count(chosen[rank]))]
+
+
+def _fingerprint(files: list[Place]) -> str:
+    """Hosts' parts of one log may well agree in names and sizes, so some content counts too."""
+    digest = hashlib.sha256(repr([file.base for file in files]).encode())
+    for file in (files[0], files[-1]):
+        with explained(file), file.open() as stream:
+            size = stream.size()
+            digest.update(b"%d" % size + stream.read(1 << 16))
+            stream.seek(max(0, size - (1 << 16)))
+            digest.update(stream.read())
+    return digest.hexdigest()

@@ -12,6 +12,7 @@ sys.path.append(str(Path(__file__).parents[1]))
 
 import pyarrow.parquet as pq
 from graphs import edges_of
+
 from hosts import Cluster
 
 AUTO = {"partition.epochs": 1000}

@@ -15,19 +15,19 @@ import tempfile
 import threading
 import time
 import traceback
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from multiprocessing.connection import Connection, wait
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Self
 
-from grabi.partition.errors import GrabiError, LostRank, require
+from grabi.partition.errors import GrabiError, LostRank, Stopped, require
 from grabi.trainer.job import Job
 
 if TYPE_CHECKING:
     from grabi.partition.comm import Group
 
 MAX_LOCAL_RANKS = 256
-_GRACE_SECONDS = 3  # for the other ranks to notice that one has failed
+_GRACE_SECONDS = 5  # for an error that all ranks share to reach them all
 
 
 def ranks_to_start(job: Job) -> int:
@@ -71,7 +71,7 @@ class LocalRanks:
     """Processes on this host that run one function after another, all in step."""
 
     def __init__(self, ranks: int, timeout: float = 600) -> None:
-        self.ranks = ranks
+        self.ranks, self._stopping = ranks, False
         self._scratch = tempfile.TemporaryDirectory(prefix="grabi-")
         self._pipes, theirs = zip(*(multiprocessing.Pipe() for _ in range(ranks)), strict=True)
         descriptors = [pipe.fileno() for pipe in theirs]
@@ -103,6 +103,23 @@ class LocalRanks:
         for pipe in self._pipes:
             with contextlib.suppress(OSError):  # a dead rank is reported below
                 pipe.send((Path.cwd(), function, arguments))
+        with self._passing_on_sigterm():
+            return self._collect()
+
+    @contextlib.contextmanager
+    def _passing_on_sigterm(self) -> Iterator[None]:
+        def pass_on(*_: object) -> None:
+            self._stopping = True
+            self._nursery.terminate()
+
+        with contextlib.ExitStack() as stack:
+            if threading.current_thread() is threading.main_thread():
+                stack.callback(
+                    signal.signal, signal.SIGTERM, signal.signal(signal.SIGTERM, pass_on)
+                )
+            yield
+
+    def _collect(self) -> list[Any]:
         replies: dict[int, Any] = {}
         deadline = None
         while waiting := [pipe for rank, pipe in enumerate(self._pipes) if rank not in replies]:
@@ -112,7 +129,8 @@ class LocalRanks:
             for rank in map(self._pipes.index, ready):
                 replies[rank] = self._reply(rank)
                 if isinstance(replies[rank], Exception):
-                    deadline = deadline or time.monotonic() + _GRACE_SECONDS
+                    grace = _GRACE_SECONDS * (type(replies[rank]) in (GrabiError, Stopped))
+                    deadline = deadline or time.monotonic() + grace
 
         failures = [reply for reply in replies.values() if isinstance(reply, Exception)]
         if not failures:
@@ -133,6 +151,8 @@ class LocalRanks:
         try:
             return self._pipes[rank].recv()
         except (EOFError, OSError):
+            if self._stopping:
+                return Stopped("Stopped outside training, where there is nothing new to save.")
             return _Died(f"Rank {rank} died. The system may have killed it for lack of memory.")
 
 
@@ -157,9 +177,15 @@ def _nursery(store: str, timeout: float, descriptors: list[int]) -> None:
             _serve(Connection(descriptor), timeout, (store, rank, len(descriptors)))
         os.close(descriptor)
         children.append(child)
+
+    def tell_all(sign: int, _: object = None) -> None:
+        for child in children:
+            os.kill(child, sign)
+
+    signal.signal(signal.SIGTERM, tell_all)
     os.read(0, 1)
+    tell_all(signal.SIGKILL)
     for child in children:
-        os.kill(child, signal.SIGKILL)
         os.waitpid(child, 0)
     os._exit(0)
 

@@ -7,7 +7,7 @@ import sys
 from typing import NoReturn
 
 from grabi.cli.usage import VERBS, usage
-from grabi.partition.errors import GrabiError, unknown
+from grabi.partition.errors import GrabiError, Stopped, unknown
 
 
 def main() -> None:
@@ -24,16 +24,26 @@ def main() -> None:
         else:
             from grabi.cli.config import run_jobs
 
+            _end_with_torchrun()
             run_jobs(arguments[0], arguments[1:])
         sys.stdout.flush()
     except GrabiError as error:
-        _fail(str(error), 1)
+        _fail(str(error), 128 + signal.SIGTERM if isinstance(error, Stopped) else 1)
     except MemoryError:
         _fail("Out of memory. Lower algo.dim, or spread the job over more hosts.", 1)
     except KeyboardInterrupt:
         _fail("Interrupted.", 128 + signal.SIGINT)
     except BrokenPipeError:  # as in `grabi predict ... | head`
         os._exit(128 + signal.SIGPIPE)
+
+
+def _end_with_torchrun() -> None:
+    """If torchrun is killed outright, its ranks would run on."""
+    if "TORCHELASTIC_RUN_ID" in os.environ and sys.platform == "linux":
+        import ctypes
+
+        set_parent_death_signal = 1
+        ctypes.CDLL(None).prctl(set_parent_death_signal, signal.SIGKILL)
 
 
 def _fail(message: str, status: int) -> NoReturn:
@@ -43,6 +53,7 @@ def _fail(message: str, status: int) -> NoReturn:
     if "RANK" in os.environ:
         from grabi.partition.comm import speaking_for_host
 
+        signal.signal(signal.SIGTERM, signal.SIG_IGN)  # we are leaving, with something to say
         speaking = speaking_for_host()
     with speaking as first:
         if first:

@@ -10,6 +10,7 @@ from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn, T
 from rich.table import Table
 
 from grabi.partition.notices import logger
+from grabi.partition.options import public
 from grabi.trainer.legible import deciding, printable, size
 
 _LAYOUT_CELLS = (
@@ -115,7 +116,7 @@ class Display(logging.Handler):
 
     def wrote(self, out: str | None, what: str = "") -> None:
         if out:
-            self.out.print(f"Wrote {what}{printable(out)}", soft_wrap=True)
+            self.out.print(f"Wrote {what}{printable(public(out))}", soft_wrap=True)
 
     def _end_bar(self) -> None:
         if self._bar:

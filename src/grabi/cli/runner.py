@@ -9,6 +9,7 @@ from typing import Any, Self
 from grabi.cli.display import Display
 from grabi.cli.usage import check_keys
 from grabi.launch import LocalRanks, ranks_to_start, this_world
+from grabi.partition.options import public
 from grabi.trainer.job import Job
 from grabi.trainer.legible import deciding
 
@@ -45,7 +46,10 @@ class Runner:
         check_keys(self.verb, job)
         if self.verb in _WITH_FOLDER:
             self._folder = job.out or self._folder or self._on_ranks(job, _new_folder)
-            job = replace(job, out=f"{self._folder}/{number}")
+            path, mark, parameters = (
+                self._folder.partition("?") if "://" in self._folder else (self._folder, "", "")
+            )
+            job = replace(job, out=f"{path}/{number}{mark}{parameters}")
         if self.verb != "train":
             return self._on_ranks(job, _run, self.verb, job)
 
@@ -55,7 +59,7 @@ class Runner:
         validation = summary["epochs"][summary["best_epoch"] - 1].get("validation", {})
         trial = {
             "keys": keys,
-            "out": job.out,
+            "out": public(job.out),
             "validation": validation,
             "metrics": summary["metrics"],
         }

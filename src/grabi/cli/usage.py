@@ -34,7 +34,7 @@ class Verb:
 VERBS = {
     "train": Verb(
         "read, partition, train and evaluate; write the model",
-        (*_LAYOUT, "device", "kernels", "patience", "k", "init", "report", "titles"),
+        (*_LAYOUT, "device", "kernels", "patience", "k", "init", "checkpoint", "report", "titles"),
     ),
     "recommend": Verb(
         "the best items for users, or the best users for items",
