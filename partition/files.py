@@ -31,6 +31,8 @@ class Place:
 
     @classmethod
     def of(cls, name: str | os.PathLike) -> "Place":
+        if not isinstance(name, str | os.PathLike):
+            raise GrabiError(f"Expected a path, not {name!r:.40}.")
         name = os.fspath(name)
         if "://" not in name:
             return cls(

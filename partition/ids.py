@@ -3,7 +3,7 @@
 An id *is* its UTF-8 text, with integers in plain decimal: 196 is "196", and "007" is not 7.
 """
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sized
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -21,16 +21,31 @@ UNTYPED = "untyped"
 
 def as_column(ids: Any) -> pa.Array:
     """One id, or any sequence of them, from Python."""
-    if isinstance(ids, str | bytes | int | float | np.generic):
-        ids = [ids]
     if isinstance(ids, pa.Array | pa.ChunkedArray):
         return contiguous(ids)
+    if len(getattr(ids, "shape", [0])) != 1:  # a NumPy scalar, or a table of one column
+        require(
+            len(ids.shape) < 2 or ids.shape[1:] == (1,),
+            f"Ids must form one column, not {ids.shape}.",
+        )
+        ids = np.asarray(ids).reshape(-1)
+    elif isinstance(ids, str | bytes) or not isinstance(ids, Iterable):
+        ids = [ids]
+    elif not isinstance(ids, Sized):
+        ids = list(ids)
     try:
         return contiguous(pa.array(ids))
-    except (pa.ArrowException, OverflowError, TypeError) as error:
-        if not isinstance(ids, Iterable):
-            raise GrabiError(f"Expected ids, not {type(ids).__name__}.") from error
-        return pa.array([None if one is None else str(one) for one in ids], pa.large_string())
+    except UnicodeError:
+        raise GrabiError("An id is not valid Unicode.") from None
+    except (pa.ArrowException, OverflowError, TypeError):  # mixed types, or huge integers
+        return pa.array([_spelled(one) for one in ids], pa.large_string())
+
+
+def _spelled(one: Any) -> str | None:
+    if isinstance(one, float | np.floating):
+        return None if np.isnan(one) else str(int(one) if one.is_integer() else one)
+    require(isinstance(one, str) or not isinstance(one, Iterable), f"{one!r:.40} is not an id.")
+    return None if one is None else str(one)
 
 
 def complete(ids: Any) -> pa.Array:

@@ -72,8 +72,9 @@ def _checked(key: str, value: Any, spec: dataclasses.Field) -> Any:
         value = int(value) if isinstance(value, numbers.Integral) and int in kinds else float(value)
     if type(value) not in kinds:
         wanted = " or ".join(_KINDS[kind] for kind in kinds if kind in _KINDS)
-        raise GrabiError(f"{key} must be {wanted}, not {value!r}.")
+        raise GrabiError(f"{key} must be {wanted}, not {value!r:.40}.")
 
+    require(value != "", f"{key} is empty.")
     choices, least, most = (spec.metadata[name] for name in ("choices", "least", "most"))
     if isinstance(value, str) and choices and value not in choices:
         raise unknown(key, value, choices)

@@ -75,6 +75,9 @@ FORMS = {
     "letter case": "USER ID,Item_Id,Rating\n" + BODY,
     "other names": "who,what,how much\n" + BODY,
     "other order": lines("{2},{1},2024-01-0{n},{0}", "stars,movieId,date,customer"),
+    "pandas' numbered columns": lines("{n},{},{},{}", ",0,1,2"),
+    "another language": lines("{1};{0};{2}", "Artikel;Kunde;Note"),
+    "markdown": lines("|{}|{}|{}|", "|user|item|rating|\n|---|:-:|---|"),
     "index column": lines("{n},{},{},{}", ",user,item,rating"),
     "line breaks in a field": lines('{},{},"one\n2,3,4\n""five""",{}', "user,item,review,rating"),
     "gzip": gzip.compress(CLEAN.encode()),
@@ -107,6 +110,7 @@ def test_gives_the_clean_files_edges(tmp_path, monkeypatch, form, block):
             {"header": False},
             [("a", "b"), ("c", "d")],
         ),
+        ("0,1,2\n5,6,7\n", "names the columns or is an edge", {"header": True}, [(5, 6, 7)]),
         ("user;item;n\n1;2;1.234\n", "decimals or thousands", {"decimal": "comma"}, [(1, 2, 1234)]),
         (
             'user,item,n\n1,2,"1,250"\n',
@@ -173,6 +177,7 @@ def test_what_cannot_be_read_says_why(tmp_path, content, cause):
             "7:\n1,5,2005-01-01\n8:\n1,3,2005-01-02\n2,4,2005-01-02\n",
             [(1, 7, 5), (1, 8, 3), (2, 8, 4)],
         ),
+        ("1,2,20240101\n", [(1, 2)]),
         ("1,2,1300000000\n3,4,1300000005\n", [(1, 2), (3, 4)]),
         ('user,item,plays\n1,2,"1,234.5"\n', [(1, 2, 1234.5)]),
     ],
@@ -211,6 +216,11 @@ def test_dates_in_any_spelling_keep_their_order(tmp_path, spelling):
 def test_ids_saved_as_floats_stay_as_written_with_a_warning(tmp_path, caplog):
     assert read(file(tmp_path, "user,item\n1,7.0\n2,8.0\n")) == [(1, "7.0"), (2, "8.0")]
     assert "The items are written like" in caplog.text
+
+
+def test_a_guess_gives_a_warning(tmp_path, caplog):
+    read(file(tmp_path, "user,item,price\né,2,3\n".encode("cp1252")))
+    assert "Took the column 'price'" in caplog.text and "taken for Windows-1252" in caplog.text
 
 
 def test_an_ambiguous_date_matters_only_if_times_are_used(tmp_path):

@@ -58,6 +58,23 @@ def test_allow_deny_and_keep_seen(model):
     assert len(model.recommend(allow=[])) == len(model.recommend([])) == 0
 
 
+def test_ids_in_any_python_form(model, caplog):
+    expected = model.predict([3, 4], 5).tolist()
+    for users in (
+        np.array([[3], [4]]),
+        pd.DataFrame({"u": [3, 4]}),
+        [3.0, "4"],
+        (n for n in (3, 4)),
+    ):
+        assert model.predict(users, np.array(5)).tolist() == expected
+    for users in (np.ones((2, 2)), [[3], "4"], "\ud800", [3, None]):
+        with pytest.raises(grabi.GrabiError):
+            model.predict(users, 5)
+    assert not caplog.text
+    model.predict("new", 5), model.recommend(3, deny="blocked")
+    assert "1 pairs have" in caplog.text and "1 of the ids in deny" in caplog.text
+
+
 def test_a_short_list_is_not_padded():
     edges = table_of(np.array([[1.0, 1, 1, 1, 0], [0, 0, 0, 1, 1]]))
     model = grabi.fit(edges, grabi.IALS(dim=5), test=edges.slice(0, 1), k=3)

@@ -57,6 +57,12 @@ class Evaluation:
                 f"{counts['repeats']:,} test edges repeat a training edge.",
                 warning=True,
             )
+        if counts["cold_edges"] > counts["edges"] / 2:
+            notify(
+                self.world,
+                "Most test edges have an id that the model has not seen. Check data.user and data.item.",
+                warning=True,
+            )
         baseline = self._measure(model, lambda: biases_only(model), lambda: popularity(model))
         return {"metrics": self.metrics(model), "baseline": baseline, "test": counts}
 

@@ -18,13 +18,15 @@ from grabi.partition.errors import require
 from grabi.partition.files import Place, explained
 from grabi.partition.hashing import buffers
 from grabi.partition.ingest import in_step
-from grabi.partition.notices import notify
+from grabi.partition.notices import logger, notify
 from grabi.partition.options import Data
 from grabi.partition.readers import open_source
 from grabi.partition.readers.catalogues import read_titles
 from grabi.partition.route import swap_tables
 from grabi.trainer.legible import printable
 from grabi.trainer.model.model import Model
+
+UNSEEN_PAIRS = "{:,} pairs have a user or an item that the model has not seen."
 
 
 class ResultFile(contextlib.ExitStack):
@@ -79,6 +81,10 @@ class ResultFile(contextlib.ExitStack):
 
     def _append(self, table: pa.Table) -> None:
         name = self.name.lower().removesuffix(".gz")
+        require(
+            not name.endswith((".json", ".jsonl", ".xlsx")),
+            f"{self.name} must be CSV, TSV or Parquet.",
+        )
         if name.endswith(".parquet"):
             self._parquet = self._parquet or self.enter_context(
                 pq.ParquetWriter(self._stream, table.schema)
@@ -105,9 +111,10 @@ class Titles:
         if self._table is None:
             return results
         items = ids.as_text(results["similar" if "similar" in results.column_names else "item"])
-        return results.append_column(
-            "title", self._table["title"].take(pc.index_in(items, self._table["id"]))
-        )
+        rows = pc.index_in(items, self._table["id"])
+        if len(rows) and rows.null_count == len(rows):
+            logger.warning("The titles file has none of these items, such as %r.", items[0].as_py())
+        return results.append_column("title", self._table["title"].take(rows))
 
 
 class _KeptOpen:
@@ -165,7 +172,7 @@ def predictions(model: Model, data: Data) -> Iterator[pa.Table | None]:
     if unknown:
         notify(
             world,
-            f"{unknown:,} pairs have a user or an item that the model has not seen.",
+            UNSEEN_PAIRS.format(unknown),
             warning=True,
         )
     if world.rank == 0 and source.skipped:

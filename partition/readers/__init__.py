@@ -12,6 +12,7 @@ from grabi.partition.comm import Group
 from grabi.partition.errors import GrabiError, require
 from grabi.partition.files import Place, expand, explained
 from grabi.partition.ids import UNTYPED
+from grabi.partition.notices import notify
 from grabi.partition.options import Data, public
 from grabi.partition.readers.base import Reader
 from grabi.partition.readers.formats import readers_of
@@ -69,6 +70,8 @@ def open_source(source: Input, data: Data, world: Group) -> Source:
         first, second = (f"{names[headers.index(header)]} has {header}" for header in differing[:2])
         raise GrabiError(f"The files' columns of ids differ: {first}, but {second}.")
 
+    for doubt in parts[0][0].doubts if parts else []:
+        notify(world, doubt, warning=True)
     promises = [reader.promised for reader, part, _ in parts if part == 0]
     promised, unsure = world.total([sum(filter(None, promises)), promises.count(None)]).tolist()
     id_types = [kinds[0] if len(set(kinds)) == 1 else UNTYPED for kinds in (user_types, item_types)]

@@ -32,6 +32,7 @@ class Reader(ABC):
 
     def __init__(self, name: object, data: Data) -> None:
         self.name, self.data = str(name), data
+        self.doubts: list[str] = []  # guesses to warn of
         self.skipped: list[int] = []  # a list, because threads append to it
         self.decimal = "," if data.decimal == "comma" else "."
         self._clock = Clock(self.name, data.date_order)

@@ -11,16 +11,19 @@ from grabi.partition.readers.cells import shown
 # The words that name each role, the surest first.
 _WORDS = {
     "user": "user uid u customer member visitor reviewer client account person reader listener "
-    "player doc document row source src",
+    "player doc document row source src "
+    "kunde nutzer benutzer utilisateur usuario cliente utente",
     "item": "item iid i movie product asin isbn book artist song track article game anime "
-    "business place venue sku word term col column target dst",
+    "business place venue sku word term col column target dst "
+    "film artikel produkt produit producto prodotto pelicula",
     "value": "rating ratings value val score stars overall count counts playcount plays weight "
-    "clicks views quantity r",
-    "time": "timestamp time datetime date ts unixreviewtime createdat eventtime day",
+    "clicks views quantity r note nota bewertung voto",
+    "time": "timestamp time datetime date ts unixreviewtime createdat eventtime day datum zeit fecha",
 }
 _IDENTIFIER = re.compile(r"(id|idx|index|key|no|number|uuid)$")
 _INDEX = re.compile(r"|id|index|rowid|unnamed\d+|indexlevel\d+")
 _NUMBER = re.compile(r"[+\-\u2212]?(\d[\d.,' \u00a0\u202f]*|[.,]\d+)([eE][+-]?\d+)?")
+_STAMP = re.compile(r"\d{9,}(\.\d*)?|(19|20)\d\d[01]\d[0-3]\d")
 _DATE = re.compile(r"\d{1,4}([-/.])\w{1,3}\1\d{2,4}([ T].*)?")
 
 
@@ -103,10 +106,25 @@ def choose(
 
 
 def describe(roles: dict[str, int], names: Sequence[str] | None) -> str:
-    return ", ".join(
-        f"{role} = {f'column {column}' if names is None else shown(names[column])}"
-        for role, column in roles.items()
-    ) + ("" if "value" in roles else ", no values")
+    chosen = (
+        f"{role} = {f'column {n}' if names is None else shown(names[n])}"
+        for role, n in roles.items()
+    )
+    return ", ".join(chosen) + ("" if "value" in roles else ", no values")
+
+
+def doubts(roles: dict[str, int], names: Sequence[str] | None, data: Data) -> list[str]:
+    """A column of numbers whose name says nothing may be a rating, or a price."""
+    if (
+        names is None
+        or "value" not in roles
+        or data.value is not None
+        or meaning(names[roles["value"]])
+    ):
+        return []
+    return [
+        f"Took the column {shown(names[roles['value']])} for the values. For clicks, set data.value=none."
+    ]
 
 
 def id_names(roles: dict[str, int], names: Sequence[str] | None) -> str | None:
@@ -138,9 +156,7 @@ def _position(
 
 def _look_like_times(cells: Sequence[Any]) -> bool:
     texts = [str(cell) for cell in cells if cell not in ("", None)]
-    return bool(texts) and all(
-        _DATE.fullmatch(t) or re.fullmatch(r"\d{9,}(\.\d*)?", t) for t in texts
-    )
+    return bool(texts) and all(_DATE.fullmatch(t) or _STAMP.fullmatch(t) for t in texts)
 
 
 def _ambiguous(

@@ -26,6 +26,11 @@ class Delimited(Reader):
         samples = [[row[column] for row in dialect.rows] for column in range(dialect.width)]
         self.roles = columns.choose(self.name, dialect.names, samples, data)
         self.has_values = "value" in self.roles
+        self.doubts = columns.doubts(self.roles, dialect.names, data)
+        if file.encoding == "cp1252" and not data.encoding:
+            self.doubts.append(
+                f"{file} is not UTF-8, and was taken for Windows-1252. See data.encoding."
+            )
         self.names = columns.id_names(self.roles, dialect.names)
         if self.has_values and not data.decimal:
             self.decimal = decimal_mark(self.name, samples[self.roles["value"]], dialect.separator)

@@ -64,6 +64,8 @@ def sniff(source: str, lines: list[str], data: Data) -> Dialect | None:
     first, has_header = _first_row(source, rows, width, data)
     names = (rows[first][1] + [""] * width)[:width] if has_header else None
     body = rows[first + has_header :]
+    if has_header and body and re.fullmatch("[-:]+", "".join(body[0][1])):  # a Markdown rule
+        body = body[1:]
     skip = body[0][0] if body else len(lines)
     return Dialect(separator, width, skip, names, [row for _, row in body if len(row) == width])
 
@@ -132,6 +134,11 @@ def _first_row(
 
 
 def _is_header(source: str, row: list[str], below: list[list[str]]) -> bool:
+    numbered = [str(column) for column in range(len(row))]  # as pandas names columns
+    if row == ["", *numbered[:-1]]:
+        return True
+    if row == numbered and len(row) > 2:
+        raise _header_or_edge(source, row)
     if any(map(is_number, row)) or not below:
         return False
     columns = [[other[column] for other in below] for column in range(len(row))]
@@ -141,11 +148,15 @@ def _is_header(source: str, row: list[str], below: list[list[str]]) -> bool:
     if any(same and "9" in _shape(cell) for same, cell in zip(alike, row, strict=True)):
         return False
     if all(alike):
-        raise GrabiError(
-            f"Cannot tell whether {shown(', '.join(row))} in {source} names the columns or is an "
-            "edge. Set data.header=true or data.header=false."
-        )
+        raise _header_or_edge(source, row)
     return True
+
+
+def _header_or_edge(source: str, row: list[str]) -> GrabiError:
+    return GrabiError(
+        f"Cannot tell whether {shown(', '.join(row))} in {source} names the columns or is an edge. "
+        "Set data.header=true or data.header=false."
+    )
 
 
 def _shape(cell: str) -> str:

@@ -32,6 +32,7 @@ class JsonLines(Reader):
         self.keys = {role: names[column] for role, column in roles.items()}
         self.has_values = "value" in roles
         self.description = f"{file.encoding} JSON Lines, {columns.describe(roles, names)}"
+        self.doubts = columns.doubts(roles, names, data)
         self.names = columns.id_names(roles, names)
 
         texts = {

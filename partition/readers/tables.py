@@ -25,6 +25,7 @@ class _Typed(Reader):
         samples = [_printable(column) for column in sample.columns]
         self.roles = columns.choose(self.name, None if unnamed else names, samples, data)
         self.has_values = "value" in self.roles
+        self.doubts = columns.doubts(self.roles, None if unnamed else names, data)
         self.names = columns.id_names(self.roles, None if unnamed else names)
         user, item = (ids.type_of(sample.column(self.roles[role])) for role in ("user", "item"))
         self.id_types = user, item
@@ -91,6 +92,8 @@ def as_table(data: Any) -> pa.Table:
         table = pa.table(cells)
         return table.filter(table["value"]).drop_columns("value") if matrix.dtype == bool else table
     if isinstance(data, dict) or (type(data).__module__.startswith("pandas") and data.ndim == 2):
+        if any(getattr(getattr(data, "index", None), "names", [])):
+            data = data.reset_index(allow_duplicates=True)  # type: ignore[union-attr]
         pairs = [(str(name), ids.as_column(column)) for name, column in data.items()]
         if len({len(column) for _, column in pairs}) > 1:
             raise GrabiError("The columns of the data differ in length.")

@@ -25,7 +25,12 @@ def job_of(keys: dict[str, Any]) -> Job:
         elif key in _names(Data):
             nested["data"][key] = value
         else:
-            raise unknown("key", key, [*_names(Job), *_names(Data)])
+            of_algos = [f"algo.{name}" for algo in ALGORITHMS.values() for name in _names(algo)]
+            raise unknown(
+                "key",
+                key,
+                [f"algo.{key}"] if f"algo.{key}" in of_algos else [*_names(Job), *_names(Data)],
+            )
 
     choices: dict[str, Any] = {"algo": ALGORITHMS, "partition": all_cuts()}
     for group, options in nested.items():

@@ -10,6 +10,9 @@ import pyarrow.compute as pc
 from grabi.keys import job_of
 from grabi.partition import ids
 from grabi.partition.dataset import read_log
+from grabi.partition.directory import UNKNOWN
+from grabi.partition.notices import notify
+from grabi.trainer.results import UNSEEN_PAIRS
 from grabi.partition.errors import require
 from grabi.partition.files import Place
 from grabi.partition.output import SUMMARY, Output
@@ -35,6 +38,8 @@ class Model(core.Model):
             len(u) == len(v) or 1 in (len(u), len(v)),
             f"Cannot pair {len(u)} users with {len(v)} items.",
         )
+        if unknown := int(((u == UNKNOWN) | (v == UNKNOWN)).sum()):
+            notify(self.world, UNSEEN_PAIRS.format(unknown), warning=True)
         return self.predict_numbers(*np.broadcast_arrays(u, v))
 
     def recommend(

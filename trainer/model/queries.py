@@ -127,6 +127,12 @@ def _allowed(directory: Directory, query: Query) -> np.ndarray | None:
     for ids, verdict in ((query.allow, True), (query.deny, False)):
         if ids is not None:
             rows = _asked(directory, ids)[1]
+            if count := directory.group.total((rows == UNKNOWN).sum()):
+                notify(
+                    directory.group,
+                    f"The model has not seen {count:,} of the ids in {'allow' if verdict else 'deny'}.",
+                    warning=True,
+                )
             allowed[rows[rows != UNKNOWN]] = verdict
     return allowed
 
