@@ -164,7 +164,7 @@ class Data(Options):
 
 @dataclass
 class Network(Options):
-    """The links to plan for."""
+    """The links between ranks."""
 
     prefix = "network."
 
@@ -172,6 +172,9 @@ class Network(Options):
         None, "each rank's speed; else measured, or 10 on one host", least=1e-6
     )
     latency_ms: float | None = option(None, "of one exchange; else measured, or 0.2", least=0)
+    wire: str = option(
+        "full", "what vectors travel as between replicas", choices=("full", "bfloat16")
+    )
 
 
 @dataclass

@@ -65,6 +65,14 @@ def each(function: Callable[[T], R], tasks: Iterable[T]) -> list[R]:
     return [results[position] for position in range(len(tasks))]
 
 
+def meanwhile(work: Callable[[], R]) -> Callable[[], R]:
+    """Start `work` on a thread of its own. Calling the result waits for it."""
+    own = ThreadPoolExecutor(1)
+    result = own.submit(work).result
+    own.shutdown(wait=False)
+    return result
+
+
 def spans(length: int, least: int = 1 << 14) -> list[slice]:
     """`range(length)` in a few pieces per thread, none much shorter than `least`."""
     pieces = max(1, min(4 * count(), length // least))

@@ -9,5 +9,6 @@ prepare() {
     [ -x "$bin/pip" ] || "${PYTHON:-python3}" -m venv "$root/.venv"
     "$bin/pip" install --quiet torch==2.13.0 >&2
     "$bin/pip" install --quiet --editable "$root${extra:+[$extra]}" >&2
+    "$bin/python" -m compileall -q "$root"/{src,partition,trainer} "$root"/src/grabi/{partition,trainer}/ >&2
     cp "$root/pyproject.toml" "$stamp"
 }

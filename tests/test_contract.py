@@ -7,7 +7,7 @@ import pytest
 
 import grabi
 import reference
-from support import dense, ratings, scores
+from support import dense, ratings, rms, scores
 
 EDGES = ratings()
 LAYOUTS = [(1, 1), (1, 3), (2, 2), (4, 1)]  # L × P
@@ -70,6 +70,20 @@ def test_whole_vertices_change_the_traffic_and_not_the_model(fit, case, whole, k
     last, layout = model.summary["epochs"][-1], model.summary["layout"]
     assert last["loss"] == pytest.approx(loss, abs=tolerance)
     assert (layout["whole"], layout["predicted_bytes_per_epoch"]) == (whole, last["bytes_sent"])
+
+
+@pytest.mark.parametrize("keys", [{"whole": "off"}, {"layers": 2}, {}], ids=str)
+@pytest.mark.parametrize("case", ["als", "ials", "sgd", "nmf"])
+def test_a_16_bit_wire_sends_less_and_changes_little(fit, case, keys):
+    job, layout = (
+        (ratings(600, 300, 0.05), CASES[case][0]),
+        {"ranks": 4, "layers": 1, "partition": "bicut", **keys},
+    )
+    full, half = (fit(*job, network={"wire": wire}, **layout) for wire in ("full", "bfloat16"))
+    sent = [model.summary["epochs"][-1]["bytes_sent"] for model in (full, half)]
+    assert sent[1] == pytest.approx(half.summary["layout"]["predicted_bytes_per_epoch"], rel=0.02)
+    assert sent[1] < sent[0]
+    assert 0 < rms(scores(half) - scores(full)) < 0.02
 
 
 @pytest.mark.parametrize("steps", [1, 2, 3])

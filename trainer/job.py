@@ -81,6 +81,10 @@ class Job(Options):
 
     def check(self) -> None:
         require(
+            self.network.wire == "full" or self.algo.name != "svd",
+            "svd cannot reach its tolerance with network.wire=bfloat16.",
+        )
+        require(
             self.kernels != "numba" or self.device != "cuda", "device=cuda needs kernels=torch."
         )
         if self.patience and self.data.validation is None and not self.data.shards:

@@ -60,7 +60,7 @@ class Evaluation:
         if counts["cold_edges"] > counts["edges"] / 2:
             notify(
                 self.world,
-                "Most test edges have an id that the model has not seen. Check data.user and data.item.",
+                "Most test edges have an unknown id. Check data.user and data.item.",
                 warning=True,
             )
         baseline = self._measure(model, lambda: biases_only(model), lambda: popularity(model))

@@ -113,7 +113,9 @@ def _fit(
     if checkpoints:
         checkpoints.confirm_data(dataset.digests())
     with clock("partition"):
-        grid = build_grid(shard, algo.dim, kernels, prepared.layout["whole"])
+        grid = build_grid(
+            shard, algo.dim, kernels, prepared.layout["whole"], job.network.wire == "bfloat16"
+        )
 
     with clock("train"):
         solver = algo.solver(algo, grid, job.seed)

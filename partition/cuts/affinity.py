@@ -5,12 +5,10 @@ from dataclasses import dataclass
 import numpy as np
 import pyarrow as pa
 
-from grabi.partition import ids, ingest
+from grabi.partition import ids
 from grabi.partition.cuts.base import Assignment, Cut, Piece
-from grabi.partition.directory import UNKNOWN
 from grabi.partition.errors import GrabiError, require
 from grabi.partition.options import Data, option
-from grabi.partition.readers import open_source
 
 
 @dataclass
@@ -30,10 +28,15 @@ class Affinity(Cut):
         if self.table:
             users = piece.graph.users
             listed = users.directory.fetch(self._read_table(self.table, piece), users.numbers)
-            homes = np.where(listed == UNKNOWN, homes, listed)
+            homes = np.where(listed < 0, homes, listed)
         return piece.keep_whole(homes)
 
     def _read_table(self, path: str, piece: Piece) -> np.ndarray:
+        # These bring in torch, which a process that only lists the cuts does not need.
+        from grabi.partition import ingest
+        from grabi.partition.directory import UNKNOWN
+        from grabi.partition.readers import open_source
+
         directory, world = piece.graph.users.directory, piece.graph.group
         source = open_source(path, Data(user=0, item=1, value="none"), world)
         table = np.full(len(directory.ids), UNKNOWN, np.int16)

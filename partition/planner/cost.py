@@ -30,6 +30,7 @@ class Cost:
 def price(work: Workload, counts: Counts, layers: int, machine: Machine, itemsize: int) -> Cost:
     """Sides take turns, so an epoch lasts as long as each side's slowest rank in turn."""
     shards, width = len(counts["users"].edges), work.dim / layers
+    wired = width * (2 / itemsize if machine.half_wire else 1)
     ranks, across = shards * layers, 2 * (layers - 1) / layers
     numbers = np.full(
         shards, 2 * (ranks - 1) / ranks * work.grams * work.dim**2
@@ -40,8 +41,8 @@ def price(work: Workload, counts: Counts, layers: int, machine: Machine, itemsiz
 
     for side, has in counts.items():
         does = work.side(side)
-        mirror = does.mirror_rows * width + does.mirror_numbers
-        fetched = width + (work.fetched_numbers or 0)
+        mirror = does.mirror_rows * wired + does.mirror_numbers
+        fetched = wired + (work.fetched_numbers or 0)
         dots = work.edge_dots / 2 * has.edges
         layered = across * (dots + (does.dots + does.turns * width / 2) * has.masters)
         sent = layered + mirror * (has.mirrors + has.mirrored) / 2 + fetched * has.read

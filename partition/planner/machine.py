@@ -22,6 +22,7 @@ class Machine:
     latency: float  # seconds for an exchange of almost nothing
     threads: int
     memory: float  # bytes per rank
+    half_wire: bool  # vectors travel in 16 bits
 
     @property
     def bytes_per_second(self) -> float:
@@ -42,6 +43,7 @@ class Machine:
             latency,
             min(world.gather(threads.count())),
             min(world.gather(memory)),
+            network.wire != "full",
         )
 
 

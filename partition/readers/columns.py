@@ -14,10 +14,11 @@ _WORDS = {
     "player doc document row source src "
     "kunde nutzer benutzer utilisateur usuario cliente utente",
     "item": "item iid i movie product asin isbn book artist song track article game anime "
-    "business place venue sku word term col column target dst "
-    "film artikel produkt produit producto prodotto pelicula",
+    "business place venue "
+    "sku word term col column target dst film artikel produkt produit producto prodotto pelicula",
     "value": "rating ratings value val score stars overall count counts playcount plays weight "
-    "clicks views quantity r note nota bewertung voto",
+    "clicks views quantity r "
+    "note nota bewertung voto",
     "time": "timestamp time datetime date ts unixreviewtime createdat eventtime day datum zeit fecha",
 }
 _IDENTIFIER = re.compile(r"(id|idx|index|key|no|number|uuid)$")
@@ -122,9 +123,7 @@ def doubts(roles: dict[str, int], names: Sequence[str] | None, data: Data) -> li
         or meaning(names[roles["value"]])
     ):
         return []
-    return [
-        f"Took the column {shown(names[roles['value']])} for the values. For clicks, set data.value=none."
-    ]
+    return [f"Took the column {shown(names[roles['value']])} for values. See data.value."]
 
 
 def id_names(roles: dict[str, int], names: Sequence[str] | None) -> str | None:

@@ -93,7 +93,7 @@ def as_table(data: Any) -> pa.Table:
         return table.filter(table["value"]).drop_columns("value") if matrix.dtype == bool else table
     if isinstance(data, dict) or (type(data).__module__.startswith("pandas") and data.ndim == 2):
         if any(getattr(getattr(data, "index", None), "names", [])):
-            data = data.reset_index(allow_duplicates=True)  # type: ignore[union-attr]
+            data = data.reset_index(allow_duplicates=True)
         pairs = [(str(name), ids.as_column(column)) for name, column in data.items()]
         if len({len(column) for _, column in pairs}) > 1:
             raise GrabiError("The columns of the data differ in length.")

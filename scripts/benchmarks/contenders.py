@@ -1,6 +1,7 @@
 """grabi and its peers behind one interface: train, then say how long it took and how well."""
 
 import contextlib
+import tempfile
 import time
 import warnings
 from collections.abc import Callable
@@ -33,7 +34,7 @@ def timed(work: Callable[[], Any]) -> tuple[float, Any]:
     return time.perf_counter() - start, result
 
 
-def ours(split: Split, algo: Any, threads: int, error: Callable[[grabi.Model], float]) -> Contender:
+def ours(split: Split, algo: Any, threads: int, error: Callable[[Any], float]) -> Contender:
     def fit(epochs: int) -> Run:
         model = grabi.fit(split.train, replace(algo, epochs=epochs), threads=threads)
         return Run(sum(epoch["seconds"] for epoch in model.summary["epochs"]), lambda: error(model))
@@ -128,5 +129,36 @@ def sgd(split: Split, dim: int, threads: int) -> list[Contender]:
     return [ours(split, grabi.SGD(dim=dim), threads, split.rmse_of), Contender("LIBMF", fit_libmf)]
 
 
+def spark(split: Split, dim: int, threads: int) -> list[Contender]:
+    """`als` beside Spark's, in local mode with a block per thread. Its solves are exact."""
+    import pyarrow.parquet as pq
+    from pyspark.ml.recommendation import ALS
+    from pyspark.sql import SparkSession
+
+    settings = {
+        "spark.driver.memory": "12g",
+        "spark.ui.enabled": False,
+        "spark.driver.host": "127.0.0.1",
+    }
+    cluster = SparkSession.builder.master(f"local[{threads}]").config(map=settings).getOrCreate()
+    with tempfile.NamedTemporaryFile(suffix=".parquet") as file:
+        pq.write_table(split.train, file.name)
+        frame = cluster.read.parquet(file.name).repartition(threads).localCheckpoint()
+
+    def error(model: Any) -> float:
+        x, y = (dict(side.collect()) for side in (model.userFactors, model.itemFactors))
+        return split.rmse(
+            np.array([np.dot(x[u], y[v]) for u, v in zip(*split.test_pairs, strict=True)])
+        )
+
+    def fit_spark(epochs: int) -> Run:
+        trainer = ALS(rank=dim, maxIter=epochs, regParam=0.08).setNumBlocks(threads)
+        seconds, model = timed(lambda: trainer.fit(frame))
+        return Run(seconds, lambda: error(model))
+
+    ALS(rank=dim, maxIter=2).fit(frame.limit(100_000))  # warms the JVM
+    return [ours(split, grabi.ALS(dim=dim), threads, split.rmse_of), Contender("Spark", fit_spark)]
+
+
 #: Each algorithm's contenders, grabi first, and the epochs that they run.
-FIELDS = {"als": (als, 12), "ials": (ials, 15), "sgd": (sgd, 20)}
+FIELDS = {"als": (als, 12), "ials": (ials, 15), "sgd": (sgd, 20), "spark": (spark, 12)}

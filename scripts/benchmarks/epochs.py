@@ -36,9 +36,10 @@ def epochs_to_reach(contender: Contender, error: float, most: int) -> int:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--algos", nargs="+", default=list(FIELDS), choices=FIELDS)
+    parser.add_argument("--algos", nargs="+", default=["als", "ials", "sgd"], choices=FIELDS)
     parser.add_argument("--graphs", nargs="+", default=["10M"])
     parser.add_argument("--dims", nargs="+", type=int, default=[64])
+    parser.add_argument("--epochs", type=int, help="in place of each algorithm's default")
     parser.add_argument("--threads", type=int, default=2)
     parser.add_argument("--rounds", type=int, default=3)
     parser.add_argument("--quick", action="store_true", help="leave out the time to equal error")
@@ -52,6 +53,7 @@ def main() -> None:
         split = Split.of(graph)
         for algo, dim in itertools.product(options.algos, options.dims):
             field, epochs = FIELDS[algo]
+            epochs = options.epochs or epochs
             for cells in race(
                 field(split, dim, options.threads), epochs, options.rounds, options.quick
             ):

@@ -11,7 +11,6 @@ import pyarrow.csv
 import scipy.sparse
 
 import grabi
-from grabi.partition.generators.planted import log_normal, planted_values
 
 FILES = {
     "ml-1m": "ml-1m/train.csv.gz",
@@ -29,6 +28,8 @@ def data_file(name: str) -> Path:
 
 def edges_of(name: str) -> pa.Table:
     """user, item and rating. A graph without values gets planted ones."""
+    from grabi.partition.generators.planted import log_normal, planted_values
+
     if name == "10M":  # fixed, so that figures stay comparable
         return log_normal(70_000, 10_700, 10_000_000, sigmas=(1, 1.5), seed=0)
     table = pyarrow.csv.read_csv(data_file(name))
@@ -68,14 +69,14 @@ class Split:
         clipped = predicted.clip(self.matrix.data.min(), self.matrix.data.max())
         return float(np.sqrt(np.mean(np.square(clipped - self.test["rating"].to_numpy()))))
 
-    def rmse_of(self, model: grabi.Model) -> float:
+    def rmse_of(self, model: "grabi.Model") -> float:
         return self.rmse(model.predict(*self.test_pairs))
 
     @cached_property
     def clicks(self) -> "Split":
         return Split(self.train.drop_columns("rating"), self.test)
 
-    def vectors(self, model: grabi.Model) -> list[np.ndarray]:
+    def vectors(self, model: "grabi.Model") -> list[np.ndarray]:
         """Both sides' vectors, in the rows of `matrix`."""
         sides = [np.zeros((count, model.algo.dim), np.float32) for count in self.matrix.shape]
         for rows, side in zip(sides, (model.users, model.items), strict=True):

@@ -11,15 +11,15 @@ from grabi.keys import job_of
 from grabi.partition import ids
 from grabi.partition.dataset import read_log
 from grabi.partition.directory import UNKNOWN
-from grabi.partition.notices import notify
-from grabi.trainer.results import UNSEEN_PAIRS
 from grabi.partition.errors import require
 from grabi.partition.files import Place
+from grabi.partition.notices import notify
 from grabi.partition.output import SUMMARY, Output
 from grabi.partition.readers import as_input
 from grabi.trainer.metrics import Evaluation
 from grabi.trainer.model import model as core
 from grabi.trainer.model import queries
+from grabi.trainer.results import UNSEEN_PAIRS
 
 
 class Model(core.Model):

@@ -10,10 +10,11 @@ from grabi.trainer.kernels.types import Factors, LeastSquares, Terms, settled
 
 def half_step(side: Side, problem: LeastSquares, x: Factors, y: Factors, steps: int) -> float:
     """Improve every row of `x`, and return this rank's share of the cost that they reach."""
-    cost = side.solve_whole(problem, x, y, steps)
+    whole, cost = side.solve_whole(problem, x, y, steps), 0.0
     if side.unfused:
         rest, rows, edges = side.unfused
         cost += conjugate_gradients(rest, problem.part(rows, edges), x.part(rows), y, steps)
+    cost += whole()
     side.refresh(*x.tensors)
     return cost
 

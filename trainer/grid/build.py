@@ -45,7 +45,7 @@ class Grid:
         return min(ends), max(ends)
 
 
-def build_grid(shard: Shard, dim: int, kernels: TensorKernels, whole: int = 0) -> Grid:
+def build_grid(shard: Shard, dim: int, kernels: TensorKernels, whole: int, half_wire: bool) -> Grid:
     """Vertices up to the degree `whole` are made whole at their masters."""
     graph, world = shard.graph, shard.graph.group
     layers, peers = world.split(shard.layers)
@@ -56,7 +56,7 @@ def build_grid(shard: Shard, dim: int, kernels: TensorKernels, whole: int = 0) -
         name: _Roles(name, served, degrees[name], shard.masters[name], peers) for name in SIDES
     }
 
-    sides = []
+    sides, wire, remote = [], torch.bfloat16 if half_wire else kernels.dtype, world.spans_hosts()
     for name, mine in roles.items():
         starts, neighbours, values = _adjacency(served.pop(name), name, mine, roles[other(name)])
         sides.append(
@@ -65,11 +65,12 @@ def build_grid(shard: Shard, dim: int, kernels: TensorKernels, whole: int = 0) -
                 columns,
                 kernels,
                 Adjacency(*(torch.from_numpy(a).to(kernels.device) for a in (starts, neighbours))),
-                mirrors=mine.link(MIRROR, kernels),
+                mirrors=mine.link(MIRROR, kernels, wire),
                 masters=mine.starts[MIRROR],
                 name=name,
                 whole=mine.starts[MASTER],
-                readers=mine.link(READER, kernels),
+                readers=mine.link(READER, kernels, wire),
+                overlapping=remote,
                 values=torch.from_numpy(values).to(kernels.device, kernels.dtype),
                 degrees=torch.from_numpy(mine.degrees[mine.order]).to(
                     kernels.device, kernels.dtype
@@ -125,14 +126,14 @@ class _Roles:
     def rows_of(self, numbers: np.ndarray) -> np.ndarray:
         return self.rows[np.searchsorted(self.vertices.numbers, numbers)]
 
-    def link(self, role: int, kernels: TensorKernels) -> Link:
+    def link(self, role: int, kernels: TensorKernels, wire: torch.dtype) -> Link:
         copies = np.arange(self.starts[role], self.starts[role + 1])
         route = Route(self.peers, self.masters[self.order[copies]])
         asked = route.send(self.vertices.numbers[self.order[copies]])
         masters = self.rows_of(asked).astype(np.int64)
         ends = [torch.from_numpy(rows).to(kernels.device) for rows in (copies, masters)]
         idle = not self.peers.total(len(copies))
-        return Link(self.peers, kernels, ends[0], route.sends, ends[1], route.receives, idle)
+        return Link(self.peers, kernels, ends[0], route.sends, ends[1], route.receives, idle, wire)
 
 
 def _adjacency(graph: Graph, name: str, mine: _Roles, theirs: _Roles) -> tuple[np.ndarray, ...]:

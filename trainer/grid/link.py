@@ -20,14 +20,17 @@ class Link:
     masters: Tensor
     master_counts: list[int]
     idle: bool  # on every rank, so all may skip it
+    wire: torch.dtype  # what vectors travel as. Single numbers travel exactly
 
     def collect(self, *tables: Tensor) -> None:
         """Add the copies' rows to their masters', always in the order of the shards."""
         if self.idle:
             return
-        arrived = self.peers.swap(_pack(tables, self.copies), self.copy_counts, self.master_counts)
+        arrived = self.peers.swap(
+            self._pack(tables, self.copies), self.copy_counts, self.master_counts
+        )
         masters = self.masters.split(self.master_counts)
-        for table, columns in zip(tables, _unpack(arrived, tables), strict=True):
+        for table, columns in zip(tables, self._unpack(arrived, tables), strict=True):
             for rows, more in zip(masters, columns.split(self.master_counts), strict=True):
                 if len(rows):
                     self.kernels.add_rows(table, rows, more)
@@ -36,8 +39,10 @@ class Link:
         """Overwrite the copies' rows with their masters'."""
         if self.idle:
             return
-        arrived = self.peers.swap(_pack(tables, self.masters), self.master_counts, self.copy_counts)
-        for table, columns in zip(tables, _unpack(arrived, tables), strict=True):
+        arrived = self.peers.swap(
+            self._pack(tables, self.masters), self.master_counts, self.copy_counts
+        )
+        for table, columns in zip(tables, self._unpack(arrived, tables), strict=True):
             table.index_copy_(0, self.copies, columns)
 
     def restricted(self, chosen: Tensor) -> "Link":
@@ -62,16 +67,25 @@ class Link:
         """The same link, for tables that start at the row `first`."""
         return replace(self, copies=self.copies - first, masters=self.masters - first)
 
+    def _pack(self, tables: tuple[Tensor, ...], rows: Tensor) -> Tensor:
+        """One message for all the tables, in units of `wire`."""
+        picked = [table.index_select(0, rows) for table in tables]
+        parts = [
+            some.to(self.wire)
+            if some.ndim == 2
+            else some.view(self.wire).view(len(rows), self._span(some))
+            for some in picked
+        ]
+        return parts[0] if len(parts) == 1 else torch.cat(parts, dim=1)
 
-def _pack(tables: tuple[Tensor, ...], rows: Tensor) -> Tensor:
-    picked = [table.index_select(0, rows) for table in tables]
-    return picked[0] if len(picked) == 1 else torch.column_stack(picked)
+    def _unpack(self, packed: Tensor, tables: tuple[Tensor, ...]) -> list[Tensor]:
+        parts = packed.split([self._span(table) for table in tables], dim=1)
+        return [
+            part.to(table.dtype)
+            if table.ndim == 2
+            else part.clone(memory_format=torch.contiguous_format).view(-1).view(table.dtype)
+            for part, table in zip(parts, tables, strict=True)
+        ]
 
-
-def _unpack(packed: Tensor, tables: tuple[Tensor, ...]) -> list[Tensor]:
-    if len(tables) == 1:
-        return [packed]
-    parts = packed.split([table.shape[1:].numel() for table in tables], dim=1)
-    return [
-        part if table.ndim == 2 else part[:, 0] for part, table in zip(parts, tables, strict=True)
-    ]
+    def _span(self, table: Tensor) -> int:
+        return table.shape[1] if table.ndim == 2 else table.element_size() // self.wire.itemsize

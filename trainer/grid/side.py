@@ -2,12 +2,13 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from grabi.partition import threads
 from grabi.partition.comm import Group
 from grabi.partition.directory import Directory
 from grabi.partition.hashing import uniform_rows
@@ -64,6 +65,8 @@ class Rows:
         """From a row per master to a row per replica."""
         if self.mirrors.idle:
             return list(tables)
+        # Masters round as the wire does, so that they stay equal to their mirrors.
+        tables = tuple(t.to(self.mirrors.wire).to(t.dtype) if t.ndim == 2 else t for t in tables)
         longer = [torch.cat([t, t.new_empty(len(self) - len(t), *t.shape[1:])]) for t in tables]
         self.mirrors.publish(*longer)
         return longer
@@ -170,6 +173,7 @@ class Side(Rows):
     name: str
     whole: int
     readers: Link
+    overlapping: bool
     values: Tensor  # per edge, or a single 1 for clicks
     degrees: Tensor
     directory: Directory
@@ -196,12 +200,15 @@ class Side(Rows):
 
     def solve_whole(
         self, problem: LeastSquares, rows: Factors, others: Factors, steps: int
-    ) -> float:
-        """Run the fused solver on the rows before `unfused`, and return their cost."""
+    ) -> Callable[[], float]:
+        """Start the fused solver on the rows before `unfused`. The result waits for their cost.
+
+        Across a network it runs meanwhile, and so fills the time that the mirrors' exchanges take.
+        """
         if not self.fused:
-            return 0.0
-        adjacency, _ = self._whole
-        return self.fused.least_squares(adjacency, problem, rows, others, steps)
+            return lambda: 0.0
+        solve = partial(self.fused.least_squares, self._whole[0], problem, rows, others, steps)
+        return threads.meanwhile(solve) if self.overlapping and self.unfused else solve
 
     @cached_property
     def _whole(self) -> tuple[Adjacency, slice]:

@@ -130,7 +130,7 @@ def _allowed(directory: Directory, query: Query) -> np.ndarray | None:
             if count := directory.group.total((rows == UNKNOWN).sum()):
                 notify(
                     directory.group,
-                    f"The model has not seen {count:,} of the ids in {'allow' if verdict else 'deny'}.",
+                    f"{count:,} of the ids in {'allow' if verdict else 'deny'} are unknown.",
                     warning=True,
                 )
             allowed[rows[rows != UNKNOWN]] = verdict

@@ -1,6 +1,7 @@
 """The command line: `grabi VERB key=value ...`."""
 
 import contextlib
+import gc
 import os
 import signal
 import sys
@@ -22,10 +23,12 @@ def main() -> None:
         elif arguments[0] not in VERBS:
             raise unknown("verb", arguments[0], VERBS)
         else:
+            _end_with_torchrun()
+            _start_quickly()
             from grabi.cli.config import run_jobs
 
-            _end_with_torchrun()
             run_jobs(arguments[0], arguments[1:])
+            gc.freeze()  # or Python's exit would walk through all of torch's objects
         sys.stdout.flush()
     except GrabiError as error:
         _fail(str(error), 128 + signal.SIGTERM if isinstance(error, Stopped) else 1)
@@ -35,6 +38,21 @@ def main() -> None:
         _fail("Interrupted.", 128 + signal.SIGINT)
     except BrokenPipeError:  # as in `grabi predict ... | head`
         os._exit(128 + signal.SIGPIPE)
+
+
+class _WithoutPandas:
+    """Where pandas is installed Arrow imports it unasked, which takes longer than a small job."""
+
+    def find_spec(self, name: str, path: object = None, target: object = None) -> None:
+        if name == "pandas":
+            raise ModuleNotFoundError(name)
+
+
+def _start_quickly() -> None:
+    """Skip work that only a program's owner may skip, and so not the library."""
+    gc.set_threshold(200_000)  # imports make a million objects that all survive
+    sys.meta_path.insert(0, _WithoutPandas())
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # its idle threads spin
 
 
 def _end_with_torchrun() -> None:
