@@ -6,6 +6,8 @@ from hypothesis import HealthCheck, settings
 
 from grabi.launch import LocalRanks
 
+os.environ["AWS_EC2_METADATA_DISABLED"] = "true"  # S3 tests stay on loopback
+
 settings.register_profile(
     "seeded",
     derandomize=True,

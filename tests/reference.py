@@ -112,9 +112,12 @@ def nmf(values, seen, algo):
     size = 2 * np.sqrt(targets[cells].mean() / algo.dim)
     x, y = initial(values.shape, algo.dim, 1e-9, size + 1e-9)
     for _ in range(algo.epochs):
-        x *= targets @ y / ((x @ y.T * cells) @ y + algo.penalty(seen.sum(1))[:, None] * x)
-        loss = ((targets - x @ y.T)[cells] ** 2).sum() / seen.sum()
-        y *= targets.T @ x / ((x @ y.T * cells).T @ x + algo.penalty(seen.sum(0))[:, None] * y)
+        steps = range(algo.zero_steps if algo.missing == "zero" else 1)
+        for _ in steps:
+            x *= targets @ y / ((x @ y.T * cells) @ y + algo.penalty(seen.sum(1))[:, None] * x)
+        for _ in steps:
+            loss = ((targets - x @ y.T)[cells] ** 2).sum() / seen.sum()
+            y *= targets.T @ x / ((x @ y.T * cells).T @ x + algo.penalty(seen.sum(0))[:, None] * y)
     return unit * x @ y.T, loss
 
 

@@ -86,6 +86,12 @@ def test_a_16_bit_wire_sends_less_and_changes_little(fit, case, keys):
     assert 0 < rms(scores(half) - scores(full)) < 0.02
 
 
+def test_wide_rows_are_solved_in_the_gram_matrixs_eigenbasis():
+    edges, algo = ratings(100, 80), grabi.IALS(dim=33, epochs=2, alpha=1)
+    fused, general = grabi.fit(edges, algo), grabi.fit(edges, algo, dtype="float64")
+    np.testing.assert_allclose(scores(fused), scores(general), atol=1e-4)
+
+
 @pytest.mark.parametrize("steps", [1, 2, 3])
 @pytest.mark.parametrize("case", ["als", "ials"])
 def test_the_fused_solver_takes_the_general_paths_steps(case, steps):

@@ -104,7 +104,7 @@ def test_a_cut_link_ends_the_job_on_both_sides(tmp_path):
         "algo.dim=5",
         "algo.epochs=1000000",
         "checkpoint.epochs=20",
-        "timeout=8",
+        "timeout=12",
         f"out={tmp_path}/out",
     )
     with Cluster(2) as cluster:

@@ -1,6 +1,11 @@
 """Degenerate and extreme input."""
 
+import os
+import platform
+import subprocess
+import sys
 from dataclasses import replace
+from pathlib import Path
 
 import numpy as np
 import pyarrow as pa
@@ -164,6 +169,27 @@ def test_svd_fixes_its_signs_and_says_when_it_stops_short(caplog):
     assert (first[:, 0] > 0).all() and not caplog.text
     grabi.fit(edges, grabi.SVD(dim=5, tol=1e-9, epochs=1))
     assert "stopped short" in caplog.text
+
+
+def test_kernels_for_a_cpu_without_avx_512():
+    if platform.machine() != "x86_64":
+        pytest.skip("needs an x86 CPU")
+    tests = (
+        "-q",
+        "-p",
+        "no:xdist",
+        "test_contract.py",
+        "test_loop.py",
+        "-k",
+        "(als-1-1-numba) or sgd-1-1-numba or top_k",
+    )
+    settings = os.environ | {"NUMBA_CPU_NAME": "haswell", "NUMBA_CPU_FEATURES": ""}
+    subprocess.run(
+        [sys.executable, "-m", "pytest", *tests],
+        cwd=Path(__file__).parent,
+        env=settings,
+        check=True,
+    )
 
 
 def test_pair_keys_past_two_to_the_31():

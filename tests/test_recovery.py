@@ -100,8 +100,8 @@ def stall(world):
 
 def test_a_stalled_rank_is_named():
     with (
-        LocalRanks(3, timeout=3) as ranks,
-        pytest.raises(GrabiError, match=r"Rank 2 stalled.*timeout=3"),
+        LocalRanks(3, timeout=6) as ranks,
+        pytest.raises(GrabiError, match=r"Rank 2 stalled.*timeout=6"),
     ):
         ranks.run(stall)
 

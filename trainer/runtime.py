@@ -1,12 +1,14 @@
 """What a rank computes with: its threads and its kernels."""
 
 import contextlib
+import functools
 import resource
 import sys
 import time
 from collections.abc import Iterator
 from pathlib import Path
 
+import threadpoolctl
 import torch
 
 from grabi.partition import threads
@@ -29,10 +31,15 @@ def computing(job: Job, world: Group) -> Iterator[TensorKernels]:
     before = torch.get_num_threads()
     torch.set_num_threads(1 if compiled else count)
     try:
-        with threads.limit(count):
+        with threads.limit(count), _blas().limit(limits=1, user_api="blas"):
             yield VectorKernels() if compiled else TensorKernels(device, getattr(torch, job.dtype))
     finally:
         torch.set_num_threads(before)
+
+
+@functools.cache
+def _blas() -> threadpoolctl.ThreadpoolController:
+    return threadpoolctl.ThreadpoolController()
 
 
 def _require_agreement(job: Job, world: Group) -> None:

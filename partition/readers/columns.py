@@ -14,12 +14,13 @@ _WORDS = {
     "player doc document row source src "
     "kunde nutzer benutzer utilisateur usuario cliente utente",
     "item": "item iid i movie product asin isbn book artist song track article game anime "
-    "business place venue "
-    "sku word term col column target dst film artikel produkt produit producto prodotto pelicula",
+    "business place venue sku word term col column target dst "
+    "film artikel produkt produit producto prodotto pelicula",
     "value": "rating ratings value val score stars overall count counts playcount plays weight "
     "clicks views quantity r "
     "note nota bewertung voto",
-    "time": "timestamp time datetime date ts unixreviewtime createdat eventtime day datum zeit fecha",
+    "time": "timestamp time datetime date ts unixreviewtime createdat eventtime day "
+    "datum zeit fecha",
 }
 _IDENTIFIER = re.compile(r"(id|idx|index|key|no|number|uuid)$")
 _INDEX = re.compile(r"|id|index|rowid|unnamed\d+|indexlevel\d+")

@@ -43,7 +43,7 @@ def ours(split: Split, algo: Any, threads: int, error: Callable[[Any], float]) -
 
 
 def als(split: Split, dim: int, threads: int) -> list[Contender]:
-    """Test RMSE. Both use their default penalties and 3 CG steps."""
+    """Test RMSE. Both take 3 CG steps and their default penalties, with cmfrec's 10 for biases."""
     import cmfrec
 
     matrix = split.matrix.tocoo()
@@ -61,7 +61,7 @@ def als(split: Split, dim: int, threads: int) -> list[Contender]:
         return Run(seconds, lambda: split.rmse(model.predict(*split.test_pairs)))
 
     return [
-        ours(split, grabi.ALS(dim=dim), threads, split.rmse_of),
+        ours(split, grabi.ALS(dim=dim, bias_reg=10), threads, split.rmse_of),
         Contender("cmfrec", fit_cmfrec),
     ]
 

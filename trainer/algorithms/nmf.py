@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import torch
@@ -51,33 +52,60 @@ class NMFSolver(Solver):
         return LeastSquares(terms, options.penalty(degrees))
 
     def epoch(self, number: int) -> float:
-        """The loss is the squared error that the items' update starts from."""
+        """The loss is the squared error that the items' last update starts from."""
         for side, other in self.pairs():
             x, y = self.factors[side.name].vectors, self.factors[other.name].vectors
-            observed, predicted = self._products(side, other, x, y)
-            if side is self.grid.items:
-                cost = side.inner_share(x, predicted) - 2 * side.inner_share(x, observed)
-            side.rowwise(_update, x[: side.masters], observed, predicted, self.penalties[side.name])
+            mine, penalties = x[: side.masters], self.penalties[side.name]
+            observed = side.neighbour_sum(self.targets[side.name], y)
+            if self.options.missing == "zero":
+                update = partial(_repeated_update, other.gram(y), self.options.zero_steps)
+                cost = side.on_full_rows(update, mine, observed, penalties)
+            else:
+                cost = side.rowwise(
+                    _update, mine, observed, self._predicted(side, other, x, y), penalties
+                )
             side.publish(x)
         return (self.baseline + cost) / self.grid.edges
 
-    def _products(self, side: Side, other: Side, x: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
-        """R·Y and R̂·Y, where R̂ = X·Yᵀ on the cells that count."""
-        observed = side.neighbour_sum(self.targets[side.name], y)
+    def _predicted(self, side: Side, other: Side, x: Tensor, y: Tensor) -> Tensor:
+        """R̂·Y, where R̂ = X·Yᵀ on the cells that count."""
         if self.options.missing == "zero":
-            return observed, side.times(x[: side.masters], other.gram(y))
+            return side.times(x[: side.masters], other.gram(y))
         scores = Terms(targets=constant(0, x), weights=constant(-1, x))
-        return observed, side.residual_sum(scores, Factors(x), Factors(y))[0].vectors
+        return side.residual_sum(scores, Factors(x), Factors(y))[0].vectors
 
     def report(self) -> dict[str, Any]:
         users, items = self.grid.sides
         x, y = self.factors["users"].vectors, self.factors["items"].vectors
-        observed, predicted = self._products(items, users, y, x)
-        cost = items.inner_share(y, predicted) - 2 * items.inner_share(y, observed)
+        observed, predicted = (
+            items.neighbour_sum(self.targets["items"], x),
+            self._predicted(items, users, y, x),
+        )
+        cost = items.rowwise(_cost, y[: items.masters], observed, predicted)
         error, norm = self.grid.total(self.baseline + cost, self.baseline)
         return {"relative_error": math.sqrt(max(error, 0) / norm) if norm else 0.0}
 
 
-def _update(x: Tensor, observed: Tensor, predicted: Tensor, penalties: Tensor) -> None:
-    below = predicted.addcmul_(x, penalties).add_(torch.finfo(x.dtype).tiny)
-    x.mul_(observed.div_(below)).clamp_(min=FLOOR)
+def _cost(x: Tensor, observed: Tensor, predicted: Tensor) -> float:
+    """What these rows add to the squared error, beyond ‖R‖²."""
+    return torch.sub(predicted, observed, alpha=2).mul_(x).sum(1).sum(dtype=torch.float64).item()
+
+
+def _update(x: Tensor, observed: Tensor, predicted: Tensor, penalties: Tensor) -> float:
+    cost = _cost(x, observed, predicted)
+    _multiply(x, observed, predicted, penalties)
+    return cost
+
+
+def _repeated_update(
+    gram: Tensor, steps: int, x: Tensor, observed: Tensor, penalties: Tensor
+) -> float:
+    """With blanks as zeros R̂·Y = X·YᵀY, so further updates need no pass over the edges."""
+    for _ in range(steps - 1):
+        _multiply(x, observed, x @ gram, penalties)
+    return _update(x, observed, x @ gram, penalties)
+
+
+def _multiply(x: Tensor, observed: Tensor, predicted: Tensor, penalties: Tensor) -> None:
+    below = predicted.addcmul_(x, penalties).clamp_(min=torch.finfo(x.dtype).tiny)
+    x.mul_(observed).div_(below).clamp_(min=FLOOR)

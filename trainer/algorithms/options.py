@@ -131,6 +131,10 @@ class NMF(Algorithm):
         None, "added for each of its edges: 0.016, or 0 if missing=zero", least=0
     )
 
+    zero_steps: int = option(
+        3, "with missing=zero, the updates that share one pass over the edges", least=1
+    )
+
     @property
     def fits_ratings(self) -> bool:
         return self.missing == "ignore"
@@ -144,7 +148,7 @@ class NMF(Algorithm):
             side = SideWork(mirror_rows=3, syncs=3, layer_calls=1, edge_passes=2, row_passes=6)
             return Workload(self.dim, side, side, edge_dots=2, edge_memory=2, row_memory=3)
         side = SideWork(
-            mirror_rows=2, turns=3, syncs=2, layer_calls=2, edge_passes=1, row_passes=6, products=2
+            mirror_rows=2, turns=4, syncs=2, layer_calls=2, edge_passes=1, row_passes=6, products=2
         )
         return Workload(self.dim, side, side, grams=2, gram_calls=2, edge_memory=2, row_memory=3)
 
@@ -158,7 +162,7 @@ class SVD(Algorithm):
     added_blocks: ClassVar[int] = 4
 
     epochs: int = option(50, "the most restarts, of 4 Lanczos steps each", least=1)
-    tol: float = option(1e-4, "the relative residual at which to stop", least=0)
+    tol: float = option(3e-4, "the relative residual at which to stop", least=0)
 
     def workload(self, users: int, items: int) -> Workload:
         kept, steps = self.kept_blocks, self.added_blocks

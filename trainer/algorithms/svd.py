@@ -23,6 +23,8 @@ KEPT, ADDED = SVD.kept_blocks, SVD.added_blocks
 
 
 class SVDSolver(Solver):
+    _items: Tensor | None = None  # V, once it has been asked for
+
     def __init__(self, options: SVD, grid: Grid, seed: int) -> None:
         super().__init__(options, grid, seed)
         self.side, self.other = sorted(grid.sides, key=lambda side: len(side.directory))
@@ -52,7 +54,7 @@ class SVDSolver(Solver):
 
     def epoch(self, number: int) -> float:
         side, dim, width = self.side, self.options.dim, self.width
-        size = (KEPT + ADDED) * dim
+        size, self._items = (KEPT + ADDED) * dim, None
         projected = torch.zeros(size, size, dtype=torch.float64, device="cpu")
         projected.diagonal()[: KEPT * dim] = projected.new_tensor(self.numbers["eigenvalues"])
         basis = self.basis.new_empty(len(self.basis), (KEPT + ADDED) * width)
@@ -83,15 +85,18 @@ class SVDSolver(Solver):
         return self.baseline * (1 - values[:dim].clamp(min=0).sum().item()) / self.grid.edges
 
     def tables(self, side: Side) -> dict[str, Tensor]:
-        found = self.basis[:, : self.width].contiguous()
-        items = found if self.side.name == "items" else self._item_vectors(found)
-        # Positive weights make the leading vector positive, and uneven ones avoid a tie.
-        weights = self.grid.items.random_rows(np.uint64(0), 1, 2)
-        signs = torch.where(self.grid.items.gram(weights, items)[0] < 0, -1, 1).to(items)
-        vectors = self.grid.items.times(items, signs.diag())
+        self._items = self._signed_items() if self._items is None else self._items
+        vectors = self._items
         if side.name == "users":
             vectors = side.neighbour_sum(side.values, *self.grid.items.spread(vectors))
         return {"vector": vectors, "bias": side.zeros()}
+
+    def _signed_items(self) -> Tensor:
+        side, found = self.grid.items, self.basis[:, : self.width].contiguous()
+        items = found if side is self.side else self._item_vectors(found)
+        # Positive weights make the leading vector positive, and uneven ones avoid a tie.
+        signs = torch.where(side.gram(side.random_rows(np.uint64(0), 1, 2), items)[0] < 0, -1, 1)
+        return side.times(items, signs.to(items).diag())
 
     def state(self, side: Side) -> dict[str, Tensor]:
         return {"basis": self.basis} if side is self.side else {}

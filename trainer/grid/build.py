@@ -19,6 +19,7 @@ from grabi.trainer.kernels.tensor import TensorKernels
 from grabi.trainer.kernels.types import Adjacency
 
 WHOLE, MASTER, MIRROR, READER = range(4)
+SHORT_ROWS = 32
 
 
 @dataclass
@@ -118,7 +119,11 @@ class _Roles:
         here[np.searchsorted(vertices.numbers, summed.numbers)] = np.diff(served[name].starts(name))
         tests = [here == self.degrees, self.masters == peers.rank, here > 0]
         roles = np.select(tests, [WHOLE, MASTER, MIRROR], READER)
-        self.order, starts = arrays.order_by(roles * peers.size + self.masters, 4 * peers.size)
+        groups = roles * peers.size + self.masters
+        self.order, starts = arrays.order_by(groups, 4 * peers.size)
+        if here.sum() < SHORT_ROWS * len(here):  # equal lengths in a row make loops predictable
+            by_length = arrays.order_by(np.minimum(here, SHORT_ROWS), SHORT_ROWS + 1)[0]
+            self.order = arrays.grouped(by_length, groups[by_length], starts)
         self.starts = starts[:: peers.size].tolist()
         self.rows = np.empty(len(vertices), np.int32)
         self.rows[self.order] = np.arange(len(vertices))

@@ -119,9 +119,24 @@ class Rows:
         sums = self.kernels.neighbour_sum(self.adjacency, errors, others)
         return Factors(sums, self.kernels.scalar_sum(self.adjacency, errors) if biased else None)
 
-    def rowwise(self, update: Callable[..., None], *tables: Tensor) -> None:
-        """Run tensor code that treats each entry on its own."""
-        self.kernels.rowwise(update, *tables)
+    def rowwise(self, update: Callable[..., float], *tables: Tensor) -> float:
+        """Run tensor code that treats each entry on its own, and add up what it returns."""
+        return self.kernels.rowwise(update, *tables)
+
+    def on_full_rows(
+        self, update: Callable[..., float], rows: Tensor, more: Tensor, numbers: Tensor
+    ) -> float:
+        """`rowwise`, for code that needs all columns of `rows` and `more`, and changes `rows`."""
+        columns, total = self.columns, 0.0
+        for block in self._blocks(len(rows)):
+            part = rows[block]
+            wide = columns.widen(part)
+            total += self.kernels.rowwise(
+                update, wide, columns.widen(more[block]), numbers[block][columns.share(len(part))]
+            )
+            if wide is not part:
+                part.copy_(columns.narrow(wide, len(part)))
+        return total
 
     def gram(self, left: Tensor, right: Tensor | None = None) -> Tensor:
         """leftᵀ·right over all vertices, with all columns."""
@@ -151,11 +166,6 @@ class Rows:
     def vertex_share(self, numbers: Tensor) -> float:
         """What this rank adds to a sum over all vertices."""
         return self.edge_share(numbers[: self.masters])
-
-    def inner_share(self, left: Tensor, right: Tensor) -> float:
-        """What this rank adds to Σ a·b over all vertices."""
-        dots = self.kernels.row_dots(left[: self.masters], right[: self.masters])
-        return dots.sum(dtype=torch.float64).item()
 
     def _blocks(self, rows: int) -> list[slice]:
         size = BLOCK_ROWS if self.columns.layers.size > 1 else rows + 1

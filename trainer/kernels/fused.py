@@ -12,6 +12,7 @@ from grabi.partition.row_vectors import (
     clamp,
     dot,
     load,
+    multiply,
     prefetch,
     scale,
     spilled,
@@ -28,9 +29,11 @@ _NO_BIASES = np.zeros(0, np.float32)
 
 @inline
 def _penalized(x: object, penalty: float32, gram: ndarray) -> object:
-    """penalty·x + gram·x, where an empty `gram` is none."""
+    """penalty·x + gram·x, where an empty `gram` is none and a single row is a diagonal."""
     even, odd = scale(penalty, x), zero(gram)
-    if len(gram):
+    if len(gram) == 1:
+        odd = multiply(load(gram, 0), x)
+    elif len(gram):
         entries = spilled(x)
         for row in range(0, len(gram) - 1, 2):  # two sums, so that neither waits for the other
             even = axpy(entries[uint64(row)], load(gram, row), even)

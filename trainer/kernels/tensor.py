@@ -60,9 +60,9 @@ class TensorKernels:
         blended = rows.index_select(0, indices).mul_(kept[:, None]).addcmul_(more, added[:, None])
         rows.index_copy_(0, indices, blended.clamp_(min=floor))
 
-    def rowwise(self, update: Callable[..., None], *tables: Tensor) -> None:
+    def rowwise(self, update: Callable[..., float], *tables: Tensor) -> float:
         """Run tensor code in which each row depends on the same rows of the other tables alone."""
-        update(*tables)
+        return update(*tables)
 
     def gram(self, left: Tensor, right: Tensor) -> Tensor:
         return left.T @ right

@@ -4,6 +4,7 @@ import bisect
 import functools
 import math
 from collections.abc import Callable
+from dataclasses import replace
 from itertools import pairwise
 from typing import Any
 
@@ -31,10 +32,14 @@ _NO_BIASES = np.empty(0, np.float32)
 
 
 class VectorKernels(TensorKernels):
-    """Torch itself must run on one thread meanwhile: its idle workers would spin on our cores."""
+    """Torch and BLAS must run on one thread meanwhile: their idle workers spin on our cores.
+
+    Dense products go to NumPy's OpenBLAS, because torch's MKL is slow on AMD's CPUs.
+    """
 
     def __init__(self) -> None:
         super().__init__(torch.device("cpu"), torch.float32)
+        self._room = self.empty(0)
 
     def empty(self, *shape: int) -> Tensor:
         """Rows are read at random, so they need huge pages: NumPy asks for them, and torch not."""
@@ -80,22 +85,22 @@ class VectorKernels(TensorKernels):
             threads.spans(len(indices), 1 << 12),
         )
 
-    def rowwise(self, update: Callable[..., None], *tables: Tensor) -> None:
+    def rowwise(self, update: Callable[..., float], *tables: Tensor) -> float:
         size = max(1, _CACHED_NUMBERS // tables[0].shape[1])
-        threads.each(
-            lambda blocks: update(*blocks), zip(*(t.split(size) for t in tables), strict=True)
-        )
+        blocks = zip(*(table.split(size) for table in tables), strict=True)
+        return sum(threads.each(lambda block: update(*block), blocks))
 
     def gram(self, left: Tensor, right: Tensor) -> Tensor:
-        spans = threads.spans(len(left), 1 << 10)
-        return functools.reduce(
-            torch.add, threads.each(lambda span: left[span].T @ right[span], spans)
-        )
+        a, b = left.numpy(), right.numpy()
+        parts = threads.each(lambda span: a[span].T @ b[span], _dense_spans(left, right.shape[1]))
+        return torch.from_numpy(functools.reduce(np.add, parts))
 
-    def times(self, rows: Tensor, matrix: Tensor) -> Tensor:
-        out = self.empty(len(rows), matrix.shape[1])
-        spans = threads.spans(len(rows), 1 << 10)
-        threads.each(lambda span: torch.mm(rows[span], matrix, out=out[span]), spans)
+    def times(self, rows: Tensor, matrix: Tensor, out: Tensor | None = None) -> Tensor:
+        out = self.empty(len(rows), matrix.shape[1]) if out is None else out
+        a, b, c = rows.numpy(), matrix.numpy(), out.numpy()
+        threads.each(
+            lambda span: np.matmul(a[span], b, out=c[span]), _dense_spans(rows, matrix.shape[1])
+        )
         return out
 
     def residuals(
@@ -125,7 +130,24 @@ class VectorKernels(TensorKernels):
         others: Factors,
         steps: int,
     ) -> float:
-        gram = rows.vectors[:0] if problem.gram is None else problem.gram
+        gram, (count, width) = problem.gram, (len(adjacency), rows.vectors.shape[1])
+        if (
+            gram is not None
+            and len(gram) > 32
+            and count * steps > len(others.vectors)
+            and gram.isfinite().all()
+        ):
+            # In the Gram matrix's eigenbasis a step multiplies by a diagonal. Turning there and
+            # back takes three matrix products, which run much faster than one row at a time.
+            values, basis = (part.float() for part in torch.linalg.eigh(gram.double()))
+            mine, theirs = self._scratch(count, len(others.vectors), width)
+            self.times(rows.vectors[:count], basis, out=mine)
+            self.times(others.vectors, basis, out=theirs)
+            diagonal = replace(problem, gram=values.clamp(min=0).view(1, width))
+            cost = self.least_squares(adjacency, diagonal, Factors(mine), Factors(theirs), steps)
+            self.times(mine, basis.T, out=rows.vectors[:count])
+            return cost
+        gram = rows.vectors[:0] if gram is None else gram
         penalties = problem.penalties, np.float32(problem.bias_penalty), gram
         arguments = *problem.terms, *rows, *others, *penalties, steps, settled(self.dtype)
         return sum(_run(fused.least_squares, adjacency, *arguments))
@@ -167,17 +189,33 @@ class VectorKernels(TensorKernels):
             other_sums = Factors(*(total.index_select(0, _places(theirs[0])) for total in totals))
         return sums, other_sums, sum(costs)
 
+    def _scratch(self, first: int, second: int, width: int) -> tuple[Tensor, ...]:
+        """Two tables in memory that is kept, because fresh pages cost more than the products."""
+        size = (first + second) * width
+        if len(self._room) < size:
+            self._room = self.empty(size)
+        return self._room[:size].view(-1, width).split([first, second])
+
 
 def _run(kernel: Callable[..., Any], adjacency: Adjacency, *arguments: Any) -> list[Any]:
     arrays = [_array(argument) for argument in (adjacency.starts, adjacency.neighbours, *arguments)]
-    return threads.each(lambda run: kernel(*run, *arrays), _runs(adjacency))
+
+    def run(rows: tuple[int, int]) -> Any:
+        # The penalty shrinks idle vectors into denormal numbers, on which a CPU crawls.
+        torch.set_flush_denormal(True)
+        try:
+            return kernel(*rows, *arrays)
+        finally:
+            torch.set_flush_denormal(False)
+
+    return threads.each(run, _runs(adjacency))
 
 
 def _runs(adjacency: Adjacency, per_thread: int = 8) -> list[tuple[int, int]]:
     """Runs of rows with equal work: a few per thread, so that a slow one is made up for."""
     starts = adjacency.host_starts
     work = int(starts[-1]) + _ROW_COST * len(adjacency)
-    pieces = max(1, min(per_thread * threads.count(), work >> 15)) if threads.count() > 1 else 1
+    pieces = max(1, min(per_thread * threads.count(), work >> 16)) if threads.count() > 1 else 1
     bounds = [
         bisect.bisect_left(
             range(len(starts)), work * piece // pieces, key=lambda r: starts[r] + _ROW_COST * r
@@ -185,6 +223,11 @@ def _runs(adjacency: Adjacency, per_thread: int = 8) -> list[tuple[int, int]]:
         for piece in range(pieces + 1)
     ]
     return list(pairwise(bounds))
+
+
+def _dense_spans(rows: Tensor, columns: int) -> list[slice]:
+    """Waking a thread takes as long as ten million multiply-adds."""
+    return threads.spans(len(rows), 1 + 10**7 // (rows.shape[1] * columns))
 
 
 def _places(adjacency: Adjacency) -> Tensor:
