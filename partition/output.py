@@ -2,6 +2,7 @@
 
 import contextlib
 import fnmatch
+import re
 import uuid
 from collections.abc import Iterator
 
@@ -13,6 +14,13 @@ from grabi.partition.folder import MANIFEST
 SUMMARY = "summary.json"
 CHECKPOINTS = "checkpoints"
 _STAGE = ".new"
+
+
+def checkpoint_names(out: Place) -> list[str]:
+    """Whole or not, the oldest first. Anything else in that folder is the user's."""
+    folder = out / CHECKPOINTS
+    names = folder.children() if folder.is_folder() else []
+    return [name for name in names if re.fullmatch(r"epoch-\d{9}", name)]
 
 
 class Output:
@@ -30,7 +38,8 @@ class Output:
                 )
                 taken = [name for name in place.children() if not name.startswith(".")]
                 held = "a finished result" if MANIFEST in taken else "other files"
-                if resumable and self._interrupted():
+                bare = taken == [CHECKPOINTS] and not (place / CHECKPOINTS).listing()
+                if resumable and (bare or self._interrupted()):
                     taken = []
                 require(
                     overwrite or not taken,
@@ -61,10 +70,8 @@ class Output:
 
     def _interrupted(self) -> bool:
         """A run leaves checkpoints, or a stage, until it has published all of its files."""
-        saved, staged = self.place / CHECKPOINTS, self.place / _STAGE
-        if saved.is_folder():
-            return all(name.startswith("epoch-") for name in saved.children())
-        return staged.exists() and not (self.place / MANIFEST).exists()
+        staged = (self.place / _STAGE).exists() and not (self.place / MANIFEST).exists()
+        return staged or bool(checkpoint_names(self.place))
 
     def _publish(self, stage: Place, replaces: str) -> None:
         names = sorted(stage.listing(), key=lambda name: name == MANIFEST)
@@ -79,8 +86,12 @@ class Output:
             (self.place / name).remove()
         for name in names:
             (stage / name).move(self.place / name)
-        if MANIFEST in stale and self._interrupted():
-            (self.place / CHECKPOINTS).remove()
+        if MANIFEST in stale and (saved := checkpoint_names(self.place)):
+            folder = self.place / CHECKPOINTS
+            for old in (
+                [folder] if saved == folder.children() else [folder / name for name in saved]
+            ):
+                old.remove()
 
     def _check_writable(self) -> None:
         existing = self.place

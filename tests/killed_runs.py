@@ -40,7 +40,7 @@ def main(folder, trials):
     chance, victims, survivors = random.Random(0), [], []
     for trial in range(trials):
         out = Path(folder) / str(trial)
-        ranks, epoch = [start(rank, trial, out) for rank in (0, 1)], chance.randrange(1, 30)
+        ranks, epoch = [start(rank, trial, out) for rank in (0, 1)], chance.randrange(1, 20)
         deadline = time.monotonic() + 60
         while not any(int(name[6:]) >= epoch for name in _listed(out / "checkpoints")):
             assert time.monotonic() < deadline

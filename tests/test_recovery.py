@@ -1,5 +1,6 @@
 """Checkpoints, and runs that are stopped, killed, stalled or out of disk."""
 
+import contextlib
 import json
 import os
 import shutil
@@ -139,11 +140,7 @@ def test_a_full_disk_ends_the_job_and_keeps_the_last_checkpoint(small_disk, on_r
 
 
 def descendants(process):
-    children = [
-        int(n)
-        for task in Path(f"/proc/{process}/task").iterdir()
-        for n in (task / "children").read_text().split()
-    ]
+    children = [*map(int, Path(f"/proc/{process}/task/{process}/children").read_text().split())]
     return children + [below for child in children for below in descendants(child)]
 
 
@@ -156,7 +153,10 @@ def running(process):
 
 def wait_until(condition):
     deadline = time.monotonic() + 120
-    while not condition():
+    while True:
+        with contextlib.suppress(FileNotFoundError):  # a checkpoint went while it was looked at
+            if condition():
+                return
         assert time.monotonic() < deadline
         time.sleep(0.02)
 

@@ -61,7 +61,10 @@ def test_unknown_ids_fall_back_to_the_mean_and_the_known_bias():
 
 def test_out_is_never_overwritten_unasked(tmp_path):
     first = grabi.fit(EDGES, SMALL, out=tmp_path / "model")
-    (tmp_path / "model" / "notes.txt").write_text("mine")
+    (tmp_path / "model" / "checkpoints").mkdir()
+    with pytest.raises(GrabiError, match="already holds a finished result"):
+        grabi.fit(EDGES, SMALL, out=tmp_path / "model")
+    (tmp_path / "model" / "checkpoints" / "notes.txt").write_text("mine")
     with pytest.raises(GrabiError, match="already holds a finished result"):
         grabi.fit(EDGES, SMALL, out=tmp_path / "model")
     with pytest.raises(GrabiError, match="already holds other files"):
@@ -70,9 +73,11 @@ def test_out_is_never_overwritten_unasked(tmp_path):
         grabi.fit("absent.csv", SMALL, out=tmp_path / "model", overwrite=True)
     assert (scores(grabi.load(tmp_path / "model")) == scores(first)).all()
 
-    second = grabi.fit(EDGES, SMALL, out=tmp_path / "model", overwrite=True, seed=1)
+    second = grabi.fit(
+        EDGES, SMALL, out=tmp_path / "model", overwrite=True, seed=1, checkpoint={"epochs": 1}
+    )
     assert (scores(grabi.load(tmp_path / "model")) == scores(second)).all()
-    assert (tmp_path / "model" / "notes.txt").read_text() == "mine"
+    assert [path.name for path in (tmp_path / "model" / "checkpoints").iterdir()] == ["notes.txt"]
 
 
 @pytest.mark.parametrize("writers", [1, 4])

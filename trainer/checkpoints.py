@@ -16,7 +16,7 @@ from grabi.partition.errors import GrabiError, Stopped
 from grabi.partition.files import Place
 from grabi.partition.folder import MANIFEST, FolderReader, FolderWriter, Format
 from grabi.partition.notices import notify
-from grabi.partition.output import CHECKPOINTS
+from grabi.partition.output import CHECKPOINTS, checkpoint_names
 from grabi.trainer.job import Job
 from grabi.trainer.loop import Training
 from grabi.trainer.model.embedding import Embedding
@@ -142,7 +142,7 @@ class Checkpoints:
             self._writing.result()
 
     def _names(self) -> list[str]:
-        return self.folder.children() if self.world.rank == 0 else []
+        return checkpoint_names(self.folder.parent) if self.world.rank == 0 else []
 
     def _compare(self, data: bool = False) -> None:
         theirs = self.last.manifest["run"] if self.last else self.run

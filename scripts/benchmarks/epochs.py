@@ -10,23 +10,24 @@ from contenders import FIELDS, Contender
 from graphs import Split
 
 
-def race(contenders: list[Contender], epochs: int, rounds: int, quick: bool) -> Iterator[str]:
+def race(contenders: list[Contender], epochs: int, options: argparse.Namespace) -> Iterator[str]:
     """Table cells for each contender. The goal is the worst of the errors after `epochs`."""
     contenders[0].fit(1)  # compiles
     seconds, errors = {contender.name: [] for contender in contenders}, {}
-    for _, contender in itertools.product(range(rounds), contenders):
+    for _, contender in itertools.product(range(options.rounds), contenders):
         long = contender.fit(epochs)
         short = contender.fit(1).seconds if contender.includes_setup else long.seconds / epochs
         seconds[contender.name].append((long.seconds - short) / (epochs - 1))
         errors[contender.name] = long.error
     errors = {name: measure() for name, measure in errors.items()}
+    goal = options.goal or max(errors.values())
 
     for contender in contenders:
         mine, ours = median(seconds[contender.name]), median(seconds["grabi"])
-        needed = 0 if quick else epochs_to_reach(contender, max(errors.values()), epochs)
+        needed = 0 if options.quick else epochs_to_reach(contender, goal, epochs)
         yield (
             f"{contender.name} | {mine:.4f} | {mine / ours:.1f} | {errors[contender.name]:.4f} | "
-            + ("" if quick else f"{needed * mine:.2f} s ({needed})")
+            + ("" if options.quick else f"{needed * mine:.2f} s ({needed})")
         )
 
 
@@ -40,6 +41,7 @@ def main() -> None:
     parser.add_argument("--graphs", nargs="+", default=["10M"])
     parser.add_argument("--dims", nargs="+", type=int, default=[64])
     parser.add_argument("--epochs", type=int, help="in place of each algorithm's default")
+    parser.add_argument("--goal", type=float, help="an error that all reach, to time them to")
     parser.add_argument("--threads", type=int, default=2)
     parser.add_argument("--rounds", type=int, default=3)
     parser.add_argument("--quick", action="store_true", help="leave out the time to equal error")
@@ -54,9 +56,7 @@ def main() -> None:
         for algo, dim in itertools.product(options.algos, options.dims):
             field, epochs = FIELDS[algo]
             epochs = options.epochs or epochs
-            for cells in race(
-                field(split, dim, options.threads), epochs, options.rounds, options.quick
-            ):
+            for cells in race(field(split, dim, options.threads), epochs, options):
                 print(f"| {graph} | {algo} | {dim} | {cells} |", flush=True)
 
 

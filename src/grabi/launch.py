@@ -1,8 +1,4 @@
-"""Local ranks, started without torchrun.
-
-Forking is four times quicker than starting each rank afresh, but only safe from a process that
-has run nothing yet. So a fresh *nursery* process imports grabi once, and forks the ranks.
-"""
+"""Local ranks, started without torchrun."""
 
 import contextlib
 import multiprocessing
@@ -14,9 +10,8 @@ import sys
 import tempfile
 import threading
 import time
-import traceback
 from collections.abc import Callable, Iterator
-from multiprocessing.connection import Connection, wait
+from multiprocessing.connection import wait
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Self
 
@@ -80,7 +75,7 @@ class LocalRanks:
         settings = {"GLOO_SOCKET_IFNAME": loopback, "PYTHONPATH": os.pathsep.join(sys.path)}
         arguments = [f"{self._scratch.name}/store", timeout, *descriptors]
         self._nursery = subprocess.Popen(
-            [sys.executable, "-P", "-m", __name__, *map(str, arguments)],
+            [sys.executable, "-P", "-m", "grabi.nursery", *map(str, arguments)],
             stdin=subprocess.PIPE,
             pass_fds=descriptors,
             env={"OPENBLAS_NUM_THREADS": "1", **os.environ, **settings},
@@ -158,60 +153,3 @@ class LocalRanks:
 
 class _Died(GrabiError):
     pass
-
-
-def _nursery(store: str, timeout: float, descriptors: list[int]) -> None:
-    """Fork the ranks, and kill them once the parent closes our input, or dies."""
-    signal.signal(signal.SIGINT, signal.SIG_IGN)  # Ctrl-C is the parent's to handle
-    import grabi.trainer.pipeline  # noqa: F401
-    from grabi.partition import jit
-
-    jit.warm_up()
-    lifeline, held = os.pipe()
-    children = []
-    for rank, descriptor in enumerate(descriptors):
-        if not (child := os.fork()):
-            for other in (held, *descriptors[rank + 1 :]):
-                os.close(other)
-            threading.Thread(target=_exit_on_close, args=[lifeline], daemon=True).start()
-            _serve(Connection(descriptor), timeout, (store, rank, len(descriptors)))
-        os.close(descriptor)
-        children.append(child)
-
-    def tell_all(sign: int, _: object = None) -> None:
-        for child in children:
-            os.kill(child, sign)
-
-    signal.signal(signal.SIGTERM, tell_all)
-    os.read(0, 1)
-    tell_all(signal.SIGKILL)
-    for child in children:
-        os.waitpid(child, 0)
-    os._exit(0)
-
-
-def _exit_on_close(descriptor: int) -> None:
-    os.read(descriptor, 1)
-    os._exit(1)
-
-
-def _serve(pipe: Connection, timeout: float, meeting: tuple[str, int, int]) -> None:
-    from grabi.partition import comm
-
-    with contextlib.suppress(EOFError, OSError):
-        while True:
-            folder, function, arguments = pipe.recv()
-            try:
-                os.chdir(folder)
-                reply = function(comm.join(timeout, meeting), *arguments)
-            except GrabiError as error:
-                reply = error
-            except Exception:
-                reply = RuntimeError(f"Rank {meeting[1]} failed:\n{traceback.format_exc()}")
-            sys.stdout.flush()
-            pipe.send(reply)
-    os._exit(0)
-
-
-if __name__ == "__main__":
-    _nursery(sys.argv[1], float(sys.argv[2]), [int(number) for number in sys.argv[3:]])
