@@ -161,22 +161,23 @@ def wait_until(condition):
         time.sleep(0.02)
 
 
-def launch(folder, torchrun, epochs):
-    """A job of two ranks, once it has saved a checkpoint, and the processes below it."""
-    launcher = [
-        "-m",
-        "torch.distributed.run",
-        "--standalone",
-        "--nproc-per-node=2",
-        "--max-restarts=1",
-    ]
-    keys = ["ranks=2", "algo.dim=5", f"algo.epochs={epochs}", "checkpoint.epochs=20", "out=out"]
-    line = [sys.executable, *launcher * torchrun, "-m", "grabi", "train", *keys]
-    job = subprocess.Popen(
-        line, cwd=folder, stdout=subprocess.DEVNULL, stderr=subprocess.PIPE, text=True
-    )
-    wait_until(lambda: [*folder.glob("out/checkpoints/*/manifest.json")])
-    return job, descendants(job.pid)
+@pytest.fixture
+def launch(tmp_path):
+    """Starts a job of two ranks. Returns it, once it has a checkpoint, and the processes below."""
+    jobs = []
+
+    def start(torchrun, epochs):
+        launcher = "-m torch.distributed.run --standalone --nproc-per-node=2 --max-restarts=1"
+        keys = f"ranks=2 algo.dim=5 algo.epochs={epochs} checkpoint.epochs=20 out=out"
+        line = [sys.executable, *f"{launcher * torchrun} -m grabi train {keys}".split()]
+        streams = {"stdout": subprocess.DEVNULL, "stderr": subprocess.PIPE}
+        jobs.append(subprocess.Popen(line, cwd=tmp_path, text=True, **streams))
+        wait_until(lambda: [*tmp_path.glob("out/checkpoints/*/manifest.json")])
+        return jobs[-1], descendants(jobs[-1].pid)
+
+    yield start
+    for job in jobs:  # a failed test must not leave one training
+        job.kill()
 
 
 @pytest.mark.parametrize(
@@ -188,16 +189,16 @@ def launch(folder, torchrun, epochs):
         (True, "launcher", signal.SIGKILL, ""),
     ],
 )
-def test_no_process_outlives_its_job(tmp_path, torchrun, victim, sign, message):
-    job, below = launch(tmp_path, torchrun, epochs=10**6)
+def test_no_process_outlives_its_job(launch, torchrun, victim, sign, message):
+    job, below = launch(torchrun, epochs=10**6)
     os.kill(job.pid if victim == "launcher" else below[-1], sign)
     said = job.communicate(timeout=60)[1]
     assert job.returncode != 0 and message in said and "Traceback" not in said
     wait_until(lambda: not any(map(running, below)))
 
 
-def test_torchrun_restarts_unattended(tmp_path):
-    job, below = launch(tmp_path, torchrun=True, epochs=400)
+def test_torchrun_restarts_unattended(launch, tmp_path):
+    job, below = launch(torchrun=True, epochs=400)
     os.kill(below[-1], signal.SIGKILL)
     said = job.communicate(timeout=200)[1]
     assert job.returncode == 0, said
