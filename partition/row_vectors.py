@@ -19,6 +19,7 @@ FAST = ("reassoc", "contract", "nsz")  # not nnan or ninf: divergence must stay 
 F32, I32 = ir.FloatType(), ir.IntType(32)
 _FEATURES = "" if numba.config.CPU_NAME else llvmlite.binding.get_host_cpu_features().flatten()
 REGISTER_LANES = 16 if "+avx512f" in _FEATURES else 8
+SLOTS = 16
 
 
 def as_rows(matrix: np.ndarray) -> np.ndarray:
@@ -107,6 +108,16 @@ def spilled(_: Any, row: Any) -> Any:
         return builder.bitcast(cgutils.alloca_once_value(builder, args[0]), F32.as_pointer())
 
     return types.CPointer(types.float32)(row), emit
+
+
+@intrinsic
+def slots(_: Any, example: Any) -> Any:
+    """A pointer to room on the stack for `SLOTS` values of the type of `example`."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return cgutils.alloca_once(builder, context.get_data_type(example), SLOTS)
+
+    return types.CPointer(example)(example), emit
 
 
 @intrinsic

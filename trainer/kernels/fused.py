@@ -8,6 +8,7 @@ from numpy import float32, ndarray, uint64
 
 from grabi.partition.jit import inline, kernel
 from grabi.partition.row_vectors import (
+    SLOTS,
     axpy,
     clamp,
     dot,
@@ -15,16 +16,17 @@ from grabi.partition.row_vectors import (
     multiply,
     prefetch,
     scale,
+    slots,
     spilled,
     store,
     zero,
 )
-from grabi.trainer.kernels.passes import fetch, residual, upcoming
+from grabi.trainer.kernels.passes import AHEAD, NO_BIASES, fetch, residual, upcoming
 from grabi.trainer.kernels.types import Descent
 
 _CACHE_BYTES = 1 << 18  # of neighbours that are sure to stay in the second-level cache
+_GROUP_BYTES = 1 << 14  # and in the first-level one
 _NO_TARGETS = np.zeros(1, np.float32)
-_NO_BIASES = np.zeros(0, np.float32)
 
 
 @inline
@@ -41,6 +43,15 @@ def _penalized(x: object, penalty: float32, gram: ndarray) -> object:
         if len(gram) % 2:
             even = axpy(entries[len(gram) - 1], load(gram, len(gram) - 1), even)
     return axpy(1, odd, even)
+
+
+@inline
+def _group_size(starts: ndarray, first: int, stop: int, row_bytes: int) -> int:
+    """How many rows to solve together: at least one, and more while their neighbours are few."""
+    size, most = 1, min(SLOTS, stop - first)
+    while size < most and (starts[first + size + 1] - starts[first]) * row_bytes <= _GROUP_BYTES:
+        size += 1
+    return size
 
 
 @kernel
@@ -61,67 +72,65 @@ def least_squares(
     steps: int,
     settled: tuple[float, float],
 ) -> float:
-    """Conjugate gradients on a `types.LeastSquares`. Returns the cost that the rows reach."""
-    biased = float32(len(biases) > 0)
+    """Conjugate gradients on a `types.LeastSquares`. Returns the cost that the rows reach.
+
+    A short row's steps are one long chain of dot products and divisions. So a group of rows
+    takes each step together, and the CPU works on one while it waits for another.
+    """
+    edges = starts, neighbours, targets, weights, others, other_biases
+    slope = starts, neighbours, _NO_TARGETS, weights, others, NO_BIASES
+    biased, blank = float32(len(biases) > 0), zero(rows)
+    # Per row of the group, in CG's usual letters: residual, direction and A·direction.
+    r, p, q = slots(blank), slots(blank), slots(blank)
+    rb, pb, qb = slots(biased), slots(biased), slots(biased)
+    norms, enough, curvatures = slots(biased), slots(biased), slots(biased)
     reached = 0.0
-    for row in range(first, stop):
-        edges = starts[row], starts[row + 1]
-        x, b = load(rows, row), biases[row] if biased else float32(0)
-        r, rb, cost = residual(
-            neighbours, targets, weights, others, other_biases, x, b, edges[0], edges[1], True
-        )
-        pull = _penalized(x, penalties[row], gram)
-        reached += cost + dot(x, pull) + bias_penalty * b * b
-        r, rb = axpy(-1, pull, r), biased * (rb - bias_penalty * b)
+    while first < stop:
+        size = _group_size(starts, first, stop, rows.itemsize)
+        length = starts[first + size] - starts[first]
+        for i in range(size):
+            row = uint64(first + i)
+            x, b = load(rows, row), biases[row] if biased else float32(0)
+            sums, bias_sum, cost = residual(edges, first + i, x, b, AHEAD)
+            pull = _penalized(x, penalties[row], gram)
+            reached += cost + dot(x, pull) + bias_penalty * b * b
+            p[i] = r[i] = axpy(-1, pull, sums)
+            pb[i] = rb[i] = biased * (bias_sum - bias_penalty * b)
+            norms[i] = dot(r[i], r[i]) + rb[i] * rb[i]
+            enough[i] = settled[0] * norms[i] + settled[1]
 
-        p, pb, rr = r, rb, dot(r, r) + rb * rb
-        cold = (edges[1] - edges[0]) * rows.itemsize > _CACHE_BYTES
-        enough = settled[0] * rr + settled[1]
         for step in range(steps):
-            if rr <= enough:
-                break
-            q, qb = _penalized(p, penalties[row], gram), bias_penalty * pb
-            if step + 1 < steps:
-                sums, bias_sum, _ = residual(
-                    neighbours,
-                    _NO_TARGETS,
-                    weights,
-                    others,
-                    _NO_BIASES,
-                    p,
-                    pb,
-                    edges[0],
-                    edges[1],
-                    cold,
-                )
-                q, qb = axpy(-1, sums, q), biased * (qb - bias_sum)
-                curvature = dot(p, q) + pb * qb
-            else:  # no further direction is needed, so a scalar will do
-                _, _, cost = residual(
-                    neighbours,
-                    _NO_TARGETS,
-                    weights,
-                    others,
-                    _NO_BIASES,
-                    p,
-                    pb,
-                    edges[0],
-                    edges[1],
-                    cold,
-                )
-                curvature = dot(p, q) + pb * qb + cost
-            if curvature <= 0:
-                break
-            length = rr / curvature
-            x, b = axpy(length, p, x), b + length * pb
-            reached -= length * rr
-            r, rb = axpy(-length, q, r), rb - length * qb
-            before, rr = rr, dot(r, r) + rb * rb
-            p, pb = axpy(rr / before, p, r), rb + rr / before * pb
+            last = step + 1 == steps
+            ahead = AHEAD if length * rows.itemsize > _CACHE_BYTES else 0
+            for i in range(size):
+                curvatures[i] = 0
+                if norms[i] <= enough[i]:
+                    continue
+                if last:  # no further direction is needed, so a scalar will do
+                    sums, bias_sum = blank, float32(0)
+                    cost = residual(slope, first + i, p[i], pb[i], ahead)[2]
+                else:
+                    sums, bias_sum, _ = residual(slope, first + i, p[i], pb[i], ahead)
+                    cost = float32(0)
+                q[i] = axpy(-1, sums, _penalized(p[i], penalties[uint64(first + i)], gram))
+                qb[i] = biased * (bias_penalty * pb[i] - bias_sum)
+                curvatures[i] = dot(p[i], q[i]) + pb[i] * qb[i] + cost
 
-        store(rows, row, x)
-        if biased:
-            biases[row] = b
+            for i in range(size):
+                if curvatures[i] <= 0:
+                    enough[i] = np.inf
+                    continue
+                row, before, alpha = uint64(first + i), norms[i], norms[i] / curvatures[i]
+                store(rows, row, axpy(alpha, p[i], load(rows, row)))
+                if biased:
+                    biases[row] += alpha * pb[i]
+                reached -= alpha * before
+                if not last:
+                    r[i], rb[i] = axpy(-alpha, q[i], r[i]), rb[i] - alpha * qb[i]
+                    norms[i] = dot(r[i], r[i]) + rb[i] * rb[i]
+                    beta = norms[i] / before
+                    p[i], pb[i] = axpy(beta, p[i], r[i]), rb[i] + beta * pb[i]
+        first += size
     return reached
 
 
@@ -159,13 +168,13 @@ def descend(
         total, bias_total, row_cost = zero(rows), float32(0), float32(0)
         for edge in range(starts[uint64(row)], starts[uint64(row + 1)]):
             other, target = np.uint32(neighbours[uint64(edge)]), targets[uint64(edge)]
-            y = fetch(others, neighbours, edge, True)
+            y = fetch(others, neighbours, edge, AHEAD)
             score = dot(x, y) + (b + other_biases[other])
             error = target - score
             total, bias_total = axpy(error, y, total), bias_total + error
             row_cost -= (error + target) * score
             if len(other_sums):
-                prefetch(other_sums, upcoming(neighbours, edge))
+                prefetch(other_sums, upcoming(neighbours, edge, AHEAD))
                 store(other_sums, other, axpy(error, x, load(other_sums, other)))
                 other_bias_sums[other] += error
         cost += float(row_cost)

@@ -24,6 +24,7 @@ from grabi.partition.row_vectors import (
 )
 
 AHEAD = 16  # edges between a neighbour's prefetch and its use
+NO_BIASES = np.zeros(0, np.float32)
 
 
 @inline
@@ -51,15 +52,15 @@ def place(vertices: ndarray, row: int) -> int:
 
 
 @inline
-def upcoming(neighbours: ndarray, edge: int) -> int:
-    return neighbours[uint64(min(edge + AHEAD, len(neighbours) - 1))]
+def upcoming(neighbours: ndarray, edge: int, ahead: int) -> int:
+    return neighbours[uint64(min(edge + ahead, len(neighbours) - 1))]
 
 
 @inline
-def fetch(others: ndarray, neighbours: ndarray, edge: int, cold: bool) -> object:
-    """An edge's neighbour. `cold` says that the coming ones are unlikely to be in cache."""
-    if cold:
-        prefetch(others, upcoming(neighbours, edge))
+def fetch(others: ndarray, neighbours: ndarray, edge: int, ahead: int) -> object:
+    """An edge's neighbour. The one `ahead` edges further on is called into cache, unless 0."""
+    if ahead:
+        prefetch(others, upcoming(neighbours, edge, ahead))
     return load(others, neighbours[uint64(edge)])
 
 
@@ -70,24 +71,20 @@ def bias_of(biases: ndarray, neighbours: ndarray, edge: int) -> float32:
 
 @inline
 def residual(
-    neighbours: ndarray,
-    targets: ndarray,
-    weights: ndarray,
-    others: ndarray,
-    other_biases: ndarray,
-    x: object,
-    bias: float32,
-    first: int,
-    stop: int,
-    cold: bool,
+    edges: tuple[ndarray, ...], row: int, x: object, bias: float32, ahead: int
 ) -> tuple[object, float32, float32]:
-    """One row's `types.Residuals`, over the edges `first` to `stop`. Unused parts compile away."""
+    """One row's `types.Residuals`. The parts that a caller ignores compile away."""
+    starts, neighbours, targets, weights, others, other_biases = edges
+    first, stop = starts[uint64(row)], starts[uint64(row + 1)]
     total, ones = zero(others), quad(1, 1, 1, 1)
     errors = costs = quad(0, 0, 0, 0)
     rest = stop - (stop - first) % 4 if four_fit(others) else first
     for edge in range(first, rest, 4):
-        a, b = fetch(others, neighbours, edge, cold), fetch(others, neighbours, edge + 1, cold)
-        c, d = fetch(others, neighbours, edge + 2, cold), fetch(others, neighbours, edge + 3, cold)
+        a, b = fetch(others, neighbours, edge, ahead), fetch(others, neighbours, edge + 1, ahead)
+        c, d = (
+            fetch(others, neighbours, edge + 2, ahead),
+            fetch(others, neighbours, edge + 3, ahead),
+        )
         scores = axpy(bias, ones, dots(x, a, b, c, d))
         if len(other_biases):
             offsets = quad(
@@ -106,7 +103,7 @@ def residual(
 
     error_sum, cost = dot(errors, ones), dot(costs, ones)
     for edge in range(rest, stop):
-        y = fetch(others, neighbours, edge, cold)
+        y = fetch(others, neighbours, edge, ahead)
         score = dot(x, y) + (bias + bias_of(other_biases, neighbours, edge))
         error = term(targets, edge) - term(weights, edge) * score
         total = axpy(error, y, total)
@@ -129,7 +126,7 @@ def edge_dots(
     for row in range(first, stop):
         x = load(rows, place(vertices, row))
         for edge in range(starts[row], starts[row + 1]):
-            out[uint64(edge)] = dot(x, fetch(others, neighbours, edge, True))
+            out[uint64(edge)] = dot(x, fetch(others, neighbours, edge, AHEAD))
 
 
 @kernel
@@ -145,7 +142,7 @@ def neighbour_sum(
     for row in range(first, stop):
         total = zero(others)
         for edge in range(starts[row], starts[row + 1]):
-            total = axpy(term(weights, edge), fetch(others, neighbours, edge, True), total)
+            total = axpy(term(weights, edge), fetch(others, neighbours, edge, AHEAD), total)
         store(out, row, total)
 
 
@@ -177,21 +174,11 @@ def residuals(
     bias_sums: ndarray,
     costs: ndarray,
 ) -> None:
+    edges = starts, neighbours, targets, weights, others, other_biases
     for row in range(first, stop):
         vertex = place(vertices, row)
         x, bias = load(rows, vertex), biases[vertex] if len(biases) else float32(0)
-        total, bias_sums[row], costs[row] = residual(
-            neighbours,
-            targets,
-            weights,
-            others,
-            other_biases,
-            x,
-            bias,
-            starts[row],
-            starts[row + 1],
-            True,
-        )
+        total, bias_sums[row], costs[row] = residual(edges, row, x, bias, AHEAD)
         store(sums, row, total)
 
 

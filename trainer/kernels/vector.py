@@ -1,11 +1,9 @@
 """The fast CPU kernels: compiled passes, run on the thread pool over runs of equal work."""
 
-import bisect
 import functools
 import math
 from collections.abc import Callable
 from dataclasses import replace
-from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -26,9 +24,7 @@ from grabi.trainer.kernels.types import (
     settled,
 )
 
-_ROW_COST = 8  # what starting a row costs, in edges
 _CACHED_NUMBERS = 1 << 16  # of each table, in a block that stays in the second-level cache
-_NO_BIASES = np.empty(0, np.float32)
 
 
 class VectorKernels(TensorKernels):
@@ -212,17 +208,8 @@ def _run(kernel: Callable[..., Any], adjacency: Adjacency, *arguments: Any) -> l
 
 
 def _runs(adjacency: Adjacency, per_thread: int = 8) -> list[tuple[int, int]]:
-    """Runs of rows with equal work: a few per thread, so that a slow one is made up for."""
-    starts = adjacency.host_starts
-    work = int(starts[-1]) + _ROW_COST * len(adjacency)
-    pieces = max(1, min(per_thread * threads.count(), work >> 16)) if threads.count() > 1 else 1
-    bounds = [
-        bisect.bisect_left(
-            range(len(starts)), work * piece // pieces, key=lambda r: starts[r] + _ROW_COST * r
-        )
-        for piece in range(pieces + 1)
-    ]
-    return list(pairwise(bounds))
+    """A few runs of rows for each thread, so that a slow one is made up for."""
+    return adjacency.runs(per_thread * threads.count() if threads.count() > 1 else 1)
 
 
 def _dense_spans(rows: Tensor, columns: int) -> list[slice]:
@@ -236,6 +223,6 @@ def _places(adjacency: Adjacency) -> Tensor:
 
 def _array(argument: Any) -> Any:
     if not isinstance(argument, Tensor):
-        return _NO_BIASES if argument is None else argument
+        return passes.NO_BIASES if argument is None else argument
     assert argument.is_contiguous()
     return as_rows(argument.numpy()) if argument.ndim == 2 else argument.numpy()
