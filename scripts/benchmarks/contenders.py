@@ -29,6 +29,7 @@ class Contender:
 
 
 def timed(work: Callable[[], Any]) -> tuple[float, Any]:
+    time.sleep(0.1)  # BLAS and OpenMP threads spin for a while after the last turn
     start = time.perf_counter()
     result = work()
     return time.perf_counter() - start, result
@@ -43,14 +44,17 @@ def ours(split: Split, algo: Any, threads: int, error: Callable[[Any], float]) -
 
 
 def als(split: Split, dim: int, threads: int) -> list[Contender]:
-    """Test RMSE. Both take 3 CG steps and their default penalties, with cmfrec's 10 for biases."""
+    """Test RMSE. Both take 3 CG steps on the same loss, which has cmfrec's default penalty."""
     import cmfrec
 
-    matrix = split.matrix.tocoo()
+    matrix, penalty = split.matrix.tocoo(), 10.0
+    spread = float(matrix.data.std(dtype=np.float64))  # grabi penalizes standardized vectors
+    algo = grabi.ALS(dim=dim, reg=penalty / spread, reg_per_edge=0, bias_reg=penalty)
 
     def fit_cmfrec(epochs: int) -> Run:
         model = cmfrec.CMF(
             k=dim,
+            lambda_=penalty,
             niter=epochs,
             max_cg_steps=3,
             finalize_chol=False,
@@ -61,7 +65,7 @@ def als(split: Split, dim: int, threads: int) -> list[Contender]:
         return Run(seconds, lambda: split.rmse(model.predict(*split.test_pairs)))
 
     return [
-        ours(split, grabi.ALS(dim=dim, bias_reg=10), threads, split.rmse_of),
+        ours(split, algo, threads, split.rmse_of),
         Contender("cmfrec", fit_cmfrec),
     ]
 

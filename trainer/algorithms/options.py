@@ -166,23 +166,24 @@ class SVD(Algorithm):
 
     def workload(self, users: int, items: int) -> Workload:
         kept, steps = self.kept_blocks, self.added_blocks
-        known = sum(range(kept + 1, kept + steps + 1))  # blocks projected out, twice each
+        # A step's two passes read these blocks twice each: for a Gram matrix, then a product.
+        read = (kept + 2) + 3 * (steps - 1) + sum(range(kept + 2, kept + steps + 2))
         large = SideWork(
             mirror_rows=2 * steps, syncs=2 * steps, edge_passes=steps, row_passes=steps
         )
         small = replace(
             large,
-            turns=4 * known + 11 * steps + 2 * kept,
-            layer_calls=8 * steps,
-            row_passes=4 * known,
-            products=4 * known + 4 * steps + kept * (kept + steps),
+            turns=2 * read + 4 * steps + (kept + steps) + kept,
+            layer_calls=8 * steps + 2,
+            row_passes=2 * read,
+            products=2 * read + kept * (kept + steps),
         )
         sides = (small, large) if users <= items else (large, small)
         return Workload(
             self.dim,
             *sides,
-            grams=2 * known + 2 * steps,
-            gram_calls=4 * steps,
+            grams=read,
+            gram_calls=2 * steps,
             row_memory=2 * kept + steps + 3,
         )
 

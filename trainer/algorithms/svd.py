@@ -4,6 +4,7 @@ An epoch extends the kept Ritz vectors by a few blocks of D columns, and keeps t
 A user's vector is its row of U·Σ and an item's its row of V, so x·y is the rank-D approximation.
 """
 
+import itertools
 import math
 from typing import Any
 
@@ -37,11 +38,11 @@ class SVDSolver(Solver):
         self.norm = math.sqrt(grid.total(self.baseline)[0]) or 1.0  # R is divided by it
 
         self.width, self.eps = len(self.side.columns.mine), torch.finfo(self.side.values.dtype).eps
-        start, used = self._orthonormal(self.random_vectors(self.side, -1, 1)[: self.side.masters])
         #: The kept Ritz vectors, and then the block that comes next. Zero columns are unused.
-        self.basis = torch.cat([start.new_zeros(len(start), KEPT * self.width), start], 1)
+        self.basis = self.side.values.new_zeros(self.side.masters, (KEPT + 1) * self.width)
         # An unused column has the eigenvalue −1, so that it sorts below a true zero.
-        self.numbers = {"eigenvalues": [-1.0] * (KEPT * options.dim), "used": used}
+        self.numbers = {"eigenvalues": [-1.0] * (KEPT * options.dim)}
+        self._start_from(self.random_vectors(self.side, -1, 1))
 
     @staticmethod
     def problem(options: SVD, scale: Scale, values: Tensor, degrees: Tensor) -> LeastSquares:
@@ -49,40 +50,42 @@ class SVDSolver(Solver):
 
     def adopt(self, side: Side, known: Tensor, vectors: Tensor, biases: Tensor) -> None:
         if side is self.side:  # the noise keeps the block at full rank
-            start = (vectors + 1e-4 * self.random_vectors(side, -1, 1))[: side.masters]
-            self.basis[:, KEPT * self.width :], self.numbers["used"] = self._orthonormal(start)
+            self._start_from(vectors + 1e-4 * self.random_vectors(side, -1, 1))
+
+    def _start_from(self, vectors: Tensor) -> None:
+        block = self.basis[:, KEPT * self.width :].copy_(vectors[: self.side.masters])
+        self.numbers["used"] = self._orthonormalize(block)[1]
 
     def epoch(self, number: int) -> float:
         side, dim, width = self.side, self.options.dim, self.width
-        size, self._items = (KEPT + ADDED) * dim, None
-        projected = torch.zeros(size, size, dtype=torch.float64, device="cpu")
-        projected.diagonal()[: KEPT * dim] = projected.new_tensor(self.numbers["eigenvalues"])
-        basis = self.basis.new_empty(len(self.basis), (KEPT + ADDED) * width)
-        basis[:, : KEPT * width], block = self.basis.split([KEPT * width, width], 1)
-        used = self.numbers["used"]
+        size, used, self._items = (KEPT + ADDED) * dim, self.numbers["used"], None
+        projected = np.diag(self.numbers["eigenvalues"] + [0.0] * (ADDED * dim))
+        basis = self.basis.new_empty(len(self.basis), (KEPT + ADDED + 1) * width)
+        basis[:, : (KEPT + 1) * width] = self.basis
+        blocks = basis.split(width, 1)
 
-        for step in range(KEPT + 1, KEPT + ADDED + 1):
-            basis[:, (step - 1) * width : step * width] = block
-            known = basis[:, : step * width]
-            image = self._product(side, self._product(self.other, block.contiguous()))
-            overlap = side.gram(known, image)
-            image -= side.times(known, overlap)
-            leftover = side.gram(image)
-            projected[: step * dim, (step - 1) * dim : step * dim] = overlap.cpu()
-            projected.diagonal()[(step - 1) * dim + used : step * dim] = -1
-            block, used = self._orthonormal(image, known, leftover)
+        for step in range(KEPT, KEPT + ADDED):
+            first, stop = step * dim, (step + 1) * dim
+            image = self._product(side, self._product(self.other, blocks[step].contiguous()))
+            blocks[step + 1].copy_(image)
+            # But for rounding, an image overlaps only two blocks, unless it follows a restart.
+            weights, following = self._orthonormalize(
+                basis[:, : (step + 2) * width], overlapping=0 if step == KEPT else step - 1
+            )
+            projected[:stop, first:stop] = weights[:stop]
+            np.fill_diagonal(projected[first + used : stop, first + used : stop], -1)
+            used = following
 
         values, vectors = _descending(projected)
-        kept = vectors[:, : KEPT * dim]
-        self.basis = torch.cat([side.times(basis, kept.to(basis)), block], 1)
+        kept = basis.new_tensor(vectors[:, : KEPT * dim].copy())
+        self.basis = torch.cat([side.times(basis[:, :-width], kept), blocks[-1]], 1)
         self.numbers = {"eigenvalues": values[: KEPT * dim].tolist(), "used": used}
 
-        last = kept[-dim:, :dim]
-        residuals = (last * (leftover.cpu().double() @ last)).sum(0).clamp(min=0).sqrt()
+        residuals = np.linalg.norm(weights[size:] @ vectors[-dim:, :dim], axis=0)
         self.converged = bool(
             (residuals <= self.options.tol * values[:dim] + self.eps * values[0]).all()
         )
-        return self.baseline * (1 - values[:dim].clamp(min=0).sum().item()) / self.grid.edges
+        return self.baseline * (1 - values[:dim].clip(0).sum()) / self.grid.edges
 
     def tables(self, side: Side) -> dict[str, Tensor]:
         self._items = self._signed_items() if self._items is None else self._items
@@ -123,43 +126,49 @@ class SVDSolver(Solver):
         other = self.other if side is self.side else self.side
         return side.neighbour_sum(side.values, *other.spread(others)).div_(self.norm)
 
-    def _orthonormal(
-        self, block: Tensor, known: Tensor | None = None, gram: Tensor | None = None
-    ) -> tuple[Tensor, int]:
-        """An orthonormal basis of what `block` adds to `known`, padded with zeros, and its size.
+    def _orthonormalize(self, basis: Tensor, overlapping: int = 0) -> tuple[np.ndarray, int]:
+        """Make the last block an orthonormal basis of what it adds, padded with zeros.
 
-        The first pass lifts weak directions. Later ones remove the rounding that it magnified.
+        Returns the weights of all columns in the block as it was, and the number of new columns.
+        The first pass starts at the block `overlapping`, and lifts weak directions. Later ones
+        remove the rounding that it magnified.
         """
-        side = self.side
-        squares, directions = _descending(side.gram(block) if gram is None else gram)
-        floor = self.eps * squares[0] + torch.finfo(block.dtype).tiny
-        block = side.times(block, (directions * (squares.clamp(min=0) + floor).rsqrt()).to(block))
-        while True:
-            if known is not None:
-                block -= side.times(known, side.gram(known, block))
-            squares, directions = _descending(side.gram(block))
-            alive = squares > 100 * self.eps
-            block = side.times(
-                block, (directions * torch.where(alive, squares.rsqrt(), 0)).to(block)
-            )
-            if (squares[alive] > 0.1).all():
-                return block, int(alive.sum())
+        side, dim, block = self.side, self.options.dim, basis[:, -self.width :]
+        size = basis.shape[1] // self.width * dim
+        weights = np.eye(size, dim, dim - size)
+        for attempt in itertools.count():
+            skipped = 0 if attempt else overlapping
+            some = basis[:, skipped * self.width :]
+            gram = side.gram(some, block).cpu().double().numpy()
+            overlap, own = gram[:-dim], gram[-dim:]
+            squares, directions = _descending(own - overlap.T @ overlap)  # by Pythagoras
+            noise = self.eps * own.diagonal().max() + torch.finfo(block.dtype).tiny
+            if attempt:
+                alive = squares > 100 * max(noise, self.eps)
+                lengths = np.sqrt(squares.clip(0)) * alive
+            else:
+                lengths = np.sqrt(squares.clip(0) + noise)
+            turn = directions / np.where(lengths, lengths, np.inf)
+            block.copy_(side.times(some, some.new_tensor(np.vstack([-overlap @ turn, turn]))))
+            weights[skipped * dim : -dim] += overlap @ weights[-dim:]
+            weights[-dim:] = (directions * lengths).T @ weights[-dim:]
+            if attempt and (squares[alive] > 0.1 * own.diagonal().max()).all():
+                break
+        return weights, int(alive.sum())
 
     def _item_vectors(self, users: Tensor) -> Tensor:
         """V = Rᵀ·U/σ. Where σ is 0, any direction that is orthogonal to the others will do."""
         items = self.grid.items
-        shares = torch.tensor(
-            self.numbers["eigenvalues"][: self.options.dim], dtype=torch.float64, device="cpu"
-        )
-        resolved = shares > 4 * self.eps * shares[0].clamp(min=0)
-        vectors = items.times(
-            self._product(items, users), torch.where(resolved, shares.rsqrt(), 0).diag().to(users)
-        )
+        shares = np.array(self.numbers["eigenvalues"][: self.options.dim])
+        resolved = shares > 4 * self.eps * shares[0].clip(0)
+        inverses = np.where(resolved, shares, np.inf) ** -0.5
+        vectors = items.times(self._product(items, users), users.new_tensor(inverses).diag())
         if not resolved.all():
-            vectors += items.times(
-                self.random_vectors(items, -1, 1)[: items.masters], (~resolved).to(users).diag()
-            )
-        for shift in (10 * self.eps * self.options.dim, 0, 0):  # Cholesky QR keeps their order
+            random = self.random_vectors(items, -1, 1)[: items.masters]
+            vectors += items.times(random, users.new_tensor(~resolved).diag())
+        # Cholesky QR keeps their order. One pass is enough for vectors that are nearly right.
+        clear = shares[-1] > math.sqrt(self.eps) * shares[0]
+        for shift in (0,) if clear else (10 * self.eps * self.options.dim, 0, 0):
             gram = items.gram(vectors).cpu().double()
             gram.diagonal().mul_(1 + shift)
             upper = torch.linalg.cholesky(gram, upper=True)
@@ -167,9 +176,8 @@ class SVDSolver(Solver):
         return vectors
 
 
-def _descending(symmetric: Tensor) -> tuple[Tensor, Tensor]:
+def _descending(symmetric: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Eigenvalues and eigenvectors, largest first. Small, so in float64 on the CPU."""
-    matrix = symmetric.cpu().double()
-    require(matrix.isfinite().all(), "The values are too large for svd. Scale them down.")
-    values, vectors = torch.linalg.eigh(matrix, UPLO="U")
-    return values.flip(0), vectors.flip(1)
+    require(np.isfinite(symmetric).all(), "The values are too large for svd. Scale them down.")
+    values, vectors = np.linalg.eigh(symmetric, UPLO="U")
+    return values[::-1], vectors[:, ::-1]
