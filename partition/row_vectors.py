@@ -61,8 +61,8 @@ def _address(context: Any, builder: Any, rows_type: Any, rows: Any, index: Any) 
     return builder.bitcast(builder.gep(data, [index]), cgutils.voidptr_t)
 
 
-def _resize(builder: Any, vector: Any, lanes: int) -> Any:
-    picks = ir.VectorType(I32, lanes)([min(lane, vector.type.count) for lane in range(lanes)])
+def _resize(builder: Any, vector: Any, count: int) -> Any:
+    picks = ir.VectorType(I32, count)([min(lane, vector.type.count) for lane in range(count)])
     return builder.shuffle_vector(vector, vector.type(None), picks)
 
 
@@ -240,9 +240,9 @@ def dots(_: Any, x: Any, a: Any, b: Any, c: Any, d: Any) -> Any:
             ]
             return add(*(picked(left, right, some) for some in picks))
 
-        lanes = max(4, x.lanes)
-        width = min(lanes, REGISTER_LANES)
-        first, *rest = (runs(_resize(builder, row, lanes), width) for row in args)
+        padded = max(4, x.lanes)
+        width = min(padded, REGISTER_LANES)
+        first, *rest = (runs(_resize(builder, row, padded), width) for row in args)
         sums = [
             functools.reduce(
                 add,
@@ -260,7 +260,16 @@ def dots(_: Any, x: Any, a: Any, b: Any, c: Any, d: Any) -> Any:
 
 
 @intrinsic
-def four_fit(_: Any, rows: Any) -> Any:
-    """Whether four of these rows stay in registers. Known at compile time."""
-    fit = Row(rows.dtype.size // 4).lanes <= (64 if REGISTER_LANES == 16 else 16)
-    return types.boolean(rows), lambda *_: ir.IntType(1)(fit)
+def lanes(_: Any, rows: Any) -> Any:
+    """The padded width of these rows, as a constant."""
+    return types.int32(rows), lambda *_: I32(Row(rows.dtype.size // 4).lanes)
+
+
+@intrinsic
+def opaque(_: Any, index: Any) -> Any:
+    """`index`, but LLVM cannot tell, and so reuses nothing that it loaded from there."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return builder.asm(ir.FunctionType(args[0].type, [args[0].type]), "", "=r,0", args, False)
+
+    return types.int64(types.int64), emit

@@ -87,7 +87,7 @@ def test_a_16_bit_wire_sends_less_and_changes_little(fit, case, keys):
 
 
 def test_wide_rows_are_solved_in_the_gram_matrixs_eigenbasis():
-    edges, algo = ratings(100, 80), grabi.IALS(dim=33, epochs=2, alpha=1)
+    edges, algo = ratings(100, 80), grabi.IALS(dim=65, epochs=2, alpha=1)
     fused, general = grabi.fit(edges, algo), grabi.fit(edges, algo, dtype="float64")
     np.testing.assert_allclose(scores(fused), scores(general), atol=1e-4)
 

@@ -13,7 +13,7 @@ from grabi.partition.hashing import uniform_pairs
 from grabi.trainer.grid.build import Grid
 from grabi.trainer.grid.link import Link
 from grabi.trainer.grid.side import Rows, Side
-from grabi.trainer.kernels.types import Adjacency, Descent, Factors, Terms
+from grabi.trainer.kernels.types import Adjacency, Descending, Descent, Factors, Terms
 
 
 @dataclass
@@ -44,6 +44,10 @@ class BatchSide(Rows):
             counts=self.counts[first:],
         )
 
+    def descending(self, rows: Factors, squares: dict[str, Tensor]) -> Descending:
+        state = rows, squares[self.side.name], self.side.degrees
+        return Descending(self.adjacency, self.terms, self.whole, *state)
+
     def blend(self, table: Tensor, kept: Tensor, more: Tensor, added: Tensor, floor: float) -> None:
         """Set each master's row to kept·row + added·more, and no entry below `floor`."""
         self.kernels.blend_rows(table, self.vertices, kept, more, added, floor)
@@ -60,17 +64,17 @@ class Batch:
     ) -> tuple[list[tuple[BatchSide, Factors]], float]:
         """The masters that are yet to step, with their Σ error·neighbour; and a share of the cost.
 
-        Fused kernels step the larger side's whole rows themselves, by `rule`.
+        Fused kernels step whole rows themselves, by `rule`.
         """
         larger, smaller = self.larger, self.smaller
         x, y = factors[larger.side.name], factors[smaller.side.name]
         larger.readers.publish(*x.tensors)
         smaller.readers.publish(*y.tensors)
         if kernels := larger.fused:
-            sides = (larger.adjacency, larger.terms), (smaller.adjacency, smaller.terms)
-            state = squares[larger.side.name], larger.side.degrees
-            *sums, cost = kernels.descend(*sides, x, y, *state, rule, larger.whole)
-            larger = larger.unfused
+            *sums, cost = kernels.descend(
+                larger.descending(x, squares), smaller.descending(y, squares), rule
+            )
+            larger, smaller = larger.unfused, smaller.unfused
         else:
             assert self.order is not None
             scores = larger.scores(x, y)

@@ -89,7 +89,7 @@ class Rows:
     def cost_sum(self, terms: Terms, rows: Factors, others: Factors) -> Tensor:
         """The cost of all of each vertex's edges. A mirror sends one number, not a row."""
         if self.fused:
-            costs = self.local_residuals(terms, rows, others).costs
+            costs = self.fused.residuals(self.adjacency, terms, rows, others, summed=False).costs
             self.mirrors.collect(costs)
             return costs[: self.masters]
         scores = self.scores(rows, others)

@@ -8,14 +8,16 @@ from numpy import float32, ndarray, uint64
 
 from grabi.partition.jit import inline, kernel
 from grabi.partition.row_vectors import (
+    REGISTER_LANES,
     axpy,
     clamp,
     dot,
     dots,
-    four_fit,
     lane,
+    lanes,
     load,
     multiply,
+    opaque,
     prefetch,
     quad,
     scale,
@@ -23,7 +25,9 @@ from grabi.partition.row_vectors import (
     zero,
 )
 
-AHEAD = 16  # edges between a neighbour's prefetch and its use
+AHEAD = 32  # edges between a neighbour's prefetch and its use
+_WIDEST_FOUR = 256  # wider rows gain nothing from going four at a time, and compile slowly
+_WIDEST_HELD = 64 if REGISTER_LANES == 16 else 16  # four such rows fit in the registers
 NO_BIASES = np.zeros(0, np.float32)
 
 
@@ -65,6 +69,12 @@ def fetch(others: ndarray, neighbours: ndarray, edge: int, ahead: int) -> object
 
 
 @inline
+def four_rows(others: ndarray, neighbours: ndarray, edge: int) -> tuple[object, ...]:
+    a, b = fetch(others, neighbours, edge, 0), fetch(others, neighbours, edge + 1, 0)
+    return a, b, fetch(others, neighbours, edge + 2, 0), fetch(others, neighbours, edge + 3, 0)
+
+
+@inline
 def bias_of(biases: ndarray, neighbours: ndarray, edge: int) -> float32:
     return biases[np.uint32(neighbours[uint64(edge)])] if len(biases) else float32(0)
 
@@ -78,13 +88,13 @@ def residual(
     first, stop = starts[uint64(row)], starts[uint64(row + 1)]
     total, ones = zero(others), quad(1, 1, 1, 1)
     errors = costs = quad(0, 0, 0, 0)
-    rest = stop - (stop - first) % 4 if four_fit(others) else first
+    rest = stop - (stop - first) % 4 if lanes(others) <= _WIDEST_FOUR else first
     for edge in range(first, rest, 4):
-        a, b = fetch(others, neighbours, edge, ahead), fetch(others, neighbours, edge + 1, ahead)
-        c, d = (
-            fetch(others, neighbours, edge + 2, ahead),
-            fetch(others, neighbours, edge + 3, ahead),
-        )
+        if ahead:
+            coming = min(edge + ahead, len(neighbours) - 4)
+            for offset in range(4):
+                prefetch(others, neighbours[uint64(coming + offset)])
+        a, b, c, d = four_rows(others, neighbours, edge)
         scores = axpy(bias, ones, dots(x, a, b, c, d))
         if len(other_biases):
             offsets = quad(
@@ -96,8 +106,10 @@ def residual(
             scores = axpy(1, offsets, scores)
         wanted = four_terms(targets, edge)
         e = axpy(-1, multiply(four_terms(weights, edge), scores), wanted)
-        near = axpy(lane(e, 0), a, scale(lane(e, 1), b))  # two chains halve the wait
-        total = axpy(1, near, axpy(lane(e, 2), c, axpy(lane(e, 3), d, total)))
+        if lanes(others) > _WIDEST_HELD:  # reading them again is cheaper than spilling them
+            a, b, c, d = four_rows(others, neighbours, opaque(edge))
+        total = axpy(lane(e, 1), b, axpy(lane(e, 0), a, total))
+        total = axpy(lane(e, 3), d, axpy(lane(e, 2), c, total))
         errors = axpy(1, e, errors)
         costs = axpy(-1, multiply(axpy(1, e, wanted), scores), costs)
 
@@ -178,8 +190,11 @@ def residuals(
     for row in range(first, stop):
         vertex = place(vertices, row)
         x, bias = load(rows, vertex), biases[vertex] if len(biases) else float32(0)
-        total, bias_sums[row], costs[row] = residual(edges, row, x, bias, AHEAD)
-        store(sums, row, total)
+        if len(sums):
+            total, bias_sums[row], costs[row] = residual(edges, row, x, bias, AHEAD)
+            store(sums, row, total)
+        else:
+            costs[row] = residual(edges, row, x, bias, AHEAD)[2]
 
 
 @kernel

@@ -21,7 +21,7 @@ class Adjacency:
     neighbours: Tensor  # int32
     #: Each row's place in its side's tables, if the adjacency covers only some of them.
     vertices: Tensor | None = None
-    _runs: dict[int, list[tuple[int, int]]] = field(default_factory=dict, repr=False)
+    _runs: dict[int, list[tuple[int, int]]] = field(default_factory=dict, init=False, repr=False)
 
     def __len__(self) -> int:
         return len(self.starts) - 1
@@ -116,6 +116,17 @@ class Descent(NamedTuple):
     bias_rate: float
     bias_step: float
     bias_reg: float
+
+
+class Descending(NamedTuple):
+    """One side of a batch. The adjacency's first `whole` rows have all their edges here."""
+
+    adjacency: Adjacency
+    terms: Terms
+    whole: int
+    rows: Factors
+    squares: Tensor  # AdaGrad's sums
+    degrees: Tensor
 
 
 def settled(dtype: torch.dtype) -> tuple[float, float]:

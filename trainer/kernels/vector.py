@@ -12,10 +12,11 @@ from torch import Tensor
 
 from grabi.partition import threads
 from grabi.partition.row_vectors import as_rows
-from grabi.trainer.kernels import fused, passes
+from grabi.trainer.kernels import conjugate, descent, passes
 from grabi.trainer.kernels.tensor import TensorKernels
 from grabi.trainer.kernels.types import (
     Adjacency,
+    Descending,
     Descent,
     Factors,
     LeastSquares,
@@ -100,22 +101,21 @@ class VectorKernels(TensorKernels):
         return out
 
     def residuals(
-        self, adjacency: Adjacency, terms: Terms, rows: Factors, others: Factors
+        self,
+        adjacency: Adjacency,
+        terms: Terms,
+        rows: Factors,
+        others: Factors,
+        summed: bool = True,
     ) -> Residuals:
-        """Edge dots, neighbour sum and scalar sum in one pass, for rows that have all columns."""
-        sums = self.empty(len(adjacency), rows.vectors.shape[1])
+        """Edge dots, neighbour sum and scalar sum in one pass, for rows that have all columns.
+
+        Unless `summed`, only the costs are filled in.
+        """
+        sums = self.empty(len(adjacency) * summed, rows.vectors.shape[1])
         bias_sums, costs = sums.new_empty(2, len(adjacency))
-        _run(
-            passes.residuals,
-            adjacency,
-            _places(adjacency),
-            *terms,
-            *rows,
-            *others,
-            sums,
-            bias_sums,
-            costs,
-        )
+        arguments = _places(adjacency), *terms, *rows, *others, sums, bias_sums, costs
+        _run(passes.residuals, adjacency, *arguments)
         return Residuals(Factors(sums, None if rows.biases is None else bias_sums), costs)
 
     def least_squares(
@@ -136,7 +136,7 @@ class VectorKernels(TensorKernels):
             # In the Gram matrix's eigenbasis a step multiplies by a diagonal. Turning there and
             # back takes three matrix products, which run much faster than one row at a time.
             values, basis = (part.float() for part in torch.linalg.eigh(gram.double()))
-            mine, theirs = self._scratch(count, len(others.vectors), width)
+            mine, theirs = self._scratch(count + len(others.vectors), width).tensor_split([count])
             self.times(rows.vectors[:count], basis, out=mine)
             self.times(others.vectors, basis, out=theirs)
             diagonal = replace(problem, gram=values.clamp(min=0).view(1, width))
@@ -146,51 +146,52 @@ class VectorKernels(TensorKernels):
         gram = rows.vectors[:0] if gram is None else gram
         penalties = problem.penalties, np.float32(problem.bias_penalty), gram
         arguments = *problem.terms, *rows, *others, *penalties, steps, settled(self.dtype)
-        return sum(_run(fused.least_squares, adjacency, *arguments))
+        return sum(_run(conjugate.least_squares, adjacency, *arguments))
 
     def descend(
-        self,
-        mine: tuple[Adjacency, Terms],
-        theirs: tuple[Adjacency, Terms],
-        rows: Factors,
-        others: Factors,
-        squares: Tensor,
-        degrees: Tensor,
-        rule: Descent,
-        whole: int,
+        self, mine: Descending, theirs: Descending, rule: Descent
     ) -> tuple[Factors, Factors, float]:
-        """Step the first `whole` rows. Returns the rest's sums, those of `theirs`, and the cost."""
-        (adjacency, terms), width = mine, rows.vectors.shape[1]
-        sums = Factors(
-            self.empty(len(adjacency) - whole, width), self.empty(len(adjacency) - whole)
-        )
+        """Step both sides' whole rows. Returns the sums of each side's other rows, and the cost."""
+        rule, width = Descent._make(map(np.float32, rule)), mine.rows.vectors.shape[1]
+        edges, length = mine.adjacency.neighbours, len(theirs.rows.vectors)
         # Each thread adds to a table of its own, which pays only if edges far outnumber its rows.
-        scatter = len(adjacency.neighbours) >= 4 * threads.count() * len(others.vectors)
-        if not scatter:
-            other_sums = self.residuals(*theirs, others, rows).sums
-        runs, length = _runs(adjacency, 1 if scatter else 8), len(others.vectors) * scatter
-        edges = adjacency.starts, adjacency.neighbours, adjacency.vertices, terms.targets
-        constants = Descent(*map(np.float32, rule)), whole  # type: ignore[arg-type]
-        arguments = [
-            _array(one) for one in (*edges, *rows, *others, squares, degrees, *constants, *sums)
-        ]
-
-        def run(span: tuple[int, int]) -> tuple[float, Tensor, Tensor]:
-            tables = self.empty(length, width).zero_(), self.empty(length).zero_()
-            return fused.descend(*span, *arguments, *map(_array, tables)), *tables
-
-        costs, *tables = zip(*threads.each(run, runs), strict=True)
+        scatter = len(edges) >= 4 * threads.count() * length
+        runs = _runs(mine.adjacency, 1 if scatter else 8)
         if scatter:
-            totals = [functools.reduce(Tensor.add_, parts) for parts in tables]
-            other_sums = Factors(*(total.index_select(0, _places(theirs[0])) for total in totals))
-        return sums, other_sums, sum(costs)
+            sums = Factors(self._scratch(len(runs) * length, width), self.empty(len(runs) * length))
+            tables = [sums.part(slice(i * length, (i + 1) * length)) for i in range(len(runs))]
+        else:
+            sums = self.residuals(theirs.adjacency, theirs.terms, theirs.rows, mine.rows).sums
+            tables = [sums.part(slice(0))] * len(runs)
 
-    def _scratch(self, first: int, second: int, width: int) -> tuple[Tensor, ...]:
-        """Two tables in memory that is kept, because fresh pages cost more than the products."""
-        size = (first + second) * width
-        if len(self._room) < size:
-            self._room = self.empty(size)
-        return self._room[:size].view(-1, width).split([first, second])
+        (my_side, my_sums), (their_side, their_sums) = map(self._stepping, (mine, theirs))
+        arrays = [_array(tensor) for tensor in (edges, mine.terms.targets, *theirs.rows)]
+
+        def run(i: int) -> float:
+            blank = [_array(table.zero_()) for table in tables[i].tensors]
+            return descent.over_edges(*runs[i], my_side, rule, *arrays, *blank)
+
+        cost = sum(threads.each(run, range(len(runs))))
+        places = _places(theirs.adjacency)[: None if scatter else 0]
+        summed = [_array(argument) for argument in (places, length, *sums)]
+        threads.each(
+            lambda span: descent.over_sums(span.start, span.stop, their_side, rule, *summed),
+            threads.spans(len(theirs.adjacency), _CACHED_NUMBERS // width),
+        )
+        return my_sums, their_sums, cost
+
+    def _stepping(self, side: Descending) -> tuple[tuple, Factors]:
+        """A side as the kernels of `descent` take it, and the room for its sums."""
+        adjacency, rest = side.adjacency, len(side.adjacency) - side.whole
+        sums = Factors(self.empty(rest, side.rows.vectors.shape[1]), self.empty(rest))
+        state = *side.rows, side.squares, side.degrees, side.whole
+        return tuple(map(_array, (adjacency.starts, adjacency.vertices, *state, *sums))), sums
+
+    def _scratch(self, rows: int, width: int) -> Tensor:
+        """A table in memory that is kept, because fresh pages cost more than the work on them."""
+        if len(self._room) < rows * width:
+            self._room = self.empty(rows * width)
+        return self._room[: rows * width].view(rows, width)
 
 
 def _run(kernel: Callable[..., Any], adjacency: Adjacency, *arguments: Any) -> list[Any]:

@@ -1,6 +1,6 @@
-"""Solvers for rows that are whole on a rank: all steps run while the neighbours are in cache.
+"""Conjugate gradients for whole rows: all steps run while the neighbours are in cache.
 
-Each mirrors an algorithm's general path, and is tested against it.
+It mirrors `algorithms.least_squares`, and is tested against it.
 """
 
 import numpy as np
@@ -10,19 +10,16 @@ from grabi.partition.jit import inline, kernel
 from grabi.partition.row_vectors import (
     SLOTS,
     axpy,
-    clamp,
     dot,
     load,
     multiply,
-    prefetch,
     scale,
     slots,
     spilled,
     store,
     zero,
 )
-from grabi.trainer.kernels.passes import AHEAD, NO_BIASES, fetch, residual, upcoming
-from grabi.trainer.kernels.types import Descent
+from grabi.trainer.kernels.passes import AHEAD, NO_BIASES, residual
 
 _CACHE_BYTES = 1 << 18  # of neighbours that are sure to stay in the second-level cache
 _GROUP_BYTES = 1 << 14  # and in the first-level one
@@ -132,63 +129,3 @@ def least_squares(
                     p[i], pb[i] = axpy(beta, p[i], r[i]), rb[i] + beta * pb[i]
         first += size
     return reached
-
-
-@kernel
-def descend(
-    first: int,
-    stop: int,
-    starts: ndarray,
-    neighbours: ndarray,
-    vertices: ndarray,
-    targets: ndarray,
-    rows: ndarray,
-    biases: ndarray,
-    others: ndarray,
-    other_biases: ndarray,
-    squares: ndarray,
-    degrees: ndarray,
-    rule: Descent,
-    whole: int,
-    sums: ndarray,
-    bias_sums: ndarray,
-    other_sums: ndarray,
-    other_bias_sums: ndarray,
-) -> float:
-    """One batch of descent in one pass over its edges. Returns their cost.
-
-    The first `whole` rows take their step at once, and the others leave their sums. Each edge
-    also adds to its neighbour's sums, unless `other_sums` is empty.
-    """
-    cost = 0.0
-    for row in range(first, stop):
-        prefetch(rows, vertices[uint64(min(row + 4, stop - 1))])
-        vertex = uint64(vertices[uint64(row)])
-        x, b = load(rows, vertex), biases[vertex]
-        total, bias_total, row_cost = zero(rows), float32(0), float32(0)
-        for edge in range(starts[uint64(row)], starts[uint64(row + 1)]):
-            other, target = np.uint32(neighbours[uint64(edge)]), targets[uint64(edge)]
-            y = fetch(others, neighbours, edge, AHEAD)
-            score = dot(x, y) + (b + other_biases[other])
-            error = target - score
-            total, bias_total = axpy(error, y, total), bias_total + error
-            row_cost -= (error + target) * score
-            if len(other_sums):
-                prefetch(other_sums, upcoming(neighbours, edge, AHEAD))
-                store(other_sums, other, axpy(error, x, load(other_sums, other)))
-                other_bias_sums[other] += error
-        cost += float(row_cost)
-        if row >= whole:
-            store(sums, row - whole, total)
-            bias_sums[row - whole] = bias_total
-            continue
-
-        count = float32(starts[uint64(row + 1)] - starts[uint64(row)])
-        share = count / degrees[vertex]
-        squares[vertex] += dot(total, total) / float32(rows.itemsize // 4)
-        step = rule.rate / np.sqrt(squares[vertex])
-        kept = float32(1) / (float32(1) + step * (rule.reg * share + rule.reg_per_edge * count))
-        store(rows, vertex, clamp(axpy(kept, x, scale(step * kept, total)), rule.floor))
-        step = np.minimum(rule.bias_rate, rule.bias_step / count)
-        biases[vertex] = (b + step * bias_total) / (float32(1) + step * rule.bias_reg * share)
-    return cost

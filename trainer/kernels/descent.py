@@ -1,0 +1,90 @@
+"""A batch of `algorithms.sgd` in one pass over its edges, tested against its general path."""
+
+import numpy as np
+from numpy import float32, ndarray, uint64
+
+from grabi.partition.jit import inline, kernel
+from grabi.partition.row_vectors import axpy, clamp, dot, load, prefetch, scale, store, zero
+from grabi.trainer.kernels.passes import fetch, place, upcoming
+from grabi.trainer.kernels.types import Descent
+
+_AHEAD = 16  # each edge prefetches two rows
+
+
+@inline
+def _step(side: tuple, rule: Descent, row: int, total: object, bias_total: float32) -> None:
+    """One of the first `whole` rows steps at once. The others leave their sums."""
+    starts, vertices, rows, biases, squares, degrees, whole, sums, bias_sums = side
+    if row >= whole:
+        store(sums, row - whole, total)
+        bias_sums[row - whole] = bias_total
+    else:
+        vertex = uint64(vertices[uint64(row)])
+        count = float32(starts[uint64(row + 1)] - starts[uint64(row)])
+        share, one = count / degrees[vertex], float32(1)
+        squares[vertex] += dot(total, total) / float32(rows.itemsize // 4)
+        step = rule.rate / np.sqrt(squares[vertex])
+        kept = one / (one + step * (rule.reg * share + rule.reg_per_edge * count))
+        moved = axpy(kept, load(rows, vertex), scale(step * kept, total))
+        store(rows, vertex, clamp(moved, rule.floor))
+        step = np.minimum(rule.bias_rate, rule.bias_step / count)
+        biases[vertex] = (biases[vertex] + step * bias_total) / (one + step * rule.bias_reg * share)
+
+
+@kernel
+def over_edges(
+    first: int,
+    stop: int,
+    side: tuple,
+    rule: Descent,
+    neighbours: ndarray,
+    targets: ndarray,
+    others: ndarray,
+    other_biases: ndarray,
+    other_sums: ndarray,
+    other_bias_sums: ndarray,
+) -> float:
+    """Sum and step each row, and return the edges' cost.
+
+    Each edge also adds to its neighbour's sums, unless `other_sums` is empty.
+    """
+    starts, vertices, rows, biases = side[:4]
+    cost = 0.0
+    for row in range(first, stop):
+        prefetch(rows, vertices[uint64(min(row + 4, stop - 1))])
+        vertex = uint64(vertices[uint64(row)])
+        x, b = load(rows, vertex), biases[vertex]
+        total, bias_total, row_cost = zero(rows), float32(0), float32(0)
+        for edge in range(starts[uint64(row)], starts[uint64(row + 1)]):
+            other, target = np.uint32(neighbours[uint64(edge)]), targets[uint64(edge)]
+            y = fetch(others, neighbours, edge, _AHEAD)
+            score = dot(x, y) + (b + other_biases[other])
+            error = target - score
+            total, bias_total = axpy(error, y, total), bias_total + error
+            row_cost -= (error + target) * score
+            if len(other_sums):
+                prefetch(other_sums, upcoming(neighbours, edge, _AHEAD))
+                store(other_sums, other, axpy(error, x, load(other_sums, other)))
+                other_bias_sums[other] += error
+        cost += float(row_cost)
+        _step(side, rule, row, total, bias_total)
+    return cost
+
+
+@kernel
+def over_sums(
+    first: int,
+    stop: int,
+    side: tuple,
+    rule: Descent,
+    places: ndarray,
+    length: int,
+    sums: ndarray,
+    bias_sums: ndarray,
+) -> None:
+    """Step each row by its sums, which stand at `places` in one or more tables of `length` rows."""
+    for row in range(first, stop):
+        total, bias_total = zero(sums), float32(0)
+        for at in range(place(places, row), len(sums), length):
+            total, bias_total = axpy(1, load(sums, at), total), bias_total + bias_sums[uint64(at)]
+        _step(side, rule, row, total, bias_total)
