@@ -26,6 +26,8 @@ class Cluster(contextlib.ExitStack):
         self.names = [f"{self.switch}-{host}" for host in range(hosts)]
 
     def __enter__(self) -> Self:
+        before = signal.signal(signal.SIGTERM, lambda *_: sys.exit(128 + signal.SIGTERM))
+        self.callback(signal.signal, signal.SIGTERM, before)  # so that a kill removes the hosts too
         try:
             self._namespace(self.switch)
             _run(f"ip -n {self.switch} link add name br0 up type bridge")
@@ -118,7 +120,6 @@ def main() -> int:
     parser.add_argument("--disks", type=Path, help=Cluster.__doc__)
     parser.add_argument("job", nargs=argparse.REMAINDER, help="VERB key=value ...")
     options = parser.parse_args()
-    signal.signal(signal.SIGTERM, lambda *_: sys.exit(128 + signal.SIGTERM))
     try:
         with Cluster(options.hosts, options.mbit, options.disks) as cluster:
             hosts = cluster.torchrun("-m", "grabi", *options.job)

@@ -26,6 +26,7 @@ class Contender:
     fit: Callable[[int], Run]
     #: Peers time a whole fit, so an epoch is the difference between a long and a short one.
     includes_setup: bool = True
+    compiles: bool = False  # so its first fit is not timed
 
 
 def timed(work: Callable[[], Any]) -> tuple[float, Any]:
@@ -40,7 +41,7 @@ def ours(split: Split, algo: Any, threads: int, error: Callable[[Any], float]) -
         model = grabi.fit(split.train, replace(algo, epochs=epochs), threads=threads)
         return Run(sum(epoch["seconds"] for epoch in model.summary["epochs"]), lambda: error(model))
 
-    return Contender("grabi", fit, includes_setup=False)
+    return Contender("grabi", fit, includes_setup=False, compiles=True)
 
 
 def als(split: Split, dim: int, threads: int) -> list[Contender]:
@@ -142,6 +143,7 @@ def spark(split: Split, dim: int, threads: int) -> list[Contender]:
     settings = {
         "spark.driver.memory": "12g",
         "spark.ui.enabled": False,
+        "spark.ui.showConsoleProgress": False,
         "spark.driver.host": "127.0.0.1",
     }
     cluster = SparkSession.builder.master(f"local[{threads}]").config(map=settings).getOrCreate()
@@ -160,8 +162,10 @@ def spark(split: Split, dim: int, threads: int) -> list[Contender]:
         seconds, model = timed(lambda: trainer.fit(frame))
         return Run(seconds, lambda: error(model))
 
-    ALS(rank=dim, maxIter=2).fit(frame.limit(100_000))  # warms the JVM
-    return [ours(split, grabi.ALS(dim=dim), threads, split.rmse_of), Contender("Spark", fit_spark)]
+    return [
+        ours(split, grabi.ALS(dim=dim), threads, split.rmse_of),
+        Contender("Spark", fit_spark, compiles=True),
+    ]
 
 
 #: Each algorithm's contenders, grabi first, and the epochs that they run.

@@ -12,7 +12,9 @@ from graphs import Split
 
 def race(contenders: list[Contender], epochs: int, options: argparse.Namespace) -> Iterator[str]:
     """Table cells for each contender. The goal is the worst of the errors after `epochs`."""
-    contenders[0].fit(1)  # compiles
+    for contender in contenders:
+        if contender.compiles:
+            contender.fit(1)
     seconds, errors = {contender.name: [] for contender in contenders}, {}
     for _, contender in itertools.product(range(options.rounds), contenders):
         long = contender.fit(epochs)

@@ -14,6 +14,7 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 from contenders import timed
 from graphs import edges_of
+from matplotlib.ticker import LogLocator
 
 from grabi.keys import job_of
 from grabi.launch import LocalRanks
@@ -119,9 +120,11 @@ def plots(sets: dict[str, Dataset], path: Path) -> None:
 
     def panel(axis: Any, title: str, across: str, xs: list, lines: dict[str, list[float]]) -> None:
         for name, values in lines.items():
-            axis.loglog(xs, values, "o-", label=name, base=2)
+            axis.loglog(xs, values, "o-", label=name)
         axis.set(title=title, xlabel=across, xticks=xs, xticklabels=[f"{x:g}" for x in xs])
-        axis.yaxis.set_major_formatter(lambda y, _: f"{y:.3g}")
+        axis.yaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
+        axis.yaxis.set_major_formatter("{x:g}")
+        axis.minorticks_off()
         axis.legend()
 
     counts = [1, 2, 4, 8]
