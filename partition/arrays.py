@@ -99,11 +99,9 @@ def count_in_runs(
     most = 0
     for run in range(len(starts) - 1):
         most += min(starts[run + 1] - starts[run], count)
-    runs, found, times = (
-        np.empty(most, np.int32),
-        np.empty(most, np.int16),
-        np.empty(most, np.int32),
-    )
+    runs = np.empty(most, np.int32)
+    found = np.empty(most, np.int16)
+    times = np.empty(most, np.int32)
     tally, present = np.zeros(count, np.int32), np.zeros(count // 64 + 1, np.uint64)
     length, one = 0, np.uint64(1)
     for run in range(len(starts) - 1):

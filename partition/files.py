@@ -67,9 +67,6 @@ class Place:
     def is_folder(self) -> bool:
         return self._info().type == fs.FileType.Directory
 
-    def size(self) -> int | None:
-        return self._info().size
-
     def listing(self) -> dict[str, int]:
         """The size of every file below this folder, by relative path."""
         with explained(self):

@@ -169,8 +169,6 @@ class Graph:
             for copy in range(copies):
                 received = leaving.map(Route(group, destinations[block] + copy).send)
                 for name in arrived.names:
-                    getattr(arrived, name)[filled : filled + len(received)] = getattr(
-                        received, name
-                    )
+                    getattr(arrived, name)[filled:][: len(received)] = getattr(received, name)
                 filled += len(received)
         return arrived

@@ -54,11 +54,9 @@ def place(graph: Graph, cut: Cut, shards: int, seed: int) -> Placement:
         favourite = graph.favourite(cut.favourite)
         graph = (graph if favourite == "users" else graph.flipped()).grouped()
         assignment = cut.assign(Piece(graph, shards, seed))
-        assigned, masters[favourite], notes = (
-            assignment.shards,
-            assignment.masters,
-            assignment.notes,
-        )
+        assigned = assignment.shards
+        masters[favourite] = assignment.masters
+        notes = assignment.notes
         if assignment.masters is not None:
             masters[favourite] = graph.users.directory.add_up(
                 graph.users.numbers, assignment.masters

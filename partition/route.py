@@ -19,11 +19,6 @@ class Route:
             self.sends = np.diff(starts).tolist()
         self.receives = group.swap_counts(self.sends)
 
-    @property
-    def senders(self) -> np.ndarray:
-        """The rank that each arriving row comes from."""
-        return np.repeat(np.arange(self.group.size, dtype=np.int32), self.receives)
-
     def send(self, rows: np.ndarray) -> np.ndarray:
         if self.order is None:
             return rows

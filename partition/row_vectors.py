@@ -91,10 +91,8 @@ def load(_: Any, rows: Any, index: Any) -> Any:
 @intrinsic
 def store(_: Any, rows: Any, index: Any, row: Any) -> Any:
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
-        address, name = (
-            _address(context, builder, rows, *args[:2]),
-            f"llvm.masked.store.v{row.lanes}f32.p0",
-        )
+        address = _address(context, builder, rows, *args[:2])
+        name = f"llvm.masked.store.v{row.lanes}f32.p0"
         _call(builder, name, ir.VoidType(), args[2], address, I32(4), row.mask)
 
     return types.none(rows, types.int64, row), emit

@@ -21,11 +21,8 @@ class Shard:
     def deliver(cls, placement: Placement, layers: int) -> "Shard":
         """Send every edge to the ranks of its shard. `placement` is emptied, to spare memory."""
         graph = placement.graph
-        graph = (
-            Graph(graph.users, graph.items, replace(graph.edges, origins=None))
-            if graph.edges.origins is not None
-            else graph
-        )
+        if graph.edges.origins is not None:
+            graph = Graph(graph.users, graph.items, replace(graph.edges, origins=None))
         if graph.group.size > 1:
             arrived = graph.sent(placement.assigned * layers, copies=layers)
             directories = graph.users.directory, graph.items.directory

@@ -6,11 +6,9 @@ import numpy as np
 import pyarrow as pa
 
 from grabi.partition import arrays, ids
-from grabi.partition.comm import Group
 from grabi.partition.dataset import Dataset
 from grabi.partition.directory import Directory
 from grabi.partition.edges import SIDES
-from grabi.partition.errors import require
 from grabi.partition.files import Place
 from grabi.partition.folder import EdgeRows, FolderReader, FolderWriter, Format, read_manifest
 from grabi.partition.graph import Graph
@@ -51,11 +49,10 @@ def save_shards(
     )
 
 
-def load_shards(place: Place, layers: int, world: Group) -> tuple[Dataset, Shard, dict[str, Any]]:
-    folder = FolderReader(place, SHARDS, world)
+def load_shards(folder: FolderReader, layers: int) -> tuple[Dataset, Shard, dict[str, Any]]:
+    """The ranks must number `layers` for each shard."""
     schemas, layout = dict(folder.manifest["graphs"]), folder.manifest["layout"]
-    require(world.size == layers * layout["shards"], f"{place} was cut for other ranks and layers.")
-    name = _name(world.rank // layers)
+    name = _name(folder.world.rank // layers)
     graph = folder.edges(f"{name}/edges", **schemas.pop("train"), whole=True)
     masters = {
         side: _master_table(folder, f"{name}/{side}", graph.side(side).directory) for side in SIDES

@@ -124,10 +124,7 @@ def main() -> int:
         with Cluster(options.hosts, options.mbit, options.disks) as cluster:
             hosts = cluster.torchrun("-m", "grabi", *options.job)
             failed = any([host.wait() for host in hosts])  # noqa: C419 (wait for all)
-            print(
-                f"The hosts sent {cluster.sent_bytes():,} bytes.",
-                file=sys.stderr,
-            )
+            print(f"The hosts sent {cluster.sent_bytes():,} bytes.", file=sys.stderr)
     except (OSError, subprocess.CalledProcessError) as error:
         sys.exit(f"Test hosts need root and iproute2: {getattr(error, 'stderr', error)}")
     return int(failed)

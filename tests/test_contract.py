@@ -75,10 +75,8 @@ def test_whole_vertices_change_the_traffic_and_not_the_model(fit, case, whole, k
 @pytest.mark.parametrize("keys", [{"whole": "off"}, {"layers": 2}, {}], ids=str)
 @pytest.mark.parametrize("case", ["als", "ials", "sgd", "nmf"])
 def test_a_16_bit_wire_sends_less_and_changes_little(fit, case, keys):
-    job, layout = (
-        (ratings(600, 300, 0.05), CASES[case][0]),
-        {"ranks": 4, "layers": 1, "partition": "bicut", **keys},
-    )
+    job = (ratings(600, 300, 0.05), CASES[case][0])
+    layout = {"ranks": 4, "layers": 1, "partition": "bicut", **keys}
     full, half = (fit(*job, network={"wire": wire}, **layout) for wire in ("full", "bfloat16"))
     sent = [model.summary["epochs"][-1]["bytes_sent"] for model in (full, half)]
     assert sent[1] == pytest.approx(half.summary["layout"]["predicted_bytes_per_epoch"], rel=0.02)

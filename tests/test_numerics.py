@@ -128,10 +128,8 @@ def test_ials_takes_negatives_as_dislikes_and_zeros_as_blanks(kernels):
     edges = ratings()
     values = np.choose(np.arange(len(edges)) % 7, [-5, 0, 1, 1, 2, 2, 3]) * 1.0
     values[edges["item"].to_numpy() == 24] = 0
-    mixed, algo = (
-        with_values(edges, values),
-        grabi.IALS(dim=5, alpha=2, reg=1, reg_per_edge=0.1, epochs=2, cg_steps=20),
-    )
+    mixed = with_values(edges, values)
+    algo = grabi.IALS(dim=5, alpha=2, reg=1, reg_per_edge=0.1, epochs=2, cg_steps=20)
     model = grabi.fit(mixed, algo, kernels=kernels)
     np.testing.assert_allclose(scores(model), reference.ials(*dense(mixed), algo)[0], atol=1e-3)
     without = grabi.fit(mixed.filter(values != 0), algo, kernels=kernels)

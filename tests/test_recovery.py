@@ -34,10 +34,8 @@ def test_a_stopped_run_resumes_to_the_bit_or_on_another_layout(fit, on_ranks, tm
     assert all(message.startswith("Stopped after epoch 1.") for message in said)
     shutil.copytree(tmp_path / "a", tmp_path / "b")
 
-    same, other = (
-        fit(EDGES, algo, ranks=4, out=tmp_path / "a", **layout),
-        fit(EDGES, algo, ranks=3, out=tmp_path / "b"),
-    )
+    same = fit(EDGES, algo, ranks=4, out=tmp_path / "a", **layout)
+    other = fit(EDGES, algo, ranks=3, out=tmp_path / "b")
     assert (scores(same) == scores(whole)).all()
     assert rms(scores(other) - scores(whole)) < 1e-3
     assert [epoch["loss"] for epoch in same.summary["epochs"]] == [
@@ -84,10 +82,8 @@ def test_twenty_runs_killed_at_random_moments_resume(tmp_path, fit):
         assert (tmp_path / f"{trial}.message").read_text().startswith(f"Rank {victim} died")
         shutil.copytree(tmp_path / str(trial), tmp_path / f"copy-{trial}")
         job = killed_runs.EDGES, killed_runs.ALGOS[trial % 2]
-        same, other = (
-            fit(*job, ranks=2, out=tmp_path / str(trial), **keys),
-            fit(*job, out=tmp_path / f"copy-{trial}"),
-        )
+        same = fit(*job, ranks=2, out=tmp_path / str(trial), **keys)
+        other = fit(*job, out=tmp_path / f"copy-{trial}")
         assert (scores(same) == expected[trial % 2]).all()
         assert rms(scores(other) - expected[trial % 2]) < 1e-3
         resumed += same.summary["resumed_from_epoch"] > 0

@@ -1,7 +1,6 @@
 """Checkpoints: a run's state by id, so that it resumes on any layout. See docs/formats.md."""
 
 import contextlib
-import signal
 import threading
 import time
 from collections.abc import Iterator
@@ -20,6 +19,7 @@ from grabi.partition.output import CHECKPOINTS, checkpoint_names
 from grabi.trainer.job import Job
 from grabi.trainer.loop import Training
 from grabi.trainer.model.embedding import Embedding
+from grabi.trainer.sigterm import on_sigterm
 
 CHECKPOINT = Format("grabi checkpoint", 1)
 
@@ -75,12 +75,7 @@ class Checkpoints:
     @contextlib.contextmanager
     def watching(self) -> Iterator[None]:
         """Meanwhile SIGTERM asks for a checkpoint and a stop, at the end of the epoch."""
-        with contextlib.ExitStack() as stack:
-            if threading.current_thread() is threading.main_thread():
-                before = signal.signal(
-                    signal.SIGTERM, lambda *_: setattr(self, "_asked_to_stop", True)
-                )
-                stack.callback(signal.signal, signal.SIGTERM, before)
+        with on_sigterm(lambda: setattr(self, "_asked_to_stop", True)):
             try:
                 yield
             except GrabiError as error:

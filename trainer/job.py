@@ -90,6 +90,5 @@ class Job(Options):
         if self.patience and self.data.validation is None and not self.data.shards:
             self.data = replace(self.data, validation=0.1)
         require(
-            self.kernels != "numba" or self.dtype == "float32",
-            "dtype=float64 needs kernels=torch.",
+            self.kernels != "numba" or self.dtype == "float32", "dtype=float64 needs kernels=torch."
         )

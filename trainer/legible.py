@@ -1,4 +1,4 @@
-"""Results in the terms that people read them in. It is light, for the command line."""
+"""How results are shown and compared. This module is light, for the command line."""
 
 import re
 

@@ -101,7 +101,7 @@ class Training:
         return {"epoch": number, "seconds": seconds, "bytes_sent": round(sent), "loss": loss}
 
     def _snapshot(self) -> Model:
-        """The model as it stands, in a form that no longer depends on the layout."""
+        """The model as it stands, in a form that is independent of the layout."""
         solver, sides = self.solver, []
         for side in solver.grid.sides:
             columns = {name: to_owners(side, table) for name, table in solver.tables(side).items()}

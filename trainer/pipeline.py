@@ -25,8 +25,8 @@ from grabi.trainer.model.model import Model
 from grabi.trainer.model.seen import Seen
 from grabi.trainer.preparation import Prepared, Preparer
 from grabi.trainer.report.samples import sample_recommendations
-from grabi.trainer.results import Titles
 from grabi.trainer.runtime import Stopwatch, computing, peak_rss_bytes
+from grabi.trainer.titles import Titles
 from grabi.trainer.warm_start import check_fits, warm_start
 
 

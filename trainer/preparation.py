@@ -72,16 +72,8 @@ class Preparer:
             (algo.workload(1, 2), cut.epochs or algo.epochs)
             for algo in map(job.algo.for_data, (True, False))
         ]
-        return (
-            self._data_key(job),
-            cut,
-            layers,
-            work,
-            job.whole,
-            job.network,
-            job.memory_gb,
-            job.dtype,
-        )
+        machine = job.network, job.memory_gb, job.dtype
+        return self._data_key(job), cut, layers, work, job.whole, machine
 
     def _cut(self, job: Job, clock: Stopwatch) -> Prepared:
         dataset = self.read(job, clock)
@@ -94,11 +86,11 @@ class Preparer:
         return Prepared(Dataset(shard.distinct_edges(), held_out, facts), shard, layout)
 
     def _stored(self, job: Job, path: str, clock: Stopwatch) -> Prepared:
-        place = Place.of(path)
-        shards = FolderReader(place, SHARDS, self.world).manifest["layout"]["shards"]
-        layers = layouts.stored_layer_count(job, shards, self.world.size)
         with clock("read"):
-            stored = Prepared(*load_shards(place, layers, self.world))
+            folder = FolderReader(Place.of(path), SHARDS, self.world)
+            shards = folder.manifest["layout"]["shards"]
+            layers = layouts.stored_layer_count(job, shards, self.world.size)
+            stored = Prepared(*load_shards(folder, layers))
         return self._repriced(stored, job, clock)
 
     def _repriced(self, prepared: Prepared, job: Job, clock: Stopwatch) -> Prepared:

@@ -3,8 +3,7 @@
 import contextlib
 import json
 import sys
-from collections.abc import Callable, Iterator
-from dataclasses import replace
+from collections.abc import Callable
 from typing import Any, Self
 
 import pyarrow as pa
@@ -13,20 +12,11 @@ import pyarrow.parquet as pq
 
 from grabi.partition import ids
 from grabi.partition.comm import Group
-from grabi.partition.directory import UNKNOWN
 from grabi.partition.errors import require
 from grabi.partition.files import Place, explained
 from grabi.partition.hashing import buffers
-from grabi.partition.ingest import in_step
-from grabi.partition.notices import logger, notify
-from grabi.partition.options import Data
-from grabi.partition.readers import open_source
-from grabi.partition.readers.catalogues import read_titles
 from grabi.partition.route import swap_tables
 from grabi.trainer.legible import printable
-from grabi.trainer.model.model import Model
-
-UNSEEN_PAIRS = "{:,} pairs have a user or an item that the model has not seen."
 
 
 class ResultFile(contextlib.ExitStack):
@@ -100,23 +90,6 @@ class ResultFile(contextlib.ExitStack):
         self._stream.write(printable(text.to_pybytes().decode()).encode() if on_screen else text)
 
 
-class Titles:
-    """An optional file of items' titles, which rank 0 holds."""
-
-    def __init__(self, path: str | None, world: Group) -> None:
-        with world.together():
-            self._table = read_titles(path) if path and world.rank == 0 else None
-
-    def joined(self, results: pa.Table) -> pa.Table:
-        if self._table is None:
-            return results
-        items = ids.as_text(results["similar" if "similar" in results.column_names else "item"])
-        rows = pc.index_in(items, self._table["id"])
-        if len(rows) and rows.null_count == len(rows):
-            logger.warning("The titles file has none of these items, such as %r.", items[0].as_py())
-        return results.append_column("title", self._table["title"].take(rows))
-
-
 class _KeptOpen:
     """A stream that its compressor may not close, because its owner has yet to sync it."""
 
@@ -150,30 +123,3 @@ def delimited(table: pa.Table, separator: str, spreadsheet_safe: bool) -> pa.Buf
         cells.append(text)
     offsets, text = buffers(joined(joined(*cells, by=separator), "\n"))
     return pa.py_buffer(text[offsets[0] : offsets[-1]])
-
-
-def predictions(model: Model, data: Data) -> Iterator[pa.Table | None]:
-    """A prediction for each row of `data.path`. Rank 0 reads alone, which keeps their order."""
-    assert data.path
-    world, batches = model.world, iter(list[pa.Table]())
-    with world.together():
-        if world.rank == 0:
-            source = open_source(data.path, replace(data, value="none"), Group())
-            require(source.parts, f"{data.path} holds no edges.")
-            notify(world, f"Read {source.description}")
-            batches = source.batches()
-    unknown = 0
-    for batch in in_step(batches, world):
-        pairs: list[Any] = [batch[role] if batch else [] for role in ("user", "item")]
-        users, items = model.numbers("users", pairs[0]), model.numbers("items", pairs[1])
-        unknown += int(((users == UNKNOWN) | (items == UNKNOWN)).sum())
-        values = model.predict_numbers(users, items)
-        yield batch and pa.table([*pairs, values], ["user", "item", "prediction"])
-    if unknown:
-        notify(
-            world,
-            UNSEEN_PAIRS.format(unknown),
-            warning=True,
-        )
-    if world.rank == 0 and source.skipped:
-        notify(world, f"Skipped {source.skipped:,} bad rows.", warning=True)

@@ -32,10 +32,9 @@ def price(work: Workload, counts: Counts, layers: int, machine: Machine, itemsiz
     shards, width = len(counts["users"].edges), work.dim / layers
     wired = width * (2 / itemsize if machine.half_wire else 1)
     ranks, across = shards * layers, 2 * (layers - 1) / layers
-    numbers = np.full(
-        shards, 2 * (ranks - 1) / ranks * work.grams * work.dim**2
-    )  # sent by one rank
-    seconds = numbers[0] * itemsize / machine.bytes_per_second
+    gram_numbers = 2 * (ranks - 1) / ranks * work.grams * work.dim**2
+    numbers = np.full(shards, gram_numbers)  # sent by one rank
+    seconds = gram_numbers * itemsize / machine.bytes_per_second
     steps, messages = 2 * work.gram_calls, 2 * work.gram_calls * (ranks - 1) * ranks
     memory = np.full(shards, _IDLE_BYTES)
 

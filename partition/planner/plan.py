@@ -3,7 +3,8 @@
 import time
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from typing import Any
+from functools import partial
+from typing import Any, NamedTuple
 
 from grabi.partition.cuts import all_cuts
 from grabi.partition.cuts.base import Cut
@@ -19,6 +20,7 @@ from grabi.partition.planner.workload import Workload
 WHOLE_DEGREES = (0, 16, 128, 1024, 2**31 - 1)
 _SHORTLIST = ("bicut", "grabi", "bifennel", "refine")  # the cheapest to run first
 _CLOSE = 1.1
+_GATHERED_EDGE_BYTES = 6  # an item's number to rank 0, and a shard's back
 _PRICING_NANOSECONDS = 100  # per edge, for each set of counts
 
 
@@ -46,6 +48,13 @@ class Plan:
             "predicted_seconds_per_epoch": self.cost.seconds,
             "predicted_memory_bytes": self.cost.memory,
         }
+
+
+class _Total(NamedTuple):
+    """What plans are compared by."""
+
+    overflows: bool
+    seconds: float  # for the cut and all epochs
 
 
 @dataclass
@@ -81,64 +90,17 @@ class Planner:
     def choose(self, favourite: str, layer_counts: list[int], epochs: int) -> tuple[Plan, str]:
         """The plan with the least total time, and the reason in a sentence."""
         plans: list[Plan] = []
-
-        def total(plan: Plan) -> tuple[bool, float]:
-            return plan.cost.memory > self.machine.memory, self._seconds_to_cut(
-                plan.cut
-            ) + epochs * plan.cost.seconds
-
-        def ranked(plans: list[Plan]) -> list[Plan]:
-            """Seconds are estimates and bytes are exact, so bytes decide a close race."""
-            overflows, best = min(map(total, plans))
-            close = [plan for plan in plans if total(plan) <= (overflows, _CLOSE * best)]
-            winner = min(close, key=lambda plan: plan.cost.bytes)
-            return sorted(plans, key=lambda plan: (plan is not winner, total(plan)))
-
         for cut, layers in self._candidates(favourite, layer_counts):
-            if plans:  # pricing takes time too, so skip what could not win it back
-                overflows, best = min(map(total, plans))
-                floor = layer_seconds(
-                    self.work,
-                    self.graph.total_edges,
-                    layers,
-                    self.ranks,
-                    self.machine,
-                    self.itemsize,
-                )
-                if (
-                    not overflows
-                    and self._seconds_to_cut(cut)
-                    + self._seconds_to_price(cut, layers)
-                    + epochs * floor
-                    > best
-                ):
-                    continue
-            plans.append(self._estimate(cut, layers))
-            plans = ranked(plans)
-            for loser in plans[1:]:
-                loser.placement = None
+            if not plans or self._could_win(cut, layers, plans, epochs):
+                plans = self._ranked([*plans, self._estimate(cut, layers)], epochs)
+                for loser in plans[1:]:
+                    loser.placement = None
 
-        plan, *others = plans
-        reason = f"{plan.cost.seconds:.3g} s per epoch predicted at {self.machine.gbit:.3g} Gbit/s"
-        if others:
-            rival = others[0]
-            verdict = (
-                "would not fit in memory"
-                if total(rival)[0] > total(plan)[0]
-                else f"would take {total(rival)[1]:.3g} s"
-            )
-            reason += (
-                f", and {total(plan)[1]:.3g} s with cutting for {epochs} epochs; the next best, "
-                f"{rival.cut.name} on {rival.layers} × {rival.shards}, {verdict}"
-                + " and send more"
-                * (total(rival) < total(plan))
-            )
-        else:
-            reason += f"; nothing better would pay for itself in {epochs} epochs"
+        plan = plans[0]
         if plan.placement is None:
             placement = place(self.graph, plan.cut, plan.shards, self.seed)
             plan = self.priced(plan.cut, plan.layers, placement, plan.whole)
-        return plan, reason
+        return plan, self._reason(plans, epochs)
 
     def compare(self, cuts: list[Cut], layer_counts: list[int]) -> Iterator[dict[str, Any]]:
         """Every layout, cut and priced on the whole graph, with the `seconds` that the cut took."""
@@ -148,6 +110,41 @@ class Planner:
                 placement = place(self.graph, cut, self.ranks // layers, self.seed)
                 seconds = time.perf_counter() - start
                 yield self.priced(cut, layers, placement).layout(placement) | {"seconds": seconds}
+
+    def _total(self, plan: Plan, epochs: int) -> _Total:
+        seconds = self._seconds_to_cut(plan.cut) + epochs * plan.cost.seconds
+        return _Total(plan.cost.memory > self.machine.memory, seconds)
+
+    def _ranked(self, plans: list[Plan], epochs: int) -> list[Plan]:
+        """Seconds are estimates and bytes are exact, so bytes decide a close race."""
+        total = partial(self._total, epochs=epochs)
+        best = min(map(total, plans))
+        close = [plan for plan in plans if total(plan) <= (best.overflows, _CLOSE * best.seconds)]
+        winner = min(close, key=lambda plan: plan.cost.bytes)
+        return sorted(plans, key=lambda plan: (plan is not winner, total(plan)))
+
+    def _could_win(self, cut: Cut, layers: int, plans: list[Plan], epochs: int) -> bool:
+        """Pricing a candidate takes time too, which it must be able to win back."""
+        best, edges = min(self._total(plan, epochs) for plan in plans), self.graph.total_edges
+        floor = layer_seconds(self.work, edges, layers, self.ranks, self.machine, self.itemsize)
+        outlay = self._seconds_to_cut(cut) + self._seconds_to_price(cut, layers)
+        return best.overflows or outlay + epochs * floor <= best.seconds
+
+    def _reason(self, plans: list[Plan], epochs: int) -> str:
+        seconds, gbit = plans[0].cost.seconds, self.machine.gbit
+        reason = f"{seconds:.3g} s per epoch predicted at {gbit:.3g} Gbit/s"
+        if len(plans) == 1:
+            return f"{reason}; nothing better would pay for itself in {epochs} epochs"
+        rival = plans[1]
+        mine, theirs = self._total(plans[0], epochs), self._total(rival, epochs)
+        if theirs.overflows > mine.overflows:
+            verdict = "would not fit in memory"
+        else:
+            verdict = f"would take {theirs.seconds:.3g} s" + " and send more" * (theirs < mine)
+        return (
+            f"{reason}, and {mine.seconds:.3g} s with cutting for {epochs} epochs; the next best, "
+            f"{rival.cut.name} on {rival.layers} × {rival.shards}, {verdict}"
+        )
 
     def _candidates(self, favourite: str, layer_counts: list[int]) -> Iterator[tuple[Cut, int]]:
         cuts = [all_cuts()[name](favourite=favourite) for name in _SHORTLIST]
@@ -189,13 +186,11 @@ class Planner:
         return [*(degree for degree in WHOLE_DEGREES if degree < top), top]
 
     def _seconds_to_cut(self, cut: Cut) -> float:
-        workers = 1 if cut.gathered_bytes else self.graph.group.size
-        moved = (
-            12 * self.graph.total_edges * (cut.gathered_bytes > 0) / self.machine.bytes_per_second
-        )
-        return cut.nanoseconds * 1e-9 * self.graph.total_edges / workers + moved / 2 * (
-            self.graph.group.size > 1
-        )
+        edges, ranks = self.graph.total_edges, self.graph.group.size
+        seconds = cut.nanoseconds * 1e-9 * edges
+        if not cut.gathered_bytes:
+            return seconds / ranks
+        return seconds + _GATHERED_EDGE_BYTES * edges * (ranks > 1) / self.machine.bytes_per_second
 
     def _seconds_to_price(self, cut: Cut, layers: int) -> float:
         edges = min(self.graph.total_edges, Sample.EDGES) / self.graph.group.size

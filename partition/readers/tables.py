@@ -71,10 +71,8 @@ class Frame(_Typed):
         super().__init__(name, "table", table.slice(0, _SAMPLE_ROWS), data)
 
     def _rows(self, part: int, parts: int) -> Iterator[tuple[int, pa.Table]]:
-        mine, table = (
-            _share(len(self.table), part, parts),
-            self.table.select([*self.roles.values()]),
-        )
+        mine = _share(len(self.table), part, parts)
+        table = self.table.select([*self.roles.values()])
         for first in mine[::BATCH_ROWS]:
             yield first, table.slice(first, min(BATCH_ROWS, mine.stop - first))
 

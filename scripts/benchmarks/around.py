@@ -19,6 +19,7 @@ import grabi
 from grabi.keys import job_of
 from grabi.partition.comm import Group
 from grabi.trainer import pipeline
+from grabi.trainer.model.seen import Seen
 from grabi.trainer.preparation import Preparer
 
 
@@ -58,9 +59,7 @@ def recommending(split: Split, threads: int, rounds: int) -> None:
     peer.user_factors, peer.item_factors = x, y
 
     def ours() -> tuple[float, object]:
-        trained.seen = type(trained.pairs)(
-            trained.pairs.graph, False
-        )  # nothing left from last time
+        trained.seen = Seen(trained.pairs.graph, zeros_count=False)  # with nothing cached
         return timed(lambda: trained.recommend(k=10))
 
     def theirs() -> float:

@@ -93,7 +93,7 @@ def train_with_peer(name: str, dim: str, path: str) -> None:
     """Prints the peak memory of this process and its children, such as Spark's JVM."""
     edges, (field, epochs) = pyarrow.csv.read_csv(path), FIELDS[PEERS[name]]
     with contextlib.redirect_stdout(sys.stderr):
-        contenders = field(Split(edges, edges), int(dim), 2)
+        contenders = field(Split(edges, edges[:0]), int(dim), 2)
         next(peer for peer in contenders if peer.name == name).fit(epochs)
     processes = ["self", *Path("/proc/thread-self/children").read_text().split()]
     statuses = [Path("/proc", process, "status").read_text() for process in processes]

@@ -84,15 +84,16 @@ class Split:
         return sides
 
     def misses(self, x: np.ndarray, y: np.ndarray) -> float:
-        """1 − recall@20, by brute force, for up to 4,000 of the test users."""
+        """1 − recall@20 of the users with test edges, by brute force."""
+        import torch  # here, so that a peer's whole command does not load it
+
         users, items = self.test_pairs
         wanted = scipy.sparse.csr_matrix((np.ones(len(users)), (users, items)), self.matrix.shape)
-        sample = np.random.default_rng(0).permutation(np.unique(users))[:4000]
-        recalls = []
-        for block in np.array_split(sample, 20):
+        asked, recalls = np.unique(users), []
+        for block in np.array_split(asked, 1 + len(asked) * len(y) // 2**22):
             scores = x[block] @ y.T
             scores[self.matrix[block].nonzero()] = -np.inf
-            liked = wanted[block].toarray()
-            hits = np.take_along_axis(liked, np.argpartition(scores, -20)[:, -20:], 1)
-            recalls += [*hits.sum(1) / liked.sum(1)]
-        return 1 - float(np.mean(recalls))
+            best, liked = torch.from_numpy(scores).topk(20).indices.numpy(), wanted[block]
+            hits = liked[np.arange(len(block)).repeat(20), best.flatten()].reshape(-1, 20)
+            recalls.append(hits.sum(1) / liked.sum(1))
+        return 1 - float(np.concatenate(recalls).mean())

@@ -55,10 +55,8 @@ def main() -> None:
         )
         reads = {}
         for rows in (10_700, 70_000):
-            source, picks = (
-                table(rows),
-                np.random.default_rng(0).integers(rows, size=steps, dtype=np.int32),
-            )
+            source = table(rows)
+            picks = np.random.default_rng(0).integers(rows, size=steps, dtype=np.int32)
             reads[rows] = (
                 count * steps / seconds_on_all_threads(partial(gather, source, picks, table(1)))
             )

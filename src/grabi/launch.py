@@ -3,20 +3,19 @@
 import contextlib
 import multiprocessing
 import os
-import signal
 import socket
 import subprocess
 import sys
 import tempfile
-import threading
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from multiprocessing.connection import wait
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Self
 
 from grabi.partition.errors import GrabiError, LostRank, Stopped, require
 from grabi.trainer.job import Job
+from grabi.trainer.sigterm import on_sigterm
 
 if TYPE_CHECKING:
     from grabi.partition.comm import Group
@@ -98,21 +97,12 @@ class LocalRanks:
         for pipe in self._pipes:
             with contextlib.suppress(OSError):  # a dead rank is reported below
                 pipe.send((Path.cwd(), function, arguments))
-        with self._passing_on_sigterm():
+        with on_sigterm(self._stop):
             return self._collect()
 
-    @contextlib.contextmanager
-    def _passing_on_sigterm(self) -> Iterator[None]:
-        def pass_on(*_: object) -> None:
-            self._stopping = True
-            self._nursery.terminate()
-
-        with contextlib.ExitStack() as stack:
-            if threading.current_thread() is threading.main_thread():
-                stack.callback(
-                    signal.signal, signal.SIGTERM, signal.signal(signal.SIGTERM, pass_on)
-                )
-            yield
+    def _stop(self) -> None:
+        self._stopping = True
+        self._nursery.terminate()
 
     def _collect(self) -> list[Any]:
         replies: dict[int, Any] = {}

@@ -19,7 +19,7 @@ from grabi.partition.readers import as_input
 from grabi.trainer.metrics import Evaluation
 from grabi.trainer.model import model as core
 from grabi.trainer.model import queries
-from grabi.trainer.results import UNSEEN_PAIRS
+from grabi.trainer.predictions import UNSEEN_PAIRS
 
 
 class Model(core.Model):

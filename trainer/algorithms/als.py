@@ -4,7 +4,7 @@ from torch import Tensor
 
 from grabi.trainer.algorithms.base import Solver, constant, edge_sum, ratings_scale
 from grabi.trainer.algorithms.least_squares import half_step, penalty
-from grabi.trainer.algorithms.options import ALS
+from grabi.trainer.algorithms.options import ALS, SGD
 from grabi.trainer.grid import Grid
 from grabi.trainer.kernels.types import Factors, LeastSquares, Terms
 from grabi.trainer.model.scale import Scale
@@ -26,9 +26,9 @@ class ALSSolver(Solver):
         self.baseline = edge_sum(grid.users, self.problems["users"].terms.targets, power=2)
 
     @staticmethod
-    def problem(options: ALS, scale: Scale, values: Tensor, degrees: Tensor) -> LeastSquares:
+    def problem(options: ALS | SGD, scale: Scale, values: Tensor, degrees: Tensor) -> LeastSquares:
         terms = Terms(scale.standardized(values), weights=constant(1, values))
-        return LeastSquares(terms, options.reg + options.reg_per_edge * degrees, options.bias_reg)
+        return LeastSquares(terms, options.penalty(degrees), options.bias_reg)
 
     def epoch(self, number: int) -> float:
         for side, other in self.pairs():

@@ -77,10 +77,8 @@ class NMFSolver(Solver):
     def report(self) -> dict[str, Any]:
         users, items = self.grid.sides
         x, y = self.factors["users"].vectors, self.factors["items"].vectors
-        observed, predicted = (
-            items.neighbour_sum(self.targets["items"], x),
-            self._predicted(items, users, y, x),
-        )
+        observed = items.neighbour_sum(self.targets["items"], x)
+        predicted = self._predicted(items, users, y, x)
         cost = items.rowwise(_cost, y[: items.masters], observed, predicted)
         error, norm = self.grid.total(self.baseline + cost, self.baseline)
         return {"relative_error": math.sqrt(max(error, 0) / norm) if norm else 0.0}

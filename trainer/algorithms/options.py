@@ -53,6 +53,9 @@ class ALS(Algorithm):
     bias_reg: float = option(4.0, "a bias's penalty", least=0)
     cg_steps: int = option(3, "conjugate-gradient steps per half-step", least=1)
 
+    def penalty(self, degrees: Any) -> Any:
+        return self.reg + self.reg_per_edge * degrees
+
     def workload(self, users: int, items: int) -> Workload:
         return _least_squares(self.dim, self.cg_steps, biases=1, grams=0)
 
@@ -100,6 +103,9 @@ class SGD(Algorithm):
     def penalty_per_edge(self) -> float:
         default = 0.01 if self.nonnegative else 0.03
         return default if self.reg_per_edge is None else self.reg_per_edge
+
+    def penalty(self, degrees: Any) -> Any:
+        return self.reg + self.penalty_per_edge * degrees
 
     def workload(self, users: int, items: int) -> Workload:
         side = SideWork(
@@ -180,11 +186,7 @@ class SVD(Algorithm):
         )
         sides = (small, large) if users <= items else (large, small)
         return Workload(
-            self.dim,
-            *sides,
-            grams=read,
-            gram_calls=2 * steps,
-            row_memory=2 * kept + steps + 3,
+            self.dim, *sides, grams=read, gram_calls=2 * steps, row_memory=2 * kept + steps + 3
         )
 
 

@@ -10,12 +10,12 @@ import math
 from torch import Tensor
 
 from grabi.partition.hashing import salt
-from grabi.trainer.algorithms.base import Solver, constant, edge_sum, ratings_scale
+from grabi.trainer.algorithms.als import ALSSolver
+from grabi.trainer.algorithms.base import Solver, edge_sum, ratings_scale
 from grabi.trainer.algorithms.options import SGD
 from grabi.trainer.grid import Grid, Side
 from grabi.trainer.grid.batches import BatchSide, split_into_batches
-from grabi.trainer.kernels.types import Descent, Factors, LeastSquares, Terms
-from grabi.trainer.model.scale import Scale
+from grabi.trainer.kernels.types import Descent, Factors
 
 BIAS_RATE = 0.005  # a bias's step per edge
 BIAS_STEP = 0.4  # and at most this much of its mean error: both ends correct an edge at once
@@ -25,6 +25,7 @@ FIRST_SQUARES = 0.3  # AdaGrad's starting sum, which keeps a vertex of few edges
 class SGDSolver(Solver):
     ceiling = 100.0  # the loss starts near 1
     advice = "Lower algo.rate."
+    problem = staticmethod(ALSSolver.problem)  # the same loss
 
     def __init__(self, options: SGD, grid: Grid, seed: int) -> None:
         super().__init__(options, grid, seed)
@@ -42,13 +43,6 @@ class SGDSolver(Solver):
         )
         self.baseline = sum(
             edge_sum(b.larger, b.larger.terms.targets, power=2) for b in self.batches
-        )
-
-    @staticmethod
-    def problem(options: SGD, scale: Scale, values: Tensor, degrees: Tensor) -> LeastSquares:
-        terms = Terms(scale.standardized(values), weights=constant(1, values))
-        return LeastSquares(
-            terms, options.reg + options.penalty_per_edge * degrees, options.bias_reg
         )
 
     def adopt(self, side: Side, known: Tensor, vectors: Tensor, biases: Tensor) -> None:

@@ -144,10 +144,8 @@ class _Roles:
 def _adjacency(graph: Graph, name: str, mine: _Roles, theirs: _Roles) -> tuple[np.ndarray, ...]:
     """Starts, neighbours and values."""
     edges = graph.edges
-    rows, their_rows = (
-        mine.rows_of(graph.side(name).numbers),
-        theirs.rows_of(graph.side(other(name)).numbers),
-    )
+    rows = mine.rows_of(graph.side(name).numbers)
+    their_rows = theirs.rows_of(graph.side(other(name)).numbers)
     starts = np.zeros(len(rows) + 1, np.int64)
     starts[rows + 1] = np.diff(graph.starts(name))
     starts = starts.cumsum()

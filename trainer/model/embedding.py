@@ -42,7 +42,7 @@ class Embedding:
 
     def table(self, rows: slice = slice(None)) -> pa.Table:
         """This rank's vertices, as they are stored."""
-        columns = {name: _to_arrow(table[rows]) for name, table in self.columns.items()}
+        columns = {name: to_arrow(table[rows]) for name, table in self.columns.items()}
         return pa.table({"id": self.directory.typed(self.directory.ids[rows]), **columns})
 
     def save(self, folder: FolderWriter, name: str) -> None:
@@ -79,7 +79,7 @@ class Embedding:
         return cls(directory, columns)
 
 
-def _to_arrow(table: np.ndarray) -> pa.Array:
+def to_arrow(table: np.ndarray) -> pa.Array:
     if table.ndim == 1:
         return pa.array(table)
     return pa.FixedSizeListArray.from_arrays(pa.array(table.reshape(-1)), table.shape[1])

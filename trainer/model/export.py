@@ -1,7 +1,5 @@
 """Vectors for other tools, in the units of the user's values."""
 
-from collections.abc import Callable
-
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
@@ -9,6 +7,7 @@ import pyarrow.compute as pc
 from grabi.partition.comm import Group
 from grabi.partition.edges import SIDES
 from grabi.partition.files import Place
+from grabi.trainer.model.embedding import to_arrow
 from grabi.trainer.model.model import Model
 from grabi.trainer.results import ResultFile
 
@@ -19,7 +18,7 @@ def export(
     model: Model, place: Place, format_: str, fold_biases: bool, spreadsheet_safe: bool
 ) -> None:
     """A prediction is mean + user bias + item bias + x·y. With `fold_biases` it is x·y alone."""
-    scale = model.scale
+    scale, alone = model.scale, Group()
     for side in SIDES:
         embedding = model.side(side)
         ids = embedding.directory.typed(embedding.directory.ids)
@@ -35,46 +34,25 @@ def export(
 
         if format_ in ("npy", "all"):
             plain = ids.to_numpy(zero_copy_only=False)
-            arrays = {"": vectors, "_id": plain.astype(str) if plain.dtype == object else plain}
-            for suffix, array in (
-                arrays | {f"_{name}": array for name, array in extras.items()}
-            ).items():
-                with (place / f"{side}{suffix}.npy").create() as stream:
-                    np.save(stream, array, allow_pickle=False)
-        for kind, spell in (("parquet", _as_lists), ("tsv", _as_columns)):
-            if format_ in (kind, "all"):
-                _write(
-                    place / f"{side}.{kind}",
-                    pa.table({"id": ids, **extras}),
-                    vectors,
-                    spell,
-                    spreadsheet_safe,
-                )
+            _save(place / f"{side}.npy", vectors)
+            _save(place / f"{side}_id.npy", plain.astype(str) if plain.dtype == object else plain)
+            for name, array in extras.items():
+                _save(place / f"{side}_{name}.npy", array)
+        for kind in ("parquet", "tsv") if format_ == "all" else {format_} - {"npy"}:
+            with ResultFile(place / f"{side}.{kind}", True, alone, spreadsheet_safe) as file:
+                for block in alone.blocks(len(ids), max(1, BLOCK_NUMBERS // vectors.shape[1])):
+                    columns = {name: array[block] for name, array in {"id": ids, **extras}.items()}
+                    file.write(pa.table(columns | _vector_columns(vectors[block], kind)))
     mean = 0.0 if fold_biases else scale.mean
     (place / "export.json").write_json({"mean": mean, "low": scale.low, "high": scale.high})
 
 
-def _write(
-    place: Place,
-    table: pa.Table,
-    vectors: np.ndarray,
-    spell: Callable[[np.ndarray], dict],
-    safe: bool,
-) -> None:
-    world = Group()
-    with ResultFile(place, True, world, safe) as file:
-        for block in world.blocks(len(table), max(1, BLOCK_NUMBERS // vectors.shape[1])):
-            file.write(
-                pa.table(
-                    dict(zip(table.column_names, table[block].columns, strict=True))
-                    | spell(vectors[block])
-                )
-            )
+def _save(place: Place, array: np.ndarray) -> None:
+    with place.create() as stream:
+        np.save(stream, array, allow_pickle=False)
 
 
-def _as_lists(vectors: np.ndarray) -> dict[str, pa.Array]:
-    return {"vector": pa.FixedSizeListArray.from_arrays(vectors.reshape(-1), vectors.shape[1])}
-
-
-def _as_columns(vectors: np.ndarray) -> dict[str, np.ndarray]:
+def _vector_columns(vectors: np.ndarray, kind: str) -> dict[str, pa.Array | np.ndarray]:
+    if kind == "parquet":
+        return {"vector": to_arrow(vectors)}
     return {f"v{number}": column for number, column in enumerate(vectors.T)}

@@ -28,10 +28,8 @@ def fold_in(model: Model, history: Graph) -> tuple[np.ndarray, np.ndarray, Lists
     numbers = model.items.directory.find(history.items.fetch_ids())
     values = np.ones(len(edges), np.float32) if edges.values is None else edges.values
     counted = (numbers != UNKNOWN)[edges.items] & (algo.fits_ratings | (values != 0))
-    starts, neighbours = (
-        arrays.offsets(edges.users[counted], len(history.users)),
-        edges.items[counted],
-    )
+    starts = arrays.offsets(edges.users[counted], len(history.users))
+    neighbours = edges.items[counted]
 
     vectors, biases = (
         torch.from_numpy(table).float() for table in model.items.fetch(numbers, "vector", "bias")

@@ -69,20 +69,11 @@ def recommendations(model: Model, query: Query, history: Graph | None = None) ->
             vectors[rows[block]], biases[rows[block]], cold[block], excluded, query.k
         )
 
-    id_type = (
-        model.side(side).directory.id_type
-        if not history or query.ids is not None
-        else known.id_type
-    )
+    from_history = history and query.ids is None
+    id_type = (known if from_history else model.side(side).directory).id_type
     names = side.removesuffix("s"), other(side).removesuffix("s")
-    yield from _tables(
-        names,
-        _typed(ids, id_type, known),
-        ranker.candidates,
-        query.k,
-        best,
-        cold if query.flag_fallback else None,
-    )
+    typed, flags = _typed(ids, id_type, known), cold if query.flag_fallback else None
+    yield from _tables(names, typed, ranker.candidates, query.k, best, flags)
 
 
 def neighbours(model: Model, query: Query) -> Iterator[pa.Table]:

@@ -20,19 +20,7 @@ def render(summary: dict[str, Any], samples: pa.Table) -> str:
         ("Layout", _layout(summary)),
         ("Where the time went", _time(summary)),
         ("Sample recommendations", _samples(samples)),
-        (
-            "Options",
-            [
-                table(
-                    ["Key", "Value"],
-                    [
-                        [f"algo.{k}", str(v)]
-                        for k, v in algo.items()
-                        if k != "name" and v is not None
-                    ],
-                )
-            ],
-        ),
+        ("Options", _options(algo)),
     ]
     body = [tag("section", tag("h2", name), *parts) for name, parts in sections]
     return page(f"grabi: {title}", tag("h1", title), tag("p", lead), *body)
@@ -107,3 +95,8 @@ def _samples(samples: pa.Table) -> Iterator[Html]:
     yield tag(
         "div", *(table([f"User {user}", "Score"], rows) for user, rows in lists.items()), kind="row"
     )
+
+
+def _options(algo: dict[str, Any]) -> Iterator[Html]:
+    given = {key: value for key, value in algo.items() if key != "name" and value is not None}
+    yield table(["Key", "Value"], [[f"algo.{key}", str(value)] for key, value in given.items()])

@@ -18,10 +18,8 @@ def sample_recommendations(model: Model) -> pa.Table:
     count = min(USERS, len(model.users.directory))  # the first numbers are a hashed sample
     edges = graph.edges[: graph.starts("users")[np.searchsorted(graph.users.numbers, count)]]
     route = Route(world, np.zeros(len(edges), np.int32))
-    users, items = (
-        route.send(graph.users.numbers[edges.users]),
-        route.send(graph.items.numbers[edges.items]),
-    )
+    users = route.send(graph.users.numbers[edges.users])
+    items = route.send(graph.items.numbers[edges.items])
     numbers = np.arange(count * (world.rank == 0), dtype=np.int32)
     starts = arrays.offsets(users, len(numbers))
     seen = Lists(starts, arrays.grouped(items, users, starts))

@@ -18,10 +18,8 @@ _POWERS = 256
 
 def anneal(graph: Hypergraph, parts: np.ndarray, caps: np.ndarray, schedule: np.ndarray) -> float:
     """Improve `parts` with a pass for each q, and return the mirrors. Part −1 means none yet."""
-    tolls, costs = (
-        np.empty((len(graph.net_weights), WAYS), np.float32),
-        np.empty((1, WAYS), np.float32),
-    )
+    tolls = np.empty((len(graph.net_weights), WAYS), np.float32)
+    costs = np.empty((1, WAYS), np.float32)
     price = LOAD_PRICE * len(graph.nets) / graph.node_weights.sum()
     return _anneal(
         graph,
@@ -48,12 +46,10 @@ def _anneal(
     cost_row: np.ndarray,
     price: np.float32,
 ) -> float:
-    starts, nets, weights, net_weights = (
-        graph.node_starts,
-        graph.nets,
-        graph.node_weights,
-        graph.net_weights,
-    )
+    starts = graph.node_starts
+    nets = graph.nets
+    weights = graph.node_weights
+    net_weights = graph.net_weights
     counts, loads = np.zeros((len(net_weights), WAYS), np.int32), np.zeros(WAYS, np.int64)
     for node, part in enumerate(parts):
         if part >= 0:

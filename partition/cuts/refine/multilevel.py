@@ -11,11 +11,9 @@ COARSEST = 200  # nodes per part
 HEAVIEST = 1 / 20  # of a part, for a cluster
 MOST_ATTEMPTS = 8
 # The q of each pass: on the coarsest graph, on each finer one, and on the graph itself.
-FIRST, MIDDLE, LAST = (
-    np.linspace(0.9, 0.05, 16),
-    np.linspace(0.6, 0.05, 3),
-    np.linspace(0.6, 0.05, 5),
-)
+FIRST = np.linspace(0.9, 0.05, 16)
+MIDDLE = np.linspace(0.6, 0.05, 3)
+LAST = np.linspace(0.6, 0.05, 5)
 
 
 def divide(graph: Hypergraph, shards: int, cap: int, random: np.random.Generator) -> np.ndarray:

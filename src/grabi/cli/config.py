@@ -24,20 +24,8 @@ from grabi.trainer.algorithms.options import ALGORITHMS
 from grabi.trainer.job import Job
 
 _PATHS = {
-    "hydra.sweep.dir",
-    "data.path",
-    "data.test_path",
-    "data.shards",
-    "out",
-    "model",
-    "partition.table",
-    "init",
-    "users",
-    "items",
-    "history",
-    "allow",
-    "deny",
-    "titles",
+    *("data.path", "data.test_path", "data.shards", "partition.table", "hydra.sweep.dir"),
+    *("out", "model", "init", "users", "items", "history", "allow", "deny", "titles"),
 }
 _COLUMNS = {"data.user", "data.item", "data.value", "data.time"}
 

@@ -21,9 +21,11 @@ from grabi.trainer.metrics import Evaluation
 from grabi.trainer.model import export as exports
 from grabi.trainer.model import queries
 from grabi.trainer.model.model import Model
+from grabi.trainer.predictions import predictions
 from grabi.trainer.preparation import Preparer
-from grabi.trainer.results import ResultFile, Titles, predictions
+from grabi.trainer.results import ResultFile
 from grabi.trainer.runtime import computing
+from grabi.trainer.titles import Titles
 
 
 def train(job: Job, world: Group, display: Display) -> None:

@@ -1,14 +1,12 @@
-"""Every call to torch.distributed, and the count of the bytes that they send.
+"""The collectives, and the count of the bytes that they send.
 
 A group of one rank makes no call at all, so one process runs the same code as a cluster.
 """
 
-import atexit
 import contextlib
 import json
 import os
 import socket
-import threading
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from datetime import timedelta
@@ -20,8 +18,8 @@ import torch
 import torch.distributed as dist
 from torch import Tensor
 
-from grabi.partition.errors import GrabiError, LostRank
-from grabi.partition.roll_call import PATIENCE_SECONDS, RollCall, fresh_prefix, within
+from grabi.partition.comm.roll_call import watched
+from grabi.partition.errors import GrabiError
 
 
 @dataclass
@@ -94,14 +92,14 @@ class Group:
             # NCCL wants every rank in every call, even with nothing to say.
             self._trade_on_gpus(leaving, arriving)
         elif transfers:
-            with _watched():
+            with watched():
                 for request in dist.batch_isend_irecv(transfers):
                     request.wait()
 
     def _trade_on_gpus(self, leaving: Sequence[Tensor], arriving: Sequence[Tensor]) -> None:
         inputs, outputs = list(leaving), list(arriving)
         inputs[self.rank], outputs[self.rank] = (leaving[0].new_empty(0) for _ in range(2))
-        with _watched():
+        with watched():
             dist.all_to_all(outputs, inputs, group=self.handle)
 
     def swap_counts(self, sends: Sequence[int]) -> list[int]:
@@ -198,7 +196,7 @@ class Group:
         if self.size == 1:
             return Group()
         if self._twin is None:
-            with _watched(), _patient_threads():
+            with watched(), patient_threads():
                 handle = dist.new_group(timeout=self.timeout, backend="gloo")
             self._twin = Group(self.rank, self.size, Meter(), handle, self.timeout)
         return self._twin
@@ -220,7 +218,7 @@ class Group:
             return self
         if size == 1:
             return Group(meter=self.meter)
-        with _watched(), _patient_threads():  # subgroups do not inherit the timeout
+        with watched(), patient_threads():  # subgroups do not inherit the timeout
             handle, _ = dist.new_subgroups_by_enumeration(members.tolist(), self.timeout)
         return Group(dist.get_rank(handle), size, self.meter, handle, self.timeout)
 
@@ -236,83 +234,8 @@ class Group:
         return hosts[: self.rank].count(hosts[self.rank]), hosts.count(hosts[self.rank])
 
 
-ALONE = Group()
-_world: Group | None = None
-_roll_call: RollCall | None = None
-
-
-def launched() -> bool:
-    """Whether this process is already one rank of a job, as under torchrun."""
-    return dist.is_initialized() or {"RANK", "WORLD_SIZE", "MASTER_ADDR"} <= os.environ.keys()
-
-
-def join(timeout: float, meeting: tuple[str, int, int] | None = None) -> Group:
-    """All ranks of the job. They meet as torchrun arranged, or at (file, rank, size).
-
-    The process group is made once, because making it again breaks a sweep under torchrun.
-    """
-    global _world, _roll_call
-    if _world is None:
-        limit = timedelta(seconds=timeout)
-        if not dist.is_initialized():
-            with _watched():
-                if meeting:
-                    path, rank, size = meeting
-                    store: Any = dist.FileStore(path, -1)
-                else:
-                    store, rank, size = next(dist.rendezvous("env://", timeout=limit))
-                    store = dist.PrefixStore(fresh_prefix(store, rank, size, timeout), store)
-                roll_call = RollCall(store.clone(), rank, size)
-                # Control data stays on gloo. NCCL connects only if a GPU tensor is ever sent.
-                gpus = torch.cuda.is_available() and dist.is_nccl_available()
-                with _patient_threads():
-                    dist.init_process_group(
-                        "cpu:gloo,cuda:nccl" if gpus else "gloo", None, limit, size, rank, store
-                    )
-            _roll_call = roll_call
-            atexit.register(_leave, roll_call)
-        _world = Group(dist.get_rank(), dist.get_world_size(), timeout=limit)
-    return _world
-
-
-def _leave(roll_call: RollCall) -> None:
-    roll_call.stop()
-    if dist.is_initialized():
-        dist.destroy_process_group()
-
-
 @contextlib.contextmanager
-def speaking_for_host() -> Iterator[bool]:
-    """True on the first rank of each host to get here. The others wait until it is done.
-
-    torchrun kills all ranks when one exits, so that one must not leave before the last word.
-    """
-    key = "last word " + " ".join(
-        os.environ.get(name, "") for name in ("GROUP_RANK", "TORCHELASTIC_RESTART_COUNT")
-    )
-    patience = timedelta(seconds=PATIENCE_SECONDS)
-
-    def queue() -> tuple[Any, bool]:
-        store = (
-            _roll_call.store if _roll_call else next(dist.rendezvous("env://", timeout=patience))[0]
-        )
-        return store, store.add(key, 1) == 1
-
-    # With no store in reach, the host's first rank speaks.
-    store, first = within(PATIENCE_SECONDS, queue) or (
-        None,
-        os.environ.get("LOCAL_RANK", "0") == "0",
-    )
-    yield first
-    if store is not None:
-        said = f"{key} said"
-        within(
-            PATIENCE_SECONDS, lambda: store.set(said, "") if first else store.wait([said], patience)
-        )
-
-
-@contextlib.contextmanager
-def _patient_threads() -> Iterator[None]:
+def patient_threads() -> Iterator[None]:
     """Threads started meanwhile do not preempt others when they wake.
 
     gloo's I/O thread spins on a lock that the sender holds. If it takes the sender's core to do
@@ -332,19 +255,3 @@ def _as_bytes(array: np.ndarray) -> Tensor:
     if not array.size:
         return torch.empty(0, dtype=torch.uint8)
     return torch.from_numpy(array.reshape(-1).view(np.uint8))
-
-
-@contextlib.contextmanager
-def _watched() -> Iterator[None]:
-    """Around a wait for other ranks. If it fails, find out which is to blame."""
-    roll_call = _roll_call if threading.current_thread() is threading.main_thread() else None
-    if roll_call:
-        roll_call.waiting = True
-    try:
-        yield
-    except RuntimeError as error:
-        if _roll_call and _world and _world.timeout:
-            raise LostRank(_roll_call.verdict(_world.timeout.total_seconds())) from error
-        raise LostRank(f"Cannot reach the other ranks: {str(error).splitlines()[0]}") from error
-    if roll_call:
-        roll_call.waiting = False

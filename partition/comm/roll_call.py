@@ -4,9 +4,8 @@ import contextlib
 import itertools
 import threading
 import time
-import uuid
-from collections.abc import Callable
-from typing import Any, TypeVar
+from collections.abc import Callable, Iterator
+from typing import Any, ClassVar, TypeVar
 
 from grabi.partition.errors import LostRank
 
@@ -19,8 +18,11 @@ PATIENCE_SECONDS = 5.0
 class RollCall:
     """Each rank keeps saying that it lives, and whether it is waiting for another."""
 
-    def __init__(self, store: Any, rank: int, size: int) -> None:
-        self.store, self.rank, self.size = store, rank, size
+    #: The job's, once its ranks have met.
+    current: ClassVar["RollCall | None"] = None
+
+    def __init__(self, store: Any, rank: int, size: int, timeout: float) -> None:
+        self.store, self.rank, self.size, self.timeout = store, rank, size, timeout
         self.waiting = False
         self._beat(0)
         self._stopped = threading.Event()
@@ -31,13 +33,13 @@ class RollCall:
         self._stopped.set()
         self._thread.join(BEAT_SECONDS)
 
-    def verdict(self, timeout: float) -> str:
+    def verdict(self) -> str:
         """The first rank to reach a verdict speaks for all, as the others may leave before long."""
-        return within(2 * PATIENCE_SECONDS, lambda: self._agree(timeout)) or (
+        return within(2 * PATIENCE_SECONDS, self._agree) or (
             f"Rank {self.rank} cannot reach rank 0: its host has died, or a link is cut."
         )
 
-    def _agree(self, timeout: float) -> str:
+    def _agree(self) -> str:
         if self.store.check(["verdict"]):
             return self.store.get("verdict").decode()
         before = self._listen()
@@ -46,10 +48,10 @@ class RollCall:
         silent = [rank for rank, beat in after.items() if beat == before[rank]]
         busy = [rank for rank, beat in after.items() if beat.endswith(b"False")]
         if silent:
-            verdict = f"{_named(silent)} died, froze or lost its link."
+            verdict = f"{named(silent)} died, froze or lost its link."
         elif busy:
             verdict = (
-                f"{_named(busy)} stalled, and kept the others waiting past timeout={timeout:g}."
+                f"{named(busy)} stalled, and kept the others waiting past timeout={self.timeout:g}."
             )
         else:
             verdict = f"Rank {self.rank} lost its link to another rank, though all are alive."
@@ -72,26 +74,21 @@ class RollCall:
                 self._beat(number)
 
 
-def fresh_prefix(store: Any, rank: int, size: int, timeout: float) -> str:
-    """A name that all ranks agree on, and that no earlier attempt at the job has used.
-
-    torchrun keeps its store across restarts, with the addresses of the dead ranks in it.
-    """
-    mine, deadline = uuid.uuid4().hex, time.monotonic() + timeout
-    if rank:
-        store.set(f"hello {rank}", mine)
-        prefix = store.get(f"answer {mine}").decode()
-        store.set(f"{prefix} heard {rank}", "")
-        return prefix
-    absent = list(range(1, size))
-    while absent := [other for other in absent if not store.check([f"{mine} heard {other}"])]:
-        if time.monotonic() > deadline:
-            raise LostRank(f"{_named(absent)} did not join the job within timeout={timeout:g}.")
-        for other in absent:
-            if store.check([f"hello {other}"]):
-                store.set(f"answer {store.get(f'hello {other}').decode()}", mine)
-        time.sleep(0.02)
-    return mine
+@contextlib.contextmanager
+def watched() -> Iterator[None]:
+    """Around a wait for other ranks. If it fails, find out which is to blame."""
+    roll_call = RollCall.current
+    heard = roll_call if threading.current_thread() is threading.main_thread() else None
+    if heard:
+        heard.waiting = True
+    try:
+        yield
+    except RuntimeError as error:
+        if roll_call:
+            raise LostRank(roll_call.verdict()) from error
+        raise LostRank(f"Cannot reach the other ranks: {str(error).splitlines()[0]}") from error
+    if heard:
+        heard.waiting = False
 
 
 def within(seconds: float, ask: Callable[[], T]) -> T | None:
@@ -108,5 +105,5 @@ def within(seconds: float, ask: Callable[[], T]) -> T | None:
     return answers[0] if answers else None
 
 
-def _named(ranks: list[int]) -> str:
+def named(ranks: list[int]) -> str:
     return f"Rank {ranks[0]}" + (f" (like {len(ranks) - 1} more)" if len(ranks) > 1 else "")
