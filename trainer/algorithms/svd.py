@@ -38,8 +38,9 @@ class SVDSolver(Solver):
         self.norm = math.sqrt(grid.total(self.baseline)[0]) or 1.0  # R is divided by it
 
         self.width, self.eps = len(self.side.columns.mine), torch.finfo(self.side.values.dtype).eps
-        #: The kept Ritz vectors, and then the block that comes next. Zero columns are unused.
-        self.basis = self.side.values.new_zeros(self.side.masters, (KEPT + 1) * self.width)
+        #: The kept Ritz vectors, the next block, and room for an epoch. Zero columns are unused.
+        self.basis = self.side.values.new_zeros(self.side.masters, (KEPT + ADDED + 1) * self.width)
+        self.blocks = self.basis.split(self.width, 1)
         # An unused column has the eigenvalue −1, so that it sorts below a true zero.
         self.numbers = {"eigenvalues": [-1.0] * (KEPT * options.dim)}
         self._start_from(self.random_vectors(self.side, -1, 1))
@@ -53,16 +54,15 @@ class SVDSolver(Solver):
             self._start_from(vectors + 1e-4 * self.random_vectors(side, -1, 1))
 
     def _start_from(self, vectors: Tensor) -> None:
-        block = self.basis[:, KEPT * self.width :].copy_(vectors[: self.side.masters])
+        block = vectors[: self.side.masters]
         self.numbers["used"] = self._orthonormalize(block)[1]
+        self.blocks[KEPT].copy_(block)
 
     def epoch(self, number: int) -> float:
         side, dim, width = self.side, self.options.dim, self.width
         size, used, self._items = (KEPT + ADDED) * dim, self.numbers["used"], None
         projected = np.diag(self.numbers["eigenvalues"] + [0.0] * (ADDED * dim))
-        basis = self.basis.new_empty(len(self.basis), (KEPT + ADDED + 1) * width)
-        basis[:, : (KEPT + 1) * width] = self.basis
-        blocks = basis.split(width, 1)
+        basis, blocks = self.basis, self.blocks
 
         for step in range(KEPT, KEPT + ADDED):
             first, stop = step * dim, (step + 1) * dim
@@ -78,7 +78,8 @@ class SVDSolver(Solver):
 
         values, vectors = _descending(projected)
         kept = basis.new_tensor(vectors[:, : KEPT * dim].copy())
-        self.basis = torch.cat([side.times(basis[:, :-width], kept), blocks[-1]], 1)
+        basis[:, : KEPT * width] = side.times(basis[:, :-width], kept)
+        blocks[KEPT].copy_(blocks[-1])
         self.numbers = {"eigenvalues": values[: KEPT * dim].tolist(), "used": used}
 
         residuals = np.linalg.norm(weights[size:] @ vectors[-dim:, :dim], axis=0)
@@ -95,14 +96,14 @@ class SVDSolver(Solver):
         return {"vector": vectors, "bias": side.zeros()}
 
     def _signed_items(self) -> Tensor:
-        side, found = self.grid.items, self.basis[:, : self.width].contiguous()
+        side, found = self.grid.items, self.blocks[0].contiguous()
         items = found if side is self.side else self._item_vectors(found)
         # Positive weights make the leading vector positive, and uneven ones avoid a tie.
         signs = torch.where(side.gram(side.random_rows(np.uint64(0), 1, 2), items)[0] < 0, -1, 1)
         return side.times(items, signs.to(items).diag())
 
     def state(self, side: Side) -> dict[str, Tensor]:
-        return {"basis": self.basis} if side is self.side else {}
+        return {"basis": self.basis[:, : (KEPT + 1) * self.width]} if side is self.side else {}
 
     def report(self) -> dict[str, Any]:
         shares = np.clip(self.numbers["eigenvalues"][: self.options.dim], 0, None)

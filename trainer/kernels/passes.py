@@ -26,6 +26,7 @@ from grabi.partition.row_vectors import (
 )
 
 AHEAD = 32  # edges between a neighbour's prefetch and its use
+_SECOND_LEVEL_BYTES = 1 << 20  # a table that fits in that cache needs no prefetching
 _WIDEST_FOUR = 256  # wider rows gain nothing from going four at a time, and compile slowly
 _WIDEST_HELD = 64 if REGISTER_LANES == 16 else 16  # four such rows fit in the registers
 NO_BIASES = np.zeros(0, np.float32)
@@ -69,7 +70,18 @@ def fetch(others: ndarray, neighbours: ndarray, edge: int, ahead: int) -> object
 
 
 @inline
-def four_rows(others: ndarray, neighbours: ndarray, edge: int) -> tuple[object, ...]:
+def end_of_fours(others: ndarray, first: int, stop: int) -> int:
+    """Edges go four at a time up to here."""
+    return stop - (stop - first) % 4 if lanes(others) <= _WIDEST_FOUR else first
+
+
+@inline
+def four_rows(others: ndarray, neighbours: ndarray, edge: int, ahead: int) -> tuple[object, ...]:
+    """`fetch`, for four edges."""
+    if ahead:
+        coming = min(edge + ahead, len(neighbours) - 4)
+        for offset in range(4):
+            prefetch(others, neighbours[uint64(coming + offset)])
     a, b = fetch(others, neighbours, edge, 0), fetch(others, neighbours, edge + 1, 0)
     return a, b, fetch(others, neighbours, edge + 2, 0), fetch(others, neighbours, edge + 3, 0)
 
@@ -88,13 +100,9 @@ def residual(
     first, stop = starts[uint64(row)], starts[uint64(row + 1)]
     total, ones = zero(others), quad(1, 1, 1, 1)
     errors = costs = quad(0, 0, 0, 0)
-    rest = stop - (stop - first) % 4 if lanes(others) <= _WIDEST_FOUR else first
+    rest = end_of_fours(others, first, stop)
     for edge in range(first, rest, 4):
-        if ahead:
-            coming = min(edge + ahead, len(neighbours) - 4)
-            for offset in range(4):
-                prefetch(others, neighbours[uint64(coming + offset)])
-        a, b, c, d = four_rows(others, neighbours, edge)
+        a, b, c, d = four_rows(others, neighbours, edge, ahead)
         scores = axpy(bias, ones, dots(x, a, b, c, d))
         if len(other_biases):
             offsets = quad(
@@ -107,7 +115,7 @@ def residual(
         wanted = four_terms(targets, edge)
         e = axpy(-1, multiply(four_terms(weights, edge), scores), wanted)
         if lanes(others) > _WIDEST_HELD:  # reading them again is cheaper than spilling them
-            a, b, c, d = four_rows(others, neighbours, opaque(edge))
+            a, b, c, d = four_rows(others, neighbours, opaque(edge), 0)
         total = axpy(lane(e, 1), b, axpy(lane(e, 0), a, total))
         total = axpy(lane(e, 3), d, axpy(lane(e, 2), c, total))
         errors = axpy(1, e, errors)
@@ -151,10 +159,17 @@ def neighbour_sum(
     others: ndarray,
     out: ndarray,
 ) -> None:
+    ahead = AHEAD if len(others) * others.itemsize > _SECOND_LEVEL_BYTES else 0
     for row in range(first, stop):
-        total = zero(others)
-        for edge in range(starts[row], starts[row + 1]):
-            total = axpy(term(weights, edge), fetch(others, neighbours, edge, AHEAD), total)
+        total, start, end = zero(others), starts[uint64(row)], starts[uint64(row + 1)]
+        rest = end_of_fours(others, start, end)
+        for edge in range(start, rest, 4):
+            a, b, c, d = four_rows(others, neighbours, edge, ahead)
+            near = axpy(term(weights, edge), a, scale(term(weights, edge + 1), b))
+            near = axpy(term(weights, edge + 2), c, axpy(term(weights, edge + 3), d, near))
+            total = axpy(1, near, total)  # so that only one step waits for the last four
+        for edge in range(rest, end):
+            total = axpy(term(weights, edge), fetch(others, neighbours, edge, ahead), total)
         store(out, row, total)
 
 
