@@ -1,6 +1,7 @@
 """grabi and its peers behind one interface: train, then say how long it took and how well."""
 
 import contextlib
+import functools
 import tempfile
 import time
 import warnings
@@ -12,6 +13,8 @@ import numpy as np
 from graphs import Split
 
 import grabi
+
+_CMFREC_PENALTY = 10.0  # its default, for vectors and biases alike
 
 
 @dataclass
@@ -45,24 +48,36 @@ def ours(split: Split, algo: Any, threads: int, error: Callable[[Any], float]) -
 
 
 def als(split: Split, dim: int, threads: int) -> list[Contender]:
-    """Test RMSE. Both take 3 CG steps on one loss, with the penalty that suits the graph."""
+    """Test RMSE, with 3 CG steps. Each tool's default penalties are scaled to suit the graph."""
+    return [
+        tool(split, dim, threads, _best_strength(tool, split, threads))
+        for tool in (_our_als, _cmfrec_als)
+    ]
+
+
+@functools.cache
+def _best_strength(tool: Callable[..., Contender], split: Split, threads: int) -> float:
+    if not len(split.test):
+        return 1.0
+    strengths = (0.125, 0.25, 0.5, 1.0, 2.0)
+    return min(strengths, key=lambda strength: tool(split, 20, threads, strength).fit(6).error())
+
+
+def _our_als(split: Split, dim: int, threads: int, strength: float) -> Contender:
+    reg, per_edge = strength * grabi.ALS.reg, strength * grabi.ALS.reg_per_edge
+    algo = grabi.ALS(dim=dim, reg=reg, reg_per_edge=per_edge, bias_reg=strength * _CMFREC_PENALTY)
+    return ours(split, algo, threads, split.rmse_of)
+
+
+def _cmfrec_als(split: Split, dim: int, threads: int, strength: float) -> Contender:
     import cmfrec
 
     matrix = split.matrix.tocoo()
-    spread = float(matrix.data.std(dtype=np.float64))  # grabi penalizes standardized vectors
 
-    def penalized(penalty: float) -> Contender:
-        algo = grabi.ALS(dim=dim, reg=penalty / spread, reg_per_edge=0, bias_reg=penalty)
-        return ours(split, algo, threads, split.rmse_of)
-
-    penalty = 10.0  # cmfrec's default
-    if len(split.test):
-        penalty = min((5.0, 10.0, 20.0, 40.0), key=lambda each: penalized(each).fit(5).error())
-
-    def fit_cmfrec(epochs: int) -> Run:
+    def fit(epochs: int) -> Run:
         model = cmfrec.CMF(
             k=dim,
-            lambda_=penalty,
+            lambda_=strength * _CMFREC_PENALTY,
             niter=epochs,
             max_cg_steps=3,
             finalize_chol=False,
@@ -72,7 +87,7 @@ def als(split: Split, dim: int, threads: int) -> list[Contender]:
         seconds, _ = timed(lambda: model.fit(matrix))
         return Run(seconds, lambda: split.rmse(model.predict(*split.test_pairs)))
 
-    return [penalized(penalty), Contender("cmfrec", fit_cmfrec)]
+    return Contender("cmfrec", fit)
 
 
 def ials(split: Split, dim: int, threads: int) -> list[Contender]:

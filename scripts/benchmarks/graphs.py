@@ -38,7 +38,7 @@ def edges_of(name: str) -> pa.Table:
     return pa.table({"user": users, "item": items, "rating": values.astype(np.float32)})
 
 
-@dataclass
+@dataclass(eq=False)
 class Split:
     train: pa.Table
     test: pa.Table
