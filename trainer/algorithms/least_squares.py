@@ -36,7 +36,10 @@ def conjugate_gradients(
     direction = Factors(*rows.spread(*residual.tensors))
     norm = rows.row_dots(residual, residual)
     share, floor = settled(norm.dtype)
-    enough = share * norm + floor
+    least = problem.penalties[masters].clamp(
+        max=None if x.biases is None else problem.bias_penalty, min=0
+    )
+    enough = share * (norm + least * costs) + floor  # least·costs is at most |pull|²
     moving = torch.ones_like(norm, dtype=torch.bool)
     for step in range(steps):
         p, last = direction.part(masters), step + 1 == steps

@@ -90,11 +90,13 @@ def least_squares(
             x, b = load(rows, row), biases[row] if biased else float32(0)
             sums, bias_sum, cost = residual(edges, first + i, x, b, AHEAD)
             pull = _penalized(x, penalties[row], gram)
-            reached += cost + dot(x, pull) + bias_penalty * b * b
+            paid = dot(x, pull) + bias_penalty * b * b
+            reached += cost + paid
             p[i] = r[i] = axpy(-1, pull, sums)
             pb[i] = rb[i] = biased * (bias_sum - bias_penalty * b)
             norms[i] = dot(r[i], r[i]) + rb[i] * rb[i]
-            enough[i] = settled[0] * norms[i] + settled[1]
+            least = min(penalties[row], bias_penalty) if biased else penalties[row]
+            enough[i] = settled[0] * (norms[i] + least * paid) + settled[1]
 
         for step in range(steps):
             last = step + 1 == steps
