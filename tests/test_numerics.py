@@ -152,6 +152,12 @@ def test_svd_with_equal_or_zero_singular_values(matrix, kernels):
     np.testing.assert_allclose(users.T @ users, np.diag(expected**2), atol=1e-3)
 
 
+def test_svd_keeps_weak_directions_beside_a_dominant_one():
+    matrix = 80 + np.random.default_rng(0).normal(size=(300, 200))
+    found = grabi.fit(table_of(matrix), grabi.SVD(dim=5)).summary["singular_values"]
+    assert found == pytest.approx(np.linalg.svd(matrix)[1][:5], rel=0.01)
+
+
 def test_svd_refuses_more_values_than_there_are():
     with pytest.raises(GrabiError, match=r"algo.dim=15 exceeds the 10 users"):
         grabi.fit(table_of(np.eye(10)), grabi.SVD(dim=15))

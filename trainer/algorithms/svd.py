@@ -131,8 +131,8 @@ class SVDSolver(Solver):
         """Make the last block an orthonormal basis of what it adds, padded with zeros.
 
         Returns the weights of all columns in the block as it was, and the number of new columns.
-        The first pass starts at the block `overlapping`, and lifts weak directions. Later ones
-        remove the rounding that it magnified.
+        The first pass starts at the block `overlapping`, and lifts weak directions, as the second
+        does if any remain. Later ones remove the rounding that this magnified.
         """
         side, dim, block = self.side, self.options.dim, basis[:, -self.width :]
         size = basis.shape[1] // self.width * dim
@@ -144,16 +144,15 @@ class SVDSolver(Solver):
             overlap, own = gram[:-dim], gram[-dim:]
             squares, directions = _descending(own - overlap.T @ overlap)  # by Pythagoras
             noise = self.eps * own.diagonal().max() + torch.finfo(block.dtype).tiny
-            if attempt:
-                alive = squares > 100 * max(noise, self.eps)
-                lengths = np.sqrt(squares.clip(0)) * alive
-            else:
-                lengths = np.sqrt(squares.clip(0) + noise)
+            strong = squares > 0.1 * own.diagonal().max()
+            lifting = attempt == 0 or (attempt == 1 and not strong.all())
+            alive = lifting | (squares > 100 * max(noise, self.eps))
+            lengths = np.sqrt(squares.clip(0) + noise * lifting) * alive
             turn = directions / np.where(lengths, lengths, np.inf)
             block.copy_(side.times(some, some.new_tensor(np.vstack([-overlap @ turn, turn]))))
             weights[skipped * dim : -dim] += overlap @ weights[-dim:]
             weights[-dim:] = (directions * lengths).T @ weights[-dim:]
-            if attempt and (squares[alive] > 0.1 * own.diagonal().max()).all():
+            if not lifting and strong[alive].all():
                 break
         return weights, int(alive.sum())
 
