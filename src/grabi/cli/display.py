@@ -31,6 +31,7 @@ class Display(logging.Handler):
         self._bar: Progress | None = None
 
     def __enter__(self) -> Self:
+        self._logger_before = logger.level, logger.propagate
         logger.addHandler(self)
         logger.setLevel(logging.INFO)
         logger.propagate = False
@@ -39,6 +40,8 @@ class Display(logging.Handler):
     def __exit__(self, *_: object) -> None:
         self._end_bar()
         logger.removeHandler(self)
+        level, logger.propagate = self._logger_before
+        logger.setLevel(level)
 
     def emit(self, record: logging.LogRecord) -> None:
         warning = record.levelno >= logging.WARNING
