@@ -5,6 +5,7 @@ array's type (see `as_rows`), so each width compiles once and is cached.
 """
 
 import functools
+from collections.abc import Sequence
 from typing import Any
 
 import llvmlite.binding
@@ -49,6 +50,16 @@ class Row(types.Type):
             [lane < self.width for lane in range(self.lanes)]
         )
 
+    @property
+    def pieces(self) -> list[tuple[int, "Row"]]:
+        """The runs of lanes in which a row moves, by their first: full registers, then the rest.
+
+        The rest has a narrower register, as a full one would reach into more cache lines.
+        """
+        full = self.width - self.width % REGISTER_LANES
+        runs = (0, full), (full, self.width - full)
+        return [(first, Row(width)) for first, width in runs if width]
+
 
 @register_model(Row)
 class RowModel(models.PrimitiveModel):
@@ -61,14 +72,19 @@ def _address(context: Any, builder: Any, rows_type: Any, rows: Any, index: Any) 
     return builder.bitcast(builder.gep(data, [index]), cgutils.voidptr_t)
 
 
-def _resize(builder: Any, vector: Any, count: int) -> Any:
-    picks = ir.VectorType(I32, count)([min(lane, vector.type.count) for lane in range(count)])
-    return builder.shuffle_vector(vector, vector.type(None), picks)
+def _shuffle(builder: Any, left: Any, right: Any, picks: Sequence[int]) -> Any:
+    return builder.shuffle_vector(left, right, ir.VectorType(I32, len(picks))(list(picks)))
+
+
+def _window(builder: Any, vector: Any, first: int, count: int) -> Any:
+    """`count` lanes from the lane `first` on, with zeros past the vector's end."""
+    picks = [min(lane, vector.type.count) for lane in range(first, first + count)]
+    return _shuffle(builder, vector, vector.type(None), picks)
 
 
 def _spread(builder: Any, number: Any, like: Any) -> Any:
     first = builder.insert_element(like, number, I32(0))
-    return builder.shuffle_vector(first, first, ir.VectorType(I32, like.type.count)(None))
+    return _shuffle(builder, first, first, [0] * like.type.count)
 
 
 def _call(builder: Any, name: str, result: Any, *args: Any, **flags: Any) -> Any:
@@ -81,9 +97,14 @@ def load(_: Any, rows: Any, index: Any) -> Any:
     row = Row(rows.dtype.size // 4)
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        address, blank = _address(context, builder, rows, *args), row.vector(None)
-        name = f"llvm.masked.load.v{row.lanes}f32.p0"
-        return _call(builder, name, row.vector, address, I32(4), row.mask, blank)
+        start, loaded = _address(context, builder, rows, *args), row.vector(None)
+        for first, piece in row.pieces:
+            name = f"llvm.masked.load.v{piece.lanes}f32.p0"
+            address, blank = builder.gep(start, [I32(4 * first)]), piece.vector(None)
+            more = _call(builder, name, piece.vector, address, I32(4), piece.mask, blank)
+            picks = [*range(first), *range(row.lanes, 2 * row.lanes - first)]
+            loaded = _shuffle(builder, loaded, _window(builder, more, 0, row.lanes), picks)
+        return loaded
 
     return row(rows, types.int64), emit
 
@@ -91,9 +112,12 @@ def load(_: Any, rows: Any, index: Any) -> Any:
 @intrinsic
 def store(_: Any, rows: Any, index: Any, row: Any) -> Any:
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
-        address = _address(context, builder, rows, *args[:2])
-        name = f"llvm.masked.store.v{row.lanes}f32.p0"
-        _call(builder, name, ir.VoidType(), args[2], address, I32(4), row.mask)
+        start = _address(context, builder, rows, *args[:2])
+        for first, piece in row.pieces:
+            name = f"llvm.masked.store.v{piece.lanes}f32.p0"
+            address = builder.gep(start, [I32(4 * first)])
+            some = _window(builder, args[2], first, piece.lanes)
+            _call(builder, name, ir.VoidType(), some, address, I32(4), piece.mask)
 
     return types.none(rows, types.int64, row), emit
 
@@ -220,12 +244,9 @@ def dots(_: Any, x: Any, a: Any, b: Any, c: Any, d: Any) -> Any:
     """x·a, x·b, x·c and x·d as a row. Sharing their shuffles takes a third of the work."""
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        def picked(left: Any, right: Any, picks: Any) -> Any:
-            return builder.shuffle_vector(left, right, ir.VectorType(I32, len(picks))(list(picks)))
-
         def runs(vector: Any, width: int) -> list[Any]:
             starts = range(0, vector.type.count, width)
-            return [picked(vector, vector, range(start, start + width)) for start in starts]
+            return [_window(builder, vector, start, width) for start in starts]
 
         def add(left: Any, right: Any) -> Any:
             return builder.fadd(left, right, flags=("contract",))
@@ -236,11 +257,10 @@ def dots(_: Any, x: Any, a: Any, b: Any, c: Any, d: Any) -> Any:
                 [run + p % 4 + width * (p // 4) for run in range(0, width, 4) for p in pattern]
                 for pattern in patterns
             ]
-            return add(*(picked(left, right, some) for some in picks))
+            return add(*(_shuffle(builder, left, right, some) for some in picks))
 
-        padded = max(4, x.lanes)
-        width = min(padded, REGISTER_LANES)
-        first, *rest = (runs(_resize(builder, row, padded), width) for row in args)
+        width = min(max(4, x.lanes), REGISTER_LANES)
+        first, *rest = (runs(row, width) for row in args)
         sums = [
             functools.reduce(
                 add,

@@ -5,7 +5,7 @@ from numpy import float32, ndarray, uint64
 
 from grabi.partition.jit import inline, kernel
 from grabi.partition.row_vectors import axpy, clamp, dot, load, prefetch, scale, store, zero
-from grabi.trainer.kernels.passes import fetch, place, upcoming
+from grabi.trainer.kernels.passes import fetch, foresee, place, upcoming
 from grabi.trainer.kernels.types import Descent
 
 _AHEAD = 16  # each edge prefetches two rows
@@ -51,7 +51,7 @@ def over_edges(
     starts, vertices, rows, biases = side[:4]
     cost = 0.0
     for row in range(first, stop):
-        prefetch(rows, vertices[uint64(min(row + 4, stop - 1))])
+        foresee(rows, vertices, row, stop)
         vertex = uint64(vertices[uint64(row)])
         x, b = load(rows, vertex), biases[vertex]
         total, bias_total, row_cost = zero(rows), float32(0), float32(0)
@@ -83,7 +83,9 @@ def over_sums(
     bias_sums: ndarray,
 ) -> None:
     """Step each row by its sums, which stand at `places` in one or more tables of `length` rows."""
+    vertices, rows = side[1:3]
     for row in range(first, stop):
+        foresee(rows, vertices, row, stop)
         total, bias_total = zero(sums), float32(0)
         for at in range(place(places, row), len(sums), length):
             total, bias_total = axpy(1, load(sums, at), total), bias_total + bias_sums[uint64(at)]

@@ -26,6 +26,7 @@ from grabi.partition.row_vectors import (
 )
 
 AHEAD = 32  # edges between a neighbour's prefetch and its use
+_ROWS_AHEAD = 12
 _SECOND_LEVEL_BYTES = 1 << 20  # a table that fits in that cache needs no prefetching
 _WIDEST_FOUR = 256  # wider rows gain nothing from going four at a time, and compile slowly
 _WIDEST_HELD = 64 if REGISTER_LANES == 16 else 16  # four such rows fit in the registers
@@ -54,6 +55,12 @@ def four_terms(terms: ndarray, edge: int) -> object:
 def place(vertices: ndarray, row: int) -> int:
     """A row's place in its side's tables. An empty `vertices` means that they are the same."""
     return vertices[uint64(row)] if len(vertices) else row
+
+
+@inline
+def foresee(rows: ndarray, vertices: ndarray, row: int, stop: int) -> None:
+    """Call a later row into cache. A batch skips about in its tables, so the CPU cannot guess."""
+    prefetch(rows, place(vertices, min(row + _ROWS_AHEAD, stop - 1)))
 
 
 @inline
@@ -203,6 +210,7 @@ def residuals(
 ) -> None:
     edges = starts, neighbours, targets, weights, others, other_biases
     for row in range(first, stop):
+        foresee(rows, vertices, row, stop)
         vertex = place(vertices, row)
         x, bias = load(rows, vertex), biases[vertex] if len(biases) else float32(0)
         if len(sums):
