@@ -136,9 +136,8 @@ class NMF(Algorithm):
     reg_per_edge: float | None = option(
         None, "added for each of its edges: 0.016, or 0 if missing=zero", least=0
     )
-
     zero_steps: int = option(
-        3, "with missing=zero, the updates that share one pass over the edges", least=1
+        8, "with missing=zero, the updates that share one pass over the edges", least=1
     )
 
     @property
@@ -153,9 +152,8 @@ class NMF(Algorithm):
         if self.fits_ratings:
             side = SideWork(mirror_rows=3, syncs=3, layer_calls=1, edge_passes=2, row_passes=6)
             return Workload(self.dim, side, side, edge_dots=2, edge_memory=2, row_memory=3)
-        side = SideWork(
-            mirror_rows=2, turns=4, syncs=2, layer_calls=2, edge_passes=1, row_passes=6, products=2
-        )
+        side = SideWork(mirror_rows=2, turns=4, syncs=2, layer_calls=2, edge_passes=1)
+        side = replace(side, row_passes=2 * self.zero_steps, products=1 + self.zero_steps)
         return Workload(self.dim, side, side, grams=2, gram_calls=2, edge_memory=2, row_memory=3)
 
 

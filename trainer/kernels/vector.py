@@ -214,8 +214,8 @@ def _runs(adjacency: Adjacency, per_thread: int = 8) -> list[tuple[int, int]]:
 
 
 def _dense_spans(rows: Tensor, columns: int) -> list[slice]:
-    """Waking a thread takes as long as some three million multiply-adds."""
-    return threads.spans(len(rows), 1 + 3 * 10**6 // (rows.shape[1] * columns))
+    """Waking a thread and moving rows to its cache cost some ten million multiply-adds."""
+    return threads.spans(len(rows), 1 + 10**7 // (rows.shape[1] * columns))
 
 
 def _places(adjacency: Adjacency) -> Tensor:
