@@ -120,6 +120,10 @@ def test_help_and_cfg():
     subprocess.run([sys.executable, "-c", heavy], check=True)
 
 
+def test_the_quick_exit_keeps_the_status_of_a_failure():
+    assert command("train", "--no-such-flag").returncode == 2
+
+
 def test_a_config_dir_adds_a_group_entry(tmp_path):
     (tmp_path / "algo").mkdir()
     (tmp_path / "algo" / "wide.yaml").write_text("defaults: [als]\ndim: 77\n")

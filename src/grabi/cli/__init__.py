@@ -1,10 +1,12 @@
 """The command line: `grabi VERB key=value ...`."""
 
+import atexit
 import contextlib
 import gc
 import os
 import signal
 import sys
+from collections.abc import Iterator
 from typing import NoReturn
 
 from grabi.cli.usage import VERBS, usage
@@ -24,11 +26,10 @@ def main() -> None:
             raise unknown("verb", arguments[0], VERBS)
         else:
             _end_with_torchrun()
-            _start_quickly()
-            from grabi.cli.config import run_jobs
+            with _shortcuts():
+                from grabi.cli.config import run_jobs
 
-            run_jobs(arguments[0], arguments[1:])
-            gc.freeze()  # or Python's exit would walk through all of torch's objects
+                run_jobs(arguments[0], arguments[1:])
         sys.stdout.flush()
     except GrabiError as error:
         _fail(str(error), 128 + signal.SIGTERM if isinstance(error, Stopped) else 1)
@@ -48,11 +49,19 @@ class _WithoutPandas:
             raise ModuleNotFoundError(name)
 
 
-def _start_quickly() -> None:
+@contextlib.contextmanager
+def _shortcuts() -> Iterator[None]:
     """Skip work that only a program's owner may skip, and so not the library."""
-    gc.set_threshold(200_000)  # imports make a million objects that all survive
+    gc.set_threshold(1_000_000)  # imports make half as many objects, and nearly all survive
     sys.meta_path.insert(0, _WithoutPandas())
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # its idle threads spin
+    atexit.register(os._exit, 0)  # after all other handlers, and before Python takes torch apart
+    try:
+        yield
+        sys.stdout.flush()
+    except BaseException:
+        atexit.unregister(os._exit)
+        raise
 
 
 def _end_with_torchrun() -> None:
