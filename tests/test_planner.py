@@ -2,6 +2,7 @@
 
 import json
 import logging
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -14,9 +15,13 @@ from grabi.partition import generators
 from grabi.partition.comm import Group
 from grabi.partition.cuts import all_cuts
 from grabi.partition.dataset import load_dataset
+from grabi.partition.edges import SIDES
 from grabi.partition.files import Place
 from grabi.partition.generators.planted import NOISE, log_normal
 from grabi.partition.options import Synthetic
+from grabi.partition.planner.cost import price
+from grabi.partition.planner.counts import count
+from grabi.partition.planner.machine import Machine
 from grabi.partition.planner.sample import Sample
 from grabi.trainer.layout import make_plan
 from support import command
@@ -62,6 +67,31 @@ def test_a_sample_gives_a_plan_almost_as_good(monkeypatch, edges):
     sampled = plan(edges, **keys)
     assert len(sampled.placement.assigned) == len(edges)
     assert sampled.cost.seconds <= 1.3 * exact.cost.seconds
+
+
+@pytest.mark.parametrize("whole", [0, 200])
+def test_split_edges_are_those_of_mirrored_vertices_that_are_not_whole(whole):
+    placement = plan(DENSE, partition="grid").placement
+    graph = placement.graph
+    counts = count(placement, {side: graph.degree_table(side) for side in SIDES}, whole=whole)
+    for side in SIDES:
+        shards = pd.Series(placement.assigned).groupby(graph.edges.ends(side))
+        split = (shards.transform("nunique") > 1) & (shards.transform("size") > whole)
+        expected = np.bincount(placement.assigned[split], minlength=8)
+        assert counts[side].split_edges.tolist() == expected.tolist()
+
+
+def test_split_edges_cost_more_only_where_whole_ones_would_stay_in_cache():
+    placement = plan(DENSE, partition="bicut").placement
+    machine = Machine(gbit=10, latency=0, threads=1, memory=1e9, half_wire=False)
+    split = count(placement, {side: placement.graph.degree_table(side) for side in SIDES})
+    whole = {side: replace(has, split_edges=0 * has.edges) for side, has in split.items()}
+
+    def seconds(algo, counts):
+        return price(algo.workload(2000, 300), counts, 1, machine, 4).seconds
+
+    assert seconds(grabi.ALS(), split) > seconds(grabi.ALS(), whole)
+    assert seconds(grabi.SGD(), split) == seconds(grabi.SGD(), whole)
 
 
 def test_whole_is_refused_where_it_cannot_act():
@@ -116,11 +146,11 @@ def generated(world, options, out):
     ids=["powerlaw", "rmat"],
 )
 def test_generated_graphs_are_distinct_skewed_pairs(tmp_path, on_ranks, options):
-    count = generated(Group(), options, tmp_path / "one")
+    written = generated(Group(), options, tmp_path / "one")
     on_ranks(3, generated, options, tmp_path / "three")
     edges = pd.read_parquet(tmp_path / "one")
     assert edges.equals(pd.read_parquet(tmp_path / "three"))
-    assert len(edges) == count and len([*(tmp_path / "one").iterdir()]) > 5
+    assert len(edges) == written and len([*(tmp_path / "one").iterdir()]) > 5
     assert not edges.duplicated(["user", "item"]).any()
     assert all(
         edges[side].value_counts().max() > 5 * edges[side].value_counts().median()
@@ -128,8 +158,8 @@ def test_generated_graphs_are_distinct_skewed_pairs(tmp_path, on_ranks, options)
     )
     if options.kind == "rmat":
         assert not set(edges.user) & set(edges.item)
-        assert 0.3 * 2**16 < count < 0.6 * 2**16
+        assert 0.3 * 2**16 < written < 0.6 * 2**16
     else:
-        assert (count, edges.user.nunique()) == (60_000, 2000)
+        assert (written, edges.user.nunique()) == (60_000, 2000)
         model = grabi.fit(tmp_path / "one", grabi.ALS(dim=32, reg=2), holdout=0.1)
         assert NOISE < model.summary["metrics"]["rmse"] < 0.8 * edges.rating.std()

@@ -10,6 +10,7 @@ from grabi.partition.planner.workload import Workload
 
 # Seconds on one core, fitted roughly to the vector kernels. Bytes need no such figures.
 _EDGE_PASS, _EDGE_PASS_PER_COLUMN = 1.5e-9, 0.04e-9
+_SPLIT_SURCHARGE = 0.25  # on a pass: only a whole vertex's neighbours stay in cache between passes
 _UNFUSED_EDGE = 8e-9  # for each edge dot that leaves a kernel, to be summed across layers
 _ROW_PASS_PER_COLUMN = 0.25e-9
 _MULTIPLY_ADD = 0.03e-9
@@ -37,6 +38,7 @@ def price(work: Workload, counts: Counts, layers: int, machine: Machine, itemsiz
     seconds = gram_numbers * itemsize / machine.bytes_per_second
     steps, messages = 2 * work.gram_calls, 2 * work.gram_calls * (ranks - 1) * ranks
     memory = np.full(shards, _IDLE_BYTES)
+    surcharge = 0 if work.fetched_numbers is None else _SPLIT_SURCHARGE
 
     for side, has in counts.items():
         does = work.side(side)
@@ -50,8 +52,9 @@ def price(work: Workload, counts: Counts, layers: int, machine: Machine, itemsiz
         waited = layered.max() + mirror * np.maximum(has.mirrors, has.mirrored).max()
         waited += fetched * np.maximum(has.read, has.readers).max()
 
+        edges = has.edges + surcharge * has.split_edges
         computed = (
-            has.edges * does.edge_passes * (_EDGE_PASS + _EDGE_PASS_PER_COLUMN * width)
+            edges * does.edge_passes * (_EDGE_PASS + _EDGE_PASS_PER_COLUMN * width)
             + dots * _UNFUSED_EDGE * (layers > 1)
             + (has.masters + has.mirrors) * does.row_passes * width * _ROW_PASS_PER_COLUMN
             + has.masters * does.products * width * work.dim * _MULTIPLY_ADD

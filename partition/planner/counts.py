@@ -15,6 +15,7 @@ class SideCounts:
     """One entry per shard. With batches, a vertex counts once for each that should touch it."""
 
     edges: np.ndarray
+    split_edges: np.ndarray  # those of vertices that are not whole
     masters: np.ndarray
     mirrors: np.ndarray
     mirrored: np.ndarray  # other shards' mirrors of this shard's masters
@@ -22,7 +23,7 @@ class SideCounts:
     read: np.ndarray  # and that others fetch from it
 
     def scaled(self, vertices: float, copies: float, edges: float) -> "SideCounts":
-        factors = {"edges": edges, "masters": vertices}
+        factors = {"edges": edges, "split_edges": edges, "masters": vertices}
         return SideCounts(
             *(getattr(self, f.name) * factors.get(f.name, copies) for f in fields(self))
         )
@@ -53,6 +54,7 @@ def count(
     for side, replicas in placement.replicas.items():
         masters = replicas.masters[replicas.rows]
         split = degrees[side][replicas.rows] > whole
+        partial = split & (replicas.edges < degrees[side][replicas.rows])
         mirrors = split & (replicas.shards != masters)
         rows, readers = np.empty((2, 0), np.int64)
         if whole:
@@ -60,6 +62,7 @@ def count(
             rows, readers = _missing(needed, replicas, split | (replicas.shards == masters), shards)
         mine = [
             np.diff(arrays.offsets(homes[side], shards)),
+            np.bincount(replicas.shards[partial], replicas.edges[partial], shards),
             per_shard(replicas.masters, degrees[side]),
             per_shard(replicas.shards[mirrors], replicas.edges[mirrors]),
             per_shard(masters[mirrors], replicas.edges[mirrors]),
