@@ -175,6 +175,15 @@ def test_svd_fixes_its_signs_and_says_when_it_stops_short(caplog):
     assert "stopped short" in caplog.text
 
 
+@pytest.mark.parametrize("width", [1, 3, 16, 17, 20, 31, 48, 103])
+def test_rows_of_any_width_move_whole_and_alone(width):
+    kernels, rows = VectorKernels(), torch.arange(3.0 * width).view(3, width)
+    expected, one = rows * torch.tensor([[1], [2], [1]]), torch.ones(1)
+    kernels.blend_rows(rows, torch.tensor([1]), one, rows[1:2].clone(), one, floor=0)
+    assert rows.equal(expected)
+    assert kernels.row_dots(rows, torch.ones_like(rows)).equal(rows.sum(1))
+
+
 def test_kernels_for_a_cpu_without_avx_512():
     if platform.machine() != "x86_64":
         pytest.skip("needs an x86 CPU")
@@ -184,8 +193,9 @@ def test_kernels_for_a_cpu_without_avx_512():
         "no:xdist",
         "test_contract.py",
         "test_loop.py",
+        "test_numerics.py",
         "-k",
-        "(als-1-1-numba) or sgd-1-1-numba or top_k",
+        "(als-1-1-numba) or sgd-1-1-numba or top_k or any_width",
     )
     settings = os.environ | {"NUMBA_CPU_NAME": "haswell", "NUMBA_CPU_FEATURES": ""}
     subprocess.run(
