@@ -11,7 +11,7 @@ from graphs import Split
 
 
 def race(contenders: list[Contender], epochs: int, options: argparse.Namespace) -> Iterator[str]:
-    """Table cells for each contender. The goal is the worst of the errors after `epochs`."""
+    """Table cells for grabi beside each peer. The goal is the worst error after `epochs`."""
     for contender in contenders:
         if contender.compiles:
             contender.fit(1)
@@ -24,12 +24,18 @@ def race(contenders: list[Contender], epochs: int, options: argparse.Namespace) 
     errors = {name: measure() for name, measure in errors.items()}
     goal = options.goal or max(errors.values())
 
-    for contender in contenders:
-        mine, ours = median(seconds[contender.name]), median(seconds["grabi"])
-        needed = 0 if options.quick else epochs_to_reach(contender, goal, epochs)
+    pace = {name: median(turns) for name, turns in seconds.items()}
+    reached = {
+        contender.name: f"{epochs_to_reach(contender, goal, epochs) * pace[contender.name]:.2f}"
+        for contender in contenders
+        if not options.quick and errors[contender.name] <= goal
+    }
+    ours, *peers = pace
+    for peer in peers:
         yield (
-            f"{contender.name} | {mine:.4f} | {mine / ours:.1f} | {errors[contender.name]:.4f} | "
-            + ("" if options.quick else f"{needed * mine:.2f} s ({needed})")
+            f"{pace[ours] * 1000:.0f} | {peer} | **{pace[peer] / pace[ours]:.1f}** | "
+            f"{errors[ours]:.4f} / {errors[peer]:.4f} | "
+            f"{reached.get(ours, '–')} / {reached.get(peer, '–')}"
         )
 
 
@@ -43,23 +49,23 @@ def main() -> None:
     parser.add_argument("--graphs", nargs="+", default=["10M"])
     parser.add_argument("--dims", nargs="+", type=int, default=[64])
     parser.add_argument("--epochs", type=int, help="in place of each algorithm's default")
-    parser.add_argument("--goal", type=float, help="an error that all reach, to time them to")
+    parser.add_argument("--goal", type=float, help="the error to time all to")
     parser.add_argument("--threads", type=int, default=2)
     parser.add_argument("--rounds", type=int, default=3)
     parser.add_argument("--quick", action="store_true", help="leave out the time to equal error")
     options = parser.parse_args()
 
     print(
-        "| Graph | Algorithm | D | Tool | s/epoch | × grabi's | Error | To equal error (epochs) |"
+        "| Algorithm | Graph | D | grabi, ms | Peer | × grabi's | Error: grabi / peer "
+        "| Seconds to equal error |\n" + "|---" * 8 + "|"
     )
-    print("|---" * 8 + "|")
     for graph in options.graphs:
         split = Split.of(graph)
         for algo, dim in itertools.product(options.algos, options.dims):
             field, epochs = FIELDS[algo]
             epochs = options.epochs or epochs
             for cells in race(field(split, dim, options.threads), epochs, options):
-                print(f"| {graph} | {algo} | {dim} | {cells} |", flush=True)
+                print(f"| {algo} | {graph} | {dim} | {cells} |", flush=True)
 
 
 if __name__ == "__main__":

@@ -1,0 +1,67 @@
+"""Every benchmark in turn, with the options of the published figures. Prints Markdown."""
+
+import argparse
+import os
+import shlex
+import subprocess
+import sys
+from pathlib import Path
+
+_SMALL, _DIMS = "ml-1m gowalla dblp", "--dims 20 64 128"
+_CELLS = f"--graphs 10M {_SMALL} {_DIMS}"
+_HASWELL = "NUMBA_CPU_NAME=haswell NUMBA_CPU_FEATURES="
+
+#: Each part's lines: variables, a benchmark and its options.
+PARTS = {
+    "epochs": [
+        f"epochs --algos als ials --graphs 10M {_DIMS} --epochs 6",
+        f"epochs --algos als ials --graphs {_SMALL} {_DIMS} --epochs 10",
+        f"epochs --algos sgd {_CELLS}",
+        "epochs --algos sgd --graphs ml-1m --dims 32 --goal 0.846 --rounds 5",
+    ],
+    "haswell": [f"{_HASWELL} epochs --epochs 6 --quick"],
+    "spark": [f"epochs --algos spark {_CELLS} --epochs 3 --rounds 1 --quick"],
+    "solvers": ["solvers --graphs kos --rounds 15", "solvers --graphs 10M"],
+    "jobs": [
+        f"commands --parts jobs {_CELLS} --rounds 1",
+        "commands --parts jobs --graphs ml-1m --peers Spark --rounds 1",
+    ],
+    "start_up": ["commands --parts start_up --rounds 15"],
+    "ranks": ["commands --parts ranks --rounds 15"],
+    "around": ["around"],
+    "limits": ["limits"],
+    "cuts": ["cuts"],
+    "papers": ["papers"],
+    "layouts": [
+        "layouts --papers --graphs dblp gowalla --algos als sgd nmf --dim 20",
+        "layouts",
+    ],
+}
+
+
+def run(line: str) -> bool:
+    """Whether it succeeded. A process of its own keeps one benchmark's threads from the next."""
+    words, environment = shlex.split(line), dict(os.environ)
+    while "=" in words[0]:
+        name, _, environment[name] = words.pop(0).partition("=")
+    print(f"\n`{line}`\n", flush=True)
+    script = Path(__file__).with_name(f"{words[0]}.py")
+    return subprocess.call([sys.executable, script, *words[1:]], env=environment) == 0
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--parts", nargs="+", default=list(PARTS), choices=PARTS)
+    failed = []
+    for part in parser.parse_args().parts:
+        print(f"\n## {part}", flush=True)
+        if part == "layouts" and os.geteuid():
+            print("\nLeft out: test hosts need root.")
+        else:
+            failed += [line for line in PARTS[part] if not run(line)]
+    if failed:
+        sys.exit("These failed:\n" + "\n".join(failed))
+
+
+if __name__ == "__main__":
+    main()
