@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 import grabi
 from grabi.partition import ingest
 from grabi.partition.cuts import all_cuts
-from grabi.partition.cuts.grabi import FunctionTable
+from grabi.partition.cuts.grabi import table_sizes
 from grabi.partition.folder import EdgeRows
 from grabi.partition.generators.planted import log_normal
 from grabi.partition.layers import column_slices, gcd_rule
@@ -164,12 +164,10 @@ def test_grabi_deals_a_hub_to_consecutive_shards():
     assert sorted((hub - home) % 8) == [0, 0, 0, 1, 1, 1, 2, 2, 2, 3, 3, 3]
 
 
-def test_the_function_table_is_compressed_and_loses_nothing():
+def test_the_function_table_keeps_runs_short():
     used = [[0, 0], [0, 1, 2, 0], [0, 2], [1]]
     u = np.repeat(np.arange(4), [len(functions) for functions in used])
-    table = FunctionTable.of(u, np.concatenate(used), shards=3)
-    assert [table.functions(vertex) for vertex in range(4)] == [[0], [0, 1, 2], [0, 2], [1]]
-    assert (table.runs, table.size, table.full_size) == ({1: 2}, 7, 11)
+    assert table_sizes(u, np.concatenate(used), shards=3) == (2 + 4 + 3 + 2, 0 + 2 + 3 + 2)
 
 
 def test_ids_that_share_a_factor_still_spread():

@@ -25,8 +25,8 @@ class GraBi(Cut):
         homes = piece.hash_u
         assigned = _deal(piece.starts, homes, shards, per_vertex, per_shard)
 
-        table = FunctionTable.of(piece.u, (assigned - homes[piece.u]) % shards, shards)
-        full, compressed = graph.group.total([table.full_size, table.size]).tolist()
+        sizes = table_sizes(piece.u, (assigned - homes[piece.u]) % shards, shards)
+        full, compressed = graph.group.total(sizes).tolist()
         notes = {"table_words": compressed, "table_saving": 1 - compressed / full}
         return Assignment(assigned, masters=assigned[piece.starts[:-1]], notes=notes)
 
@@ -49,40 +49,17 @@ def _deal(
     return assigned
 
 
-@dataclass
-class FunctionTable:
-    """The hash functions that each u used, compressed. Sizes count ids and function numbers."""
+def table_sizes(u: np.ndarray, functions: np.ndarray, shards: int) -> tuple[int, int]:
+    """The words in the paper's table of the hash functions that each u used: full, and compressed.
 
-    runs: dict[int, int]  # u used 0 to k
-    sets: dict[int, list[int]]  # u skipped a function
-    full_size: int
-
-    @classmethod
-    def of(cls, u: np.ndarray, functions: np.ndarray, shards: int) -> "FunctionTable":
-        """From the function that placed each edge, with the edges grouped by u."""
-        firsts = np.ones(len(u), bool)
-        firsts[1:] = (u[1:] != u[:-1]) | (functions[1:] != functions[:-1])
-        used_by, used = np.divmod(
-            np.unique(u[firsts].astype(np.int64) * shards + functions[firsts]), shards
-        )
-        counts = np.bincount(used_by)
-        stops = np.cumsum(counts)
-        highest = used[stops - 1]
-        unbroken = highest == counts - 1
-        runs = np.flatnonzero(unbroken & (highest > 0))
-        sets = {
-            int(w): used[stops[w] - counts[w] : stops[w]].tolist()
-            for w in np.flatnonzero(~unbroken)
-        }
-        return cls(
-            dict(zip(runs.tolist(), highest[runs].tolist(), strict=True)),
-            sets,
-            len(counts) + len(used),
-        )
-
-    def functions(self, u: int) -> list[int]:
-        return self.sets.get(u) or list(range(self.runs.get(u, 0) + 1))
-
-    @property
-    def size(self) -> int:
-        return 2 * len(self.runs) + sum(1 + len(functions) for functions in self.sets.values())
+    Compressed, it has nothing for {0}, the highest k for a run from 0, and else the whole set.
+    Only its size is needed, because training finds replicas through the directory.
+    """
+    firsts = np.ones(len(u), bool)  # edges come grouped by u, and in sub-chunks
+    firsts[1:] = (u[1:] != u[:-1]) | (functions[1:] != functions[:-1])
+    pairs = np.unique(u[firsts].astype(np.int64) * shards + functions[firsts])
+    used_by, used = np.divmod(pairs, shards)
+    counts = np.bincount(used_by)
+    highest = used[np.cumsum(counts) - 1]
+    words = np.where(highest == counts - 1, 2 * (highest > 0), 1 + counts)
+    return len(counts) + len(used), int(words.sum())
