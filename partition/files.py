@@ -64,6 +64,9 @@ class Place:
     def exists(self) -> bool:
         return self._info().type != fs.FileType.NotFound
 
+    def is_file(self) -> bool:
+        return self._info().is_file
+
     def is_folder(self) -> bool:
         return self._info().type == fs.FileType.Directory
 
@@ -91,7 +94,7 @@ class Place:
                 with self.system.open_output_stream(self.path, compression=None) as stream:
                     yield stream
                 return
-            final = Path(self.path)
+            final = Path(os.path.realpath(self.path))  # a link stays a link
             final.parent.mkdir(parents=True, exist_ok=True)
             draft = final.with_name(f".{final.name}.draft")
             try:
@@ -175,6 +178,8 @@ def explained(place: object, action: str = "read") -> Iterator[None]:
     """Turn a failure of the disk, the network or a decoder into an error that names the file."""
     try:
         yield
+    except BrokenPipeError:  # the reader has had enough, which is no failure
+        raise
     except (OSError, EOFError, pa.ArrowException) as error:
         code = getattr(error, "errno", None)
         reason = os.strerror(code) if code else str(error).strip().splitlines()[0]

@@ -1,4 +1,4 @@
-"""Hashes of ids. Everything random in grabi comes from here, so no layout can change it.
+"""Hashes of ids. Splits, batches and initial values come from here, so no layout changes them.
 
 A vertex's *key* is a fixed 64-bit hash of its id's UTF-8 text. A `salt` names one use of the
 seed, so that the split, the cut and the initial values are independent of each other.
@@ -11,6 +11,7 @@ import numpy as np
 import pyarrow as pa
 
 from grabi.partition import threads
+from grabi.partition.ids import buffers
 from grabi.partition.jit import inline, jit
 
 if TYPE_CHECKING:
@@ -53,18 +54,6 @@ def text_key(text: np.ndarray, start: int, stop: int) -> np.uint64:
     for position in range(start, stop, 8):
         key = mix(key ^ packed(text, position, min(position + 8, stop)))
     return key
-
-
-def buffers(ids: pa.LargeStringArray) -> tuple[np.ndarray, np.ndarray]:
-    """The offsets and bytes of Arrow strings, without a copy."""
-    _, offsets, text = ids.buffers()
-    arrays = (
-        np.frombuffer(offsets or bytes(8), np.int64)[ids.offset : ids.offset + len(ids) + 1],
-        np.frombuffer(text or b"", np.uint8),
-    )
-    for array in arrays:
-        array.flags.writeable = False  # one numba signature, whoever owns the memory
-    return arrays
 
 
 def keys_of(ids: pa.LargeStringArray) -> np.ndarray:

@@ -115,3 +115,15 @@ def types_that_keep(ids: pa.LargeStringArray) -> list[str]:
             return False
 
     return [*filter(keeps, ("int64", "uint64")), "string"]
+
+
+def buffers(ids: pa.LargeStringArray) -> tuple[np.ndarray, np.ndarray]:
+    """The offsets and bytes of Arrow strings, without a copy."""
+    _, offsets, text = ids.buffers()
+    arrays = (
+        np.frombuffer(offsets or bytes(8), np.int64)[ids.offset : ids.offset + len(ids) + 1],
+        np.frombuffer(text or b"", np.uint8),
+    )
+    for array in arrays:
+        array.flags.writeable = False  # one numba signature, whoever owns the memory
+    return arrays

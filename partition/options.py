@@ -135,11 +135,6 @@ class Data(Options):
             not (self.test_path and self.holdout),
             "data.holdout cannot act beside data.test_path. Give one of them.",
         )
-        require(
-            self.split == "random" or self.test_share or self.validation or self.shards,
-            f"data.split={self.split} cannot act, because nothing is held out. "
-            "Set data.holdout or data.validation.",
-        )
         fixed = [name for name in self.changed() if name != "shards"]
         if self.shards and fixed:
             raise GrabiError(

@@ -11,7 +11,7 @@ from grabi.partition.errors import GrabiError, require
 from grabi.partition.files import Place
 from grabi.partition.folder import MANIFEST
 
-SUMMARY = "summary.json"
+SUMMARY, REPORT = "summary.json", "report.html"
 CHECKPOINTS = "checkpoints"
 _STAGE = ".new"
 
@@ -48,10 +48,10 @@ class Output:
                 self._check_writable()
 
     @contextlib.contextmanager
-    def writing(self, replaces: str = "") -> Iterator[Place]:
+    def writing(self, *replaces: str) -> Iterator[Place]:
         """A hidden folder, whose files take their places once all ranks have written theirs.
 
-        Old files that match the pattern `replaces` go too.
+        Old files that match a pattern in `replaces` go too.
         """
         stage = self.place / _STAGE
         with self.world.together():
@@ -73,15 +73,15 @@ class Output:
         staged = (self.place / _STAGE).exists() and not (self.place / MANIFEST).exists()
         return staged or bool(checkpoint_names(self.place))
 
-    def _publish(self, stage: Place, replaces: str) -> None:
+    def _publish(self, stage: Place, replaces: tuple[str, ...]) -> None:
         names = sorted(stage.listing(), key=lambda name: name == MANIFEST)
         stale = {name.split("/")[0] for name in names}
-        stale |= {*fnmatch.filter(self.place.children(), replaces)}
+        for pattern in replaces:
+            stale |= {*fnmatch.filter(self.place.children(), pattern)}
         if MANIFEST in stale and (self.place / MANIFEST).exists():
-            old = (self.place / MANIFEST).read_json()
-            stale |= {part.split("/")[0] for part in old.get("parts", [])} & {
-                *self.place.children()
-            }
+            parts = (self.place / MANIFEST).read_json().get("parts", [])
+            earlier = {SUMMARY, REPORT, *(part.split("/")[0] for part in parts)}
+            stale |= earlier & {*self.place.children()}
         for name in sorted(stale, key=lambda name: name != MANIFEST):
             (self.place / name).remove()
         for name in names:

@@ -5,7 +5,7 @@ import pyarrow as pa
 
 from grabi.partition import ids
 from grabi.partition.arrays import take
-from grabi.partition.hashing import GOLDEN, buffers, packed, text_key
+from grabi.partition.hashing import GOLDEN, packed, text_key
 from grabi.partition.jit import inline, jit
 
 _LONG = np.uint64(0xFF << 56)
@@ -23,7 +23,7 @@ class Vocabulary:
 
     def encode(self, column: ids.Column) -> np.ndarray:
         text, places = ids.encoded(column)
-        offsets, data = buffers(text)
+        offsets, data = ids.buffers(text)
         codes = np.empty(len(text), np.int32)
         done = 0
         while True:

@@ -6,6 +6,7 @@ import shutil
 import subprocess
 import sys
 import zipfile
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -14,6 +15,7 @@ import pytest
 
 import grabi
 from grabi import GrabiError
+from grabi.keys import job_of
 from grabi.partition.threads import available_cores
 from support import command, ratings, scores
 
@@ -79,6 +81,7 @@ MISTAKES = {
     "partition=bicut partition.alpha=3": "cannot act with partition=bicut",
     "model=somewhere": "model cannot act in `grabi train`",
     "ratings.csv": "Write key=value",
+    "algo.dim=3,4": "add --multirun",
 }
 
 
@@ -92,7 +95,7 @@ def test_a_mistake_gives_one_message_and_no_model(tmp_path, keys, launched):
     assert result.returncode != 0
     assert result.stderr.count(MISTAKES[keys]) == 1, result.stderr
     ours = result.stderr.partition("failed (exitcode")[0]  # torchrun adds a report of its own
-    assert "Traceback" not in ours
+    assert "Traceback" not in ours and "Error executing job" not in ours
     assert not (tmp_path / "model").exists()
 
 
@@ -106,11 +109,36 @@ def test_a_mistake_gives_one_message_and_no_model(tmp_path, keys, launched):
         ({"algo.dim": 2, "layers": 4, "ranks": 4}, "exceeds algo.dim=2"),
         ({"dtype": "float64", "kernels": "numba"}, "needs kernels=torch"),
         ({"user": "custmer"}, "Unknown column"),
+        ({"fold_biases": True}, "fold_biases cannot act in fit"),
     ],
 )
 def test_the_library_checks_its_keys(fit, keys, message):
     with pytest.raises(GrabiError, match=message):
         fit(EDGES, **keys)
+
+
+def test_a_call_refuses_keys_that_it_would_ignore():
+    model = grabi.fit(EDGES, grabi.ALS(dim=5, epochs=1))
+    for call in (
+        partial(model.evaluate, EDGES),
+        partial(model.recommend, history=EDGES),
+        partial(grabi.cut, [1], [2], 2),
+    ):
+        with pytest.raises(GrabiError, match="min_user cannot act"):
+            call(min_user=2)
+
+
+def test_patience_gives_a_split_something_to_hold_out():
+    keys = {"test_path": "test.csv", "split": "time"}
+    assert job_of(keys | {"patience": 2}).data.validation == 0.1
+    with pytest.raises(GrabiError, match="nothing is held out"):
+        job_of(keys)
+
+
+def test_a_failed_sweep_shows_no_password(tmp_path):
+    path = f"data.path=file://{tmp_path}/absent.csv?token=hunter2"
+    result = command("train", "--multirun", path, "seed=1,2", cwd=tmp_path)
+    assert "grabi: " in result.stderr and "hunter2" not in result.stdout + result.stderr
 
 
 def test_help_and_cfg():

@@ -6,9 +6,9 @@ import sys
 from pathlib import Path
 
 import pytest
+from config_tables import tables
 
 from grabi.cli.config import run_jobs
-from grabi.cli.usage import reference
 from support import ratings
 
 ROOT = Path(__file__).parents[1]
@@ -44,7 +44,7 @@ def test_the_examples_run(page, tmp_path, monkeypatch):
 
 
 def test_the_keys_are_current():
-    assert reference() in (ROOT / "docs" / "config.md").read_text()
+    assert tables() in (ROOT / "docs" / "config.md").read_text()
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

@@ -4,8 +4,10 @@ import csv
 import json
 import os
 import pty
+import signal
 import subprocess
 import sys
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -13,11 +15,20 @@ import pyarrow as pa
 import pytest
 
 import grabi
+from grabi.cli.config import run_jobs
+from grabi.cli.display import Display
+from grabi.partition.errors import Stopped
 from grabi.partition.generators.planted import demo
 from support import command, ratings, scores
 
 EDGES = ratings()
 ODD = ["<script>alert(1)</script>", "=1+1", 'a,"b"', "[bold]007", "\x1b[31mred", "-5"]
+
+
+@pytest.fixture(autouse=True)
+def own_arguments(monkeypatch):
+    """`run_jobs` hands its keys to Hydra there."""
+    monkeypatch.setattr(sys, "argv", ["grabi"])
 
 
 @pytest.fixture(scope="module")
@@ -110,3 +121,60 @@ def test_a_sweep_reads_and_cuts_once_and_ranks_by_validation(tmp_path, launch):
     assert trials[1]["validation"] == pytest.approx(
         alone.summary["epochs"][-1]["validation"], abs=1e-4
     )
+
+
+def test_each_job_of_a_sweep_is_checked_against_stored_shards(tmp_path):
+    run_jobs("partition", ["ranks=1", f"out={tmp_path}/shards"])
+    keys = f"data.shards={tmp_path}/shards", "algo=als,nmf", "algo.epochs=1", "whole=50"
+    with pytest.raises(grabi.GrabiError, match="only for als and ials"):
+        run_jobs("train", ["--multirun", *keys, f"out={tmp_path}/sweep"])
+    assert [path.parent.name for path in tmp_path.glob("sweep/*/manifest.json")] == ["0"]
+
+
+def test_sigterm_ends_a_sweep(tmp_path, monkeypatch):
+    monkeypatch.setattr(Display, "epoch", lambda *_: signal.raise_signal(signal.SIGTERM))
+    with pytest.raises(Stopped):
+        run_jobs("train", ["--multirun", "seed=1,2", f"out={tmp_path}"])
+    assert [path.name for path in tmp_path.iterdir()] == ["0"]
+
+
+def test_overwriting_leaves_nothing_of_the_earlier_result(tmp_path):
+    model, vectors = tmp_path / "model", tmp_path / "vectors"
+    grabi.fit(EDGES, grabi.ALS(dim=5), out=model)
+    grabi.fit(EDGES, grabi.ALS(dim=5), out=model, overwrite=True, report=False)
+    assert not (model / "report.html").exists()
+
+    keys = [f"model={model}", f"out={vectors}", "overwrite=true"]
+    run_jobs("export", keys)
+    (vectors / "users.txt").write_text("mine")
+    run_jobs("export", [*keys, "format=tsv"])
+    left = {path.name for path in vectors.iterdir()}
+    assert left == {"export.json", "items.tsv", "users.tsv", "users.txt"}
+
+
+def test_results_go_through_a_link_and_never_replace_a_pipe(odd, tmp_path):
+    link, pipe = tmp_path / "link.csv", tmp_path / "pipe.csv"
+    link.symlink_to("real.csv")
+    os.mkfifo(pipe)
+    keys = [f"model={odd}/model", "overwrite=true"]
+    run_jobs("similar", [*keys, f"out={link}"])
+    assert link.is_symlink() and (tmp_path / "real.csv").read_text().startswith("item,similar")
+    with pytest.raises(grabi.GrabiError, match="is a pipe or a device"):
+        run_jobs("similar", [*keys, f"out={pipe}"])
+    assert pipe.is_fifo()
+
+
+def test_a_full_standard_output_is_a_clear_error(odd):
+    line = [sys.executable, "-m", "grabi", "similar", "model=model"]
+    with Path("/dev/full").open("w") as full:
+        said = subprocess.run(line, cwd=odd, stdout=full, stderr=subprocess.PIPE, text=True).stderr
+    assert said == "grabi: Cannot write standard output: No space left on device\n"
+
+
+def test_training_outlasts_the_reader_of_its_log(tmp_path):
+    reader, writer = os.pipe()
+    os.close(reader)
+    line = [sys.executable, "-m", "grabi", "train", "algo.epochs=2", f"out={tmp_path}"]
+    subprocess.run(line, stdout=writer, stderr=writer, check=True)
+    os.close(writer)
+    assert len(grabi.load(tmp_path).summary["epochs"]) == 2

@@ -1,6 +1,6 @@
 """Everything that a job is told. Its fields are the top-level keys."""
 
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field, fields, is_dataclass, replace
 from typing import Any
 
 from grabi.partition.errors import require
@@ -58,7 +58,9 @@ class Job(Options):
         None, "the length of a ranked list: 20 in metrics, else 10", least=1, most=2**31
     )
     seed: int = option(0, "fixes the split, the cut and the initial values")
-    out: str | None = option(None, "where results go; by default a new folder in outputs/")
+    out: str | None = option(
+        None, "where results go; else a new folder in outputs/, or standard output"
+    )
     overwrite: bool = option(False, "replace the result that `out` already holds")
     init: str | None = option(None, "a model to start from")
     report: bool = option(True, "write report.html")
@@ -89,6 +91,16 @@ class Job(Options):
         )
         if self.patience and self.data.validation is None and not self.data.shards:
             self.data = replace(self.data, validation=0.1)
+        data = self.data
+        require(
+            data.split == "random" or data.test_share or data.validation or data.shards,
+            f"data.split={data.split} cannot act, because nothing is held out. "
+            "Set data.holdout or data.validation.",
+        )
         require(
             self.kernels != "numba" or self.dtype == "float32", "dtype=float64 needs kernels=torch."
         )
+
+
+#: The groups of keys that have one schema. `algo` and `partition` have one for each choice.
+GROUPS: dict[str, Any] = {spec.name: spec.type for spec in fields(Job) if is_dataclass(spec.type)}

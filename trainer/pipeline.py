@@ -10,12 +10,13 @@ from grabi.partition.comm import Group
 from grabi.partition.dataset import load_dataset
 from grabi.partition.errors import require
 from grabi.partition.files import Place
-from grabi.partition.output import SUMMARY, Output
+from grabi.partition.output import REPORT, SUMMARY, Output
 from grabi.partition.store import save_shards
 from grabi.trainer import layout as layouts
 from grabi.trainer import report
 from grabi.trainer.algorithms.options import Algorithm
 from grabi.trainer.checkpoints import Checkpoints
+from grabi.trainer.costs import Stopwatch, costs
 from grabi.trainer.grid import build_grid
 from grabi.trainer.job import Job
 from grabi.trainer.kernels.tensor import TensorKernels
@@ -25,7 +26,7 @@ from grabi.trainer.model.model import Model
 from grabi.trainer.model.seen import Seen
 from grabi.trainer.preparation import Prepared, Preparer
 from grabi.trainer.report.samples import sample_recommendations
-from grabi.trainer.runtime import Stopwatch, computing, peak_rss_bytes
+from grabi.trainer.runtime import computing
 from grabi.trainer.titles import Titles
 from grabi.trainer.warm_start import check_fits, warm_start
 
@@ -50,7 +51,7 @@ def train(job: Job, preparer: Preparer, progress: Progress = lambda record, epoc
                 model.summary |= Evaluation(model, test, job.k).assess(model, may_repeat)
 
         if output is None:
-            model.summary |= _costs(clock, world)
+            model.summary |= costs(clock, world)
             return model
         with output.writing() as place:
             with clock("save"):
@@ -159,10 +160,6 @@ def _algorithm(job: Job, facts: dict[str, Any]) -> Algorithm:
     return algo
 
 
-def _costs(clock: Stopwatch, world: Group) -> dict[str, Any]:
-    return {"seconds": clock.read(), "peak_rss_bytes": world.gather(peak_rss_bytes())}
-
-
 def _write_summary(
     place: Place,
     summary: dict[str, Any],
@@ -171,9 +168,9 @@ def _write_summary(
     samples: pa.Table | None = None,
 ) -> None:
     """With `samples`, the report too."""
-    summary |= _costs(clock, world)
+    summary |= costs(clock, world)
     with world.together():
         if world.rank == 0:
             (place / SUMMARY).write_json(summary)
             if samples is not None:
-                (place / "report.html").write(report.render(summary, samples).encode())
+                (place / REPORT).write(report.render(summary, samples).encode())

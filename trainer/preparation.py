@@ -11,8 +11,8 @@ from grabi.partition.readers import Input
 from grabi.partition.shard import Shard
 from grabi.partition.store import SHARDS, load_shards
 from grabi.trainer import layout as layouts
+from grabi.trainer.costs import Stopwatch
 from grabi.trainer.job import Job
-from grabi.trainer.runtime import Stopwatch
 
 
 @dataclass
@@ -51,7 +51,10 @@ class Preparer:
     def prepare(self, job: Job, clock: Stopwatch) -> Prepared:
         key = self._cut_key(job)
         if self._prepared and self._prepared[0] == key:
-            return self._repriced(self._prepared[1], job, clock)
+            prepared = self._prepared[1]
+            if job.data.shards:  # its layers suited the last job's keys, not yet this one's
+                layouts.stored_layer_count(job, prepared.layout["shards"], self.world.size)
+            return self._repriced(prepared, job, clock)
         self._prepared = None
         prepared = (
             self._stored(job, job.data.shards, clock) if job.data.shards else self._cut(job, clock)

@@ -14,7 +14,6 @@ from grabi.partition import ids
 from grabi.partition.comm import Group
 from grabi.partition.errors import require
 from grabi.partition.files import Place, explained
-from grabi.partition.hashing import buffers
 from grabi.partition.route import swap_tables
 from grabi.trainer.legible import printable
 
@@ -40,6 +39,10 @@ class ResultFile(contextlib.ExitStack):
             if (place := self.place) and self.world.rank == 0:
                 require(not place.is_folder(), f"{place} is a folder. Give out a file name.")
                 require(
+                    place.is_file() or not place.exists(),
+                    f"{place} is a pipe or a device. Without out, results go to standard output.",
+                )
+                require(
                     self.overwrite or not place.exists(),
                     f"{place} exists. Pass overwrite=true to replace it.",
                 )
@@ -58,12 +61,11 @@ class ResultFile(contextlib.ExitStack):
             sent = [table if world.rank == sender else None] + [None] * (world.size - 1)
             arrived = [table] if sender == world.rank == 0 and table is not None else []
             arrived += swap_tables(world, sent) if sender else []
-            with (
-                world.together(),
-                explained(self.name, "write") if self.name else contextlib.nullcontext(),
-            ):
+            with world.together(), explained(self.name or "standard output", "write"):
                 for rows in arrived:
                     self._append(finish(rows))
+                if not self.place:
+                    self._stream.flush()
 
     def write_json(self, value: Any) -> None:
         if self.world.rank == 0:
@@ -121,5 +123,5 @@ def delimited(table: pa.Table, separator: str, spreadsheet_safe: bool) -> pa.Buf
             odd = pc.match_substring_regex(text, f'[{separator}"\r\n]')
             text = pc.if_else(odd, joined('"', pc.replace_substring(text, '"', '""'), '"'), text)
         cells.append(text)
-    offsets, text = buffers(joined(joined(*cells, by=separator), "\n"))
+    offsets, text = ids.buffers(joined(joined(*cells, by=separator), "\n"))
     return pa.py_buffer(text[offsets[0] : offsets[-1]])

@@ -2,11 +2,7 @@
 
 import contextlib
 import functools
-import resource
-import sys
-import time
 from collections.abc import Iterator
-from pathlib import Path
 
 import threadpoolctl
 import torch
@@ -73,29 +69,3 @@ def choose_device(job: Job, world: Group, place: int, neighbours: int) -> torch.
         return torch.device("cpu")
     torch.cuda.set_device(place)  # NCCL uses the current device
     return torch.device("cuda", place)
-
-
-class Stopwatch:
-    """Where a job's time goes."""
-
-    def __init__(self, *phases: str) -> None:
-        self._start = time.perf_counter()
-        self._seconds = dict.fromkeys(phases, 0.0)
-
-    @contextlib.contextmanager
-    def __call__(self, phase: str) -> Iterator[None]:
-        start = time.perf_counter()
-        yield
-        self._seconds[phase] += time.perf_counter() - start
-
-    def read(self) -> dict[str, float]:
-        return {**self._seconds, "total": time.perf_counter() - self._start}
-
-
-def peak_rss_bytes() -> int:
-    with contextlib.suppress(OSError):  # getrusage would count what a parent held before exec
-        status = Path("/proc/self/status").read_text()
-        return int(status.partition("VmHWM:")[2].split()[0]) * 1024
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (
-        1 if sys.platform == "darwin" else 1024
-    )

@@ -14,7 +14,10 @@ from grabi.trainer.model.model import Model
 
 def check_fits(earlier: Model, algo: Algorithm) -> None:
     theirs = earlier.algo
-    require(theirs.dim == algo.dim, f"init has D = {theirs.dim}, but algo.dim={algo.dim}.")
+    require(
+        theirs.dim == algo.dim,
+        f"init has D = {theirs.dim}, and this job {algo.dim}. Pass algo.dim={theirs.dim}.",
+    )
     alike = theirs.name == algo.name or (theirs.biased and algo.biased)
     require(alike, f"init was trained by {theirs.name}, whose vectors mean nothing to {algo.name}.")
 

@@ -1,4 +1,4 @@
-"""Cuts: rules that map each edge to a shard. A module in this folder is all it takes to add one."""
+"""Cuts map each edge to a shard. A new one needs a module here and an entry in conf/partition/."""
 
 import functools
 import importlib

@@ -66,9 +66,9 @@ class Parquet(_Typed):
 class Frame(_Typed):
     """Its parts are runs of rows."""
 
-    def __init__(self, table: pa.Table, data: Data, name: str = "the data") -> None:
+    def __init__(self, table: pa.Table, data: Data) -> None:
         self.table = table
-        super().__init__(name, "table", table.slice(0, _SAMPLE_ROWS), data)
+        super().__init__("the data", "table", table.slice(0, _SAMPLE_ROWS), data)
 
     def _rows(self, part: int, parts: int) -> Iterator[tuple[int, pa.Table]]:
         mine = _share(len(self.table), part, parts)

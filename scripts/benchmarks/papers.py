@@ -61,8 +61,8 @@ def cut_seconds(dataset: Dataset, cut: str) -> float:
 
 def loading_bytes(world: Group, edges: pa.Table, cut: str) -> int:
     """Counted, up to the point where each rank has its shard."""
+    from grabi.trainer.costs import Stopwatch
     from grabi.trainer.preparation import Preparer
-    from grabi.trainer.runtime import Stopwatch
 
     before = world.meter.bytes
     job = job_of({"partition": cut, "whole": "off", "holdout": 0})

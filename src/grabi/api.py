@@ -20,6 +20,7 @@ from grabi.partition.files import Place
 from grabi.partition.placement import place
 from grabi.partition.readers import Input, as_input
 from grabi.partition.readers.tables import as_table
+from grabi.scopes import check_call
 from grabi.trainer import pipeline
 from grabi.trainer.job import Job
 from grabi.trainer.layout import make_plan, staying_side
@@ -39,6 +40,7 @@ def fit(data: Any = None, algo: Any = "auto", *, test: Any = None, **keys: Any) 
     inputs = [None if given is None else as_input(given) for given in (data, test)]
     paths = dict(zip(("path", "test_path"), inputs, strict=True))
     job = job_of({"algo": algo, **{k: v for k, v in paths.items() if isinstance(v, str)}, **keys})
+    check_call("fit", job)
     require(data is not None or job.data.path or job.data.shards, "There is no data to fit.")
     require(data is None or not job.data.shards, "Give either data or shards, not both.")
     require(
@@ -75,6 +77,7 @@ def cut(users: Any, items: Any, shards: int, partition: Any = "auto", **keys: An
     keys = {f"partition.{key}" if key in own else key: value for key, value in keys.items()}
     job = job_of({"partition": partition, "layers": 1, **keys})
     require(job.layers == 1, "layers cannot act here: all layers share one cut.")
+    check_call("cut", job)
     table, world = as_table({"user": users, "item": items}), Group()
     if not len(table):
         return np.empty(0, np.int32)

@@ -1,19 +1,20 @@
 """From keyword arguments to a validated job."""
 
-from dataclasses import fields, is_dataclass, replace
+from dataclasses import fields, replace
 from typing import Any
 
 from grabi.partition.cuts import all_cuts
 from grabi.partition.errors import GrabiError, unknown
 from grabi.partition.options import Data, Options
 from grabi.trainer.algorithms.options import ALGORITHMS
-from grabi.trainer.job import Job
+from grabi.trainer.job import GROUPS, Job
 
 
 def job_of(keys: dict[str, Any]) -> Job:
     """Keys are spelled as on the command line. A key of `data.` may drop that prefix."""
+    choices = group_choices()
     plain: dict[str, Any] = {}
-    nested: dict[str, dict[str, Any]] = {group: {} for group in _groups()}
+    nested: dict[str, dict[str, Any]] = {group: {} for group in (*choices, *GROUPS)}
     for key, value in keys.items():
         group, _, name = key.partition(".")
         if name and group in nested:
@@ -32,7 +33,6 @@ def job_of(keys: dict[str, Any]) -> Job:
                 [f"algo.{key}"] if f"algo.{key}" in of_algos else [*_names(Job), *_names(Data)],
             )
 
-    choices: dict[str, Any] = {"algo": ALGORITHMS, "partition": all_cuts()}
     for group, options in nested.items():
         chosen = plain.get(group) or ("auto" if group in choices else getattr(Job(), group))
         if group in choices and isinstance(chosen, str):
@@ -48,8 +48,8 @@ def job_of(keys: dict[str, Any]) -> Job:
     return Job(**plain)
 
 
-def _groups() -> list[str]:
-    return ["algo", "partition", *(spec.name for spec in fields(Job) if is_dataclass(spec.type))]
+def group_choices() -> dict[str, dict[str, Any]]:
+    return {"algo": ALGORITHMS, "partition": all_cuts()}
 
 
 def _names(options: Any) -> list[str]:

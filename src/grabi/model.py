@@ -16,6 +16,7 @@ from grabi.partition.files import Place
 from grabi.partition.notices import notify
 from grabi.partition.output import SUMMARY, Output
 from grabi.partition.readers import as_input
+from grabi.scopes import check_call
 from grabi.trainer.metrics import Evaluation
 from grabi.trainer.model import model as core
 from grabi.trainer.model import queries
@@ -64,11 +65,10 @@ class Model(core.Model):
             history is not None or not keys, f"{next(iter(keys), '')} can act only on a history."
         )
         query = _query("users", users, k, allow, deny, keep_seen, flag_fallback)
-        graph = (
-            None
-            if history is None
-            else read_log(as_input(history), job_of(keys).data, self.world, may_be_empty=True).graph
-        )
+        graph = None
+        if history is not None:
+            check_call("recommend", job := job_of(keys))
+            graph = read_log(as_input(history), job.data, self.world, may_be_empty=True).graph
         return pa.concat_tables(queries.recommendations(self, query, graph))
 
     def recommend_users(
@@ -99,10 +99,9 @@ class Model(core.Model):
 
     def evaluate(self, test: Any, k: int | None = None, **keys: Any) -> dict[str, Any]:
         """`metrics` on some edges, the `baseline`'s, and counts of the cold ones under `test`."""
-        job = job_of({"k": k, **keys})
-        return Evaluation(self, read_log(as_input(test), job.data, self.world).graph, job.k).assess(
-            self, may_repeat=True
-        )
+        check_call("evaluate", job := job_of({"k": k, **keys}))
+        graph = read_log(as_input(test), job.data, self.world).graph
+        return Evaluation(self, graph, job.k).assess(self, may_repeat=True)
 
     def vectors(self, side: str) -> pa.Table:
         """`id`, `degree`, `bias` and `vector` of all "users" or "items", as a model stores them."""

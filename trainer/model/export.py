@@ -12,6 +12,7 @@ from grabi.trainer.model.model import Model
 from grabi.trainer.results import ResultFile
 
 BLOCK_NUMBERS = 1 << 21
+_SCALE = "export.json"
 
 
 def export(
@@ -44,7 +45,13 @@ def export(
                     columns = {name: array[block] for name, array in {"id": ids, **extras}.items()}
                     file.write(pa.table(columns | _vector_columns(vectors[block], kind)))
     mean = 0.0 if fold_biases else scale.mean
-    (place / "export.json").write_json({"mean": mean, "low": scale.low, "high": scale.high})
+    (place / _SCALE).write_json({"mean": mean, "low": scale.low, "high": scale.high})
+
+
+def files_in(place: Place) -> list[str]:
+    """What an earlier export may have left there, which must not mix with a new one."""
+    endings = ".npy", "_id.npy", "_bias.npy", ".parquet", ".tsv"
+    return [side + end for side in SIDES for end in endings] if (place / _SCALE).exists() else []
 
 
 def _save(place: Place, array: np.ndarray) -> None:

@@ -9,8 +9,9 @@ import sys
 from collections.abc import Iterator
 from typing import NoReturn
 
-from grabi.cli.usage import VERBS, usage
+from grabi.cli.usage import usage
 from grabi.partition.errors import GrabiError, Stopped, unknown
+from grabi.scopes import VERBS
 
 
 def main() -> None:

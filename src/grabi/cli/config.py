@@ -1,10 +1,13 @@
 """Hydra starts and stops here: what leaves this module is a validated `Job`."""
 
+import contextlib
+import io
 import os
 import re
 import sys
 import tempfile
-from dataclasses import fields, is_dataclass
+from collections.abc import Iterator
+from dataclasses import fields
 from pathlib import Path
 from typing import Any
 
@@ -18,10 +21,9 @@ from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
 from grabi.cli.runner import Runner
-from grabi.partition.cuts import all_cuts
+from grabi.keys import group_choices
 from grabi.partition.errors import GrabiError, unknown
-from grabi.trainer.algorithms.options import ALGORITHMS
-from grabi.trainer.job import Job
+from grabi.trainer.job import GROUPS, Job
 
 _PATHS = {
     *("data.path", "data.test_path", "data.shards", "partition.table", "hydra.sweep.dir"),
@@ -33,11 +35,11 @@ _COLUMNS = {"data.user", "data.item", "data.value", "data.time"}
 def run_jobs(verb: str, arguments: list[str]) -> None:
     store = ConfigStore.instance()
     store.store("job", Job, group="options")
-    for group, choices in _choices().items():
+    for group, choices in group_choices().items():
         for name, options in choices.items():
             store.store(f"{group}_{name}", options, group="options")
 
-    sweep = bool({"-m", "--multirun"} & {*arguments})
+    sweep, stderr = bool({"-m", "--multirun"} & {*arguments}), sys.stderr
     os.environ["HYDRA_FULL_ERROR"] = "1"  # raise, rather than print and exit
     with Runner(verb) as runner, tempfile.TemporaryDirectory() as scratch:
         # Hydra writes a sweep's own files from every rank, and cannot reach an object store.
@@ -49,18 +51,27 @@ def run_jobs(verb: str, arguments: list[str]) -> None:
         @hydra.main(config_path="pkg://grabi.conf", config_name="config", version_base="1.3")
         def task(config: DictConfig) -> Any:
             job, state = OmegaConf.to_object(config), HydraConfig.get()
-            if state.mode != RunMode.MULTIRUN:
-                return runner.run(job)
-            return runner.run_trial(job, state.job.num, list(state.overrides.task))
+            with contextlib.redirect_stderr(stderr):
+                if state.mode != RunMode.MULTIRUN:
+                    return runner.run(job)
+                return runner.run_trial(job, state.job.num, list(state.overrides.task))
 
         try:
-            task()
+            with _without_echo():
+                task()
         except (HydraException, OmegaConfBaseException) as error:
             raise _explained(error, arguments) from None
 
 
-def _choices() -> dict[str, dict[str, Any]]:
-    return {"algo": ALGORITHMS, "partition": all_cuts()}
+@contextlib.contextmanager
+def _without_echo() -> Iterator[None]:
+    """When a job fails Hydra repeats its keys, with any password in them. The rest is passed on."""
+    said = io.StringIO()
+    try:
+        with contextlib.redirect_stderr(said):
+            yield
+    finally:
+        sys.stderr.write(re.sub(r"Error executing job with overrides.*\n", "", said.getvalue()))
 
 
 def _flags_first(arguments: list[str]) -> list[str]:
@@ -83,8 +94,8 @@ def _explained(error: BaseException, arguments: list[str]) -> GrabiError:
         argument.lstrip("+").partition("=")[::2] for argument in arguments if "=" in argument
     )
     known = [spec.name for spec in fields(Job)]
-    groups = {spec.name: spec.type for spec in fields(Job) if is_dataclass(spec.type)}
-    for group, choices in _choices().items():
+    groups = dict(GROUPS)
+    for group, choices in group_choices().items():
         name = given.get(group, "auto")
         if isinstance(error, MissingConfigException) and name not in choices and "," not in name:
             return unknown(group, name, choices)
@@ -101,7 +112,7 @@ def _explained(error: BaseException, arguments: list[str]) -> GrabiError:
             or isinstance(error, MissingConfigException)
         ):
             continue
-        kinds = _choices().get(group, {})
+        kinds = group_choices().get(group, {})
         if owners := [
             name for name, kind in kinds.items() if option in {s.name for s in fields(kind)}
         ]:
@@ -115,6 +126,8 @@ def _explained(error: BaseException, arguments: list[str]) -> GrabiError:
         return GrabiError(
             f"Cannot understand '{error.override}'. Write key=value, and quote odd text."
         )
+    if str(error).startswith("Ambiguous value"):
+        return GrabiError(f"{str(error).splitlines()[0]}. To sweep over a list, add --multirun.")
     cause = error.__cause__ or error
     where = [cause.full_key] if isinstance(cause, OmegaConfBaseException) and cause.full_key else []
     return GrabiError(": ".join([*where, str(cause).strip().splitlines()[0]]))

@@ -1,7 +1,9 @@
 """What the terminal shows. Results go to standard output, and the rest to standard error."""
 
 import logging
+import os
 from collections.abc import Iterator
+from pathlib import Path
 from typing import Any, Self
 
 from rich import box
@@ -9,6 +11,7 @@ from rich.console import Console
 from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn, TimeRemainingColumn
 from rich.table import Table
 
+from grabi.partition.files import explained
 from grabi.partition.notices import logger
 from grabi.partition.options import public
 from grabi.trainer.legible import deciding, printable, size
@@ -16,6 +19,13 @@ from grabi.trainer.legible import deciding, printable, size
 _LAYOUT_CELLS = (
     "{partition}|{layers} × {shards}|{whole}|{mirrors:,}|{edge_imbalance:.2f}|{seconds:.2f}"
 )
+
+
+class _Console(Console):
+    def on_broken_pipe(self) -> None:
+        """As in `grabi train | head`: nobody reads on, but the model is still wanted."""
+        with Path(os.devnull).open("w") as nowhere:
+            os.dup2(nowhere.fileno(), self.file.fileno())
 
 
 class Display(logging.Handler):
@@ -27,7 +37,7 @@ class Display(logging.Handler):
             "highlight": False,
             "quiet": silent,
         }
-        self.out, self.log = Console(**plain), Console(stderr=True, soft_wrap=True, **plain)
+        self.out, self.log = _Console(**plain), _Console(stderr=True, soft_wrap=True, **plain)
         self._bar: Progress | None = None
 
     def __enter__(self) -> Self:
@@ -79,7 +89,7 @@ class Display(logging.Handler):
         table.add_column(overflow="fold")
         for name, text in _rows(summary):
             table.add_row(name, text)
-        self.out.print(table)
+        self._show(table)
         self.wrote(out)
 
     def layouts(self, layouts: list[dict[str, Any]], out: str | None) -> None:
@@ -94,7 +104,7 @@ class Display(logging.Handler):
                 size(layout[f"predicted_{name}"]) for name in ("memory_bytes", "bytes_per_epoch")
             ]
             table.add_row(*cells.split("|"), *sizes, f"{layout['predicted_seconds_per_epoch']:.4f}")
-        self.out.print(table)
+        self._show(table)
         self.wrote(out)
 
     def trials(self, trials: list[dict[str, Any]], out: str) -> None:
@@ -114,12 +124,16 @@ class Display(logging.Handler):
             table.add_row(
                 trial["out"].rpartition("/")[2], keys, name, *values, f"{trial['seconds']:.2f}"
             )
-        self.out.print(table)
+        self._show(table)
         self.wrote(out)
 
     def wrote(self, out: str | None, what: str = "") -> None:
         if out:
-            self.out.print(f"Wrote {what}{printable(public(out))}", soft_wrap=True)
+            self._show(f"Wrote {what}{printable(public(out))}", soft_wrap=True)
+
+    def _show(self, result: Table | str, **options: Any) -> None:
+        with explained("standard output", "write"):
+            self.out.print(result, **options)
 
     def _end_bar(self) -> None:
         if self._bar:

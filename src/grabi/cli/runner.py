@@ -7,9 +7,10 @@ from pathlib import Path
 from typing import Any, Self
 
 from grabi.cli.display import Display
-from grabi.cli.usage import check_keys
 from grabi.launch import LocalRanks, ranks_to_start, this_world
+from grabi.partition.errors import Stopped
 from grabi.partition.options import public
+from grabi.scopes import check_verb
 from grabi.trainer.job import Job
 from grabi.trainer.legible import deciding
 
@@ -24,6 +25,7 @@ class Runner:
         self.verb = verb
         self._local: LocalRanks | None = None
         self._folder: str | None = None
+        self._stop: Stopped | None = None
         self._trials: list[dict[str, Any]] = []
 
     def __enter__(self) -> Self:
@@ -36,14 +38,23 @@ class Runner:
             self._rank_trials()
 
     def run(self, job: Any) -> None:
-        check_keys(self.verb, job)
+        check_verb(self.verb, job)
         if self.verb in _WITH_FOLDER and not job.out:
             job = replace(job, out=self._on_ranks(job, _new_folder))
         self._on_ranks(job, _run, self.verb, job)
 
     def run_trial(self, job: Any, number: int, keys: list[str]) -> float | None:
         """Returns the validation metric, for sweepers that optimize it."""
-        check_keys(self.verb, job)
+        if self._stop:  # Hydra goes on after a job that raises
+            raise self._stop
+        try:
+            return self._trial(job, number, keys)
+        except Stopped as stop:
+            self._stop = stop
+            raise
+
+    def _trial(self, job: Any, number: int, keys: list[str]) -> float | None:
+        check_verb(self.verb, job)
         if self.verb in _WITH_FOLDER:
             self._folder = job.out or self._folder or self._on_ranks(job, _new_folder)
             path, mark, parameters = (
@@ -58,7 +69,7 @@ class Runner:
         summary = self._on_ranks(job, _run, "sweep", job)
         validation = summary["epochs"][summary["best_epoch"] - 1].get("validation", {})
         trial = {
-            "keys": keys,
+            "keys": [public(key) for key in keys],
             "out": public(job.out),
             "validation": validation,
             "metrics": summary["metrics"],

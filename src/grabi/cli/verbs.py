@@ -48,7 +48,7 @@ def compare(job: Job, world: Group, display: Display) -> None:
 def generate(job: Job, world: Group, display: Display) -> None:
     assert job.out
     output = Output(Place.of(job.out), job.overwrite, world)
-    with computing(job, world), output.writing(replaces="part-*.parquet") as place:
+    with computing(job, world), output.writing("part-*.parquet") as place:
         edges = write_graph(job.graph, job.seed, place, world)
     display.wrote(job.out, f"{edges:,} edges to ")
 
@@ -98,7 +98,10 @@ def similar(job: Job, world: Group, display: Display) -> None:
 
 def export(job: Job, world: Group, display: Display) -> None:
     assert job.model and job.out
-    with Output(Place.of(job.out), job.overwrite, world).writing() as place, world.together():
+    output = Output(Place.of(job.out), job.overwrite, world)
+    with world.together():
+        earlier = exports.files_in(output.place) if world.rank == 0 else []
+    with output.writing(*earlier) as place, world.together():
         if world.rank == 0:
             model = Model.read(Place.of(job.model), Group(), seen=False)
             exports.export(model, place, job.format, job.fold_biases, job.spreadsheet_safe)

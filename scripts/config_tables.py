@@ -1,0 +1,26 @@
+"""Prints the tables of docs/config.md, from the options' own descriptions."""
+
+from grabi.cli.usage import described
+from grabi.partition.cuts import all_cuts
+from grabi.trainer.algorithms.options import ALGORITHMS
+from grabi.trainer.job import GROUPS, Job
+
+
+def tables() -> str:
+    sections = {
+        "Top level": described(Job),
+        **{name: described(kind) for name, kind in GROUPS.items()},
+    }
+    sections |= {f"algo={name}": described(algo) for name, algo in ALGORITHMS.items()}
+    common = sections["partition"] = described(all_cuts()["bicut"])
+    for name, cut in all_cuts().items():
+        common += [(key, default, f"`{name}`: {doc}") for key, default, doc in described(cut)[1:]]
+    return "".join(
+        f"\n## {title}\n\n| Key | Default | Meaning |\n|---|---|---|\n"
+        + "".join(f"| `{key}` | {default} | {doc} |\n" for key, default, doc in rows)
+        for title, rows in sections.items()
+    )
+
+
+if __name__ == "__main__":
+    print(tables(), end="")
