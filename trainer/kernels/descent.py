@@ -5,10 +5,10 @@ from numpy import float32, ndarray, uint64
 
 from grabi.partition.jit import inline, kernel
 from grabi.partition.row_vectors import axpy, clamp, dot, load, prefetch, scale, store, zero
-from grabi.trainer.kernels.passes import fetch, foresee, place, upcoming
+from grabi.trainer.kernels.passes import AHEAD, fetch, foresee, place, upcoming
 from grabi.trainer.kernels.types import Descent
 
-_AHEAD = 16  # each edge prefetches two rows
+_AHEAD = AHEAD // 2  # each edge prefetches two rows
 
 
 @inline
@@ -41,12 +41,11 @@ def over_edges(
     targets: ndarray,
     others: ndarray,
     other_biases: ndarray,
-    other_sums: ndarray,
-    other_bias_sums: ndarray,
+    other_sums: tuple[ndarray, ndarray] | None,
 ) -> float:
     """Sum and step each row, and return the edges' cost.
 
-    Each edge also adds to its neighbour's sums, unless `other_sums` is empty.
+    Each edge also adds to its neighbour's `other_sums`. With None, that code compiles away.
     """
     starts, vertices, rows, biases = side[:4]
     cost = 0.0
@@ -62,10 +61,11 @@ def over_edges(
             error = target - score
             total, bias_total = axpy(error, y, total), bias_total + error
             row_cost -= (error + target) * score
-            if len(other_sums):
-                prefetch(other_sums, upcoming(neighbours, edge, _AHEAD))
-                store(other_sums, other, axpy(error, x, load(other_sums, other)))
-                other_bias_sums[other] += error
+            if other_sums is not None:
+                sums, bias_sums = other_sums
+                prefetch(sums, upcoming(neighbours, edge, _AHEAD))
+                store(sums, other, axpy(error, x, load(sums, other)))
+                bias_sums[other] += error
         cost += float(row_cost)
         _step(side, rule, row, total, bias_total)
     return cost

@@ -25,7 +25,8 @@ from grabi.partition.row_vectors import (
     zero,
 )
 
-AHEAD = 32  # edges between a neighbour's prefetch and its use
+# Edges between a neighbour's prefetch and its use. In narrow registers, fewer take as long.
+AHEAD = 2 * REGISTER_LANES
 _ROWS_AHEAD = 12
 _SECOND_LEVEL_BYTES = 1 << 20  # a table that fits in that cache needs no prefetching
 _WIDEST_FOUR = 256  # wider rows gain nothing from going four at a time, and compile slowly

@@ -159,17 +159,16 @@ class VectorKernels(TensorKernels):
         runs = _runs(mine.adjacency, 1 if scatter else 8)
         if scatter:
             sums = Factors(self._scratch(len(runs) * length, width), self.empty(len(runs) * length))
-            tables = [sums.part(slice(i * length, (i + 1) * length)) for i in range(len(runs))]
         else:
             sums = self.residuals(theirs.adjacency, theirs.terms, theirs.rows, mine.rows).sums
-            tables = [sums.part(slice(0))] * len(runs)
 
         (my_side, my_sums), (their_side, their_sums) = map(self._stepping, (mine, theirs))
         arrays = [_array(tensor) for tensor in (edges, mine.terms.targets, *theirs.rows)]
 
         def run(i: int) -> float:
-            blank = [_array(table.zero_()) for table in tables[i].tensors]
-            return descent.over_edges(*runs[i], my_side, rule, *arrays, *blank)
+            own = sums.part(slice(i * length, (i + 1) * length)).tensors if scatter else []
+            blank = tuple(_array(table.zero_()) for table in own)
+            return descent.over_edges(*runs[i], my_side, rule, *arrays, blank or None)
 
         cost = sum(threads.each(run, range(len(runs))))
         places = _places(theirs.adjacency)[: None if scatter else 0]
