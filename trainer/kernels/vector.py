@@ -163,12 +163,14 @@ class VectorKernels(TensorKernels):
             sums = self.residuals(theirs.adjacency, theirs.terms, theirs.rows, mine.rows).sums
 
         (my_side, my_sums), (their_side, their_sums) = map(self._stepping, (mine, theirs))
-        arrays = [_array(tensor) for tensor in (edges, mine.terms.targets, *theirs.rows)]
+        neighbours, targets, rows, biases = map(_array, (edges, mine.terms.targets, *theirs.rows))
 
         def run(i: int) -> float:
             own = sums.part(slice(i * length, (i + 1) * length)).tensors if scatter else []
             blank = tuple(_array(table.zero_()) for table in own)
-            return descent.over_edges(*runs[i], my_side, rule, *arrays, blank or None)
+            return descent.over_edges(
+                *runs[i], my_side, rule, neighbours, targets, rows, biases, blank or None
+            )
 
         cost = sum(threads.each(run, range(len(runs))))
         places = _places(theirs.adjacency)[: None if scatter else 0]
