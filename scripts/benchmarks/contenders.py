@@ -1,7 +1,9 @@
 """grabi and its peers behind one interface: train, then say how long it took and how well."""
 
 import contextlib
+import ctypes.util
 import functools
+import sys
 import tempfile
 import time
 import warnings
@@ -159,6 +161,8 @@ def spark(split: Split, dim: int, threads: int) -> list[Contender]:
     from pyspark.ml.recommendation import ALS
     from pyspark.sql import SparkSession
 
+    if not all(map(ctypes.util.find_library, ("blas", "lapack"))):
+        sys.exit("Spark is unfairly slow without the system's BLAS and LAPACK. Install OpenBLAS.")
     settings = {
         "spark.driver.memory": "12g",
         "spark.ui.enabled": False,

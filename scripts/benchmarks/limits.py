@@ -11,10 +11,11 @@ from graphs import edges_of
 import grabi
 from grabi.partition import threads
 from grabi.partition.jit import kernel
-from grabi.partition.row_vectors import as_rows, axpy, load, prefetch, store
+from grabi.partition.row_vectors import REGISTER_LANES, as_rows, axpy, load, prefetch, store
 from grabi.trainer.kernels.vector import VectorKernels
 
 DIM = 64
+HELD = 3 * REGISTER_LANES  # four such rows fit AVX2's 16 registers; wider ones would spill
 
 
 @kernel
@@ -35,8 +36,8 @@ def gather(rows: np.ndarray, picks: np.ndarray, out: np.ndarray) -> None:
     store(out, 0, total)
 
 
-def table(rows: int) -> np.ndarray:
-    return as_rows(VectorKernels().empty(rows, DIM).uniform_().numpy())
+def table(rows: int, width: int = DIM) -> np.ndarray:
+    return as_rows(VectorKernels().empty(rows, width).uniform_().numpy())
 
 
 def seconds_on_all_threads(work: object) -> float:
@@ -50,9 +51,8 @@ def main() -> None:
     parser.add_argument("--threads", type=int, default=2)
     count, steps = parser.parse_args().threads, 10**7
     with threads.limit(count):
-        flops = (
-            count * steps * 6 * DIM / seconds_on_all_threads(lambda: multiply_add(table(4), steps))
-        )
+        seconds = seconds_on_all_threads(lambda: multiply_add(table(4, HELD), 10 * steps))
+        flops = count * 10 * steps * 6 * HELD / seconds
         reads = {}
         for rows in (10_700, 70_000):
             source = table(rows)
