@@ -3,6 +3,7 @@
 import contextlib
 import ctypes.util
 import functools
+import os
 import sys
 import tempfile
 import time
@@ -163,6 +164,7 @@ def spark(split: Split, dim: int, threads: int) -> list[Contender]:
 
     if not all(map(ctypes.util.find_library, ("blas", "lapack"))):
         sys.exit("Spark is unfairly slow without the system's BLAS and LAPACK. Install OpenBLAS.")
+    os.environ["OPENBLAS_NUM_THREADS"] = "1"  # for the JVM, whose tasks already fill the cores
     settings = {
         "spark.driver.memory": "12g",
         "spark.ui.enabled": False,
