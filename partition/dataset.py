@@ -5,14 +5,14 @@ from typing import Any
 
 import pyarrow.compute as pc
 
+from grabi.base.errors import require
+from grabi.base.notices import notify
 from grabi.partition import ingest
 from grabi.partition.comm import Group
 from grabi.partition.edges import SIDES
-from grabi.partition.errors import require
 from grabi.partition.generators.planted import demo
 from grabi.partition.graph import Graph
 from grabi.partition.hashing import digest, salt
-from grabi.partition.notices import notify
 from grabi.partition.options import Data
 from grabi.partition.readers import Input
 from grabi.partition.splits import core, hold_out

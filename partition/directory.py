@@ -11,8 +11,8 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from grabi.base.errors import require
 from grabi.partition.comm import Group
-from grabi.partition.errors import require
 from grabi.partition.hashing import keys_of
 from grabi.partition.ids import UNTYPED, Column, encoded, types_that_keep
 from grabi.partition.route import Route

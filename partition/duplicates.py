@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from grabi.partition.errors import GrabiError, require
+from grabi.base.errors import GrabiError, require
 from grabi.partition.graph import Graph
 
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass, fields
 
 import numpy as np
 
-from grabi.partition import arrays, threads
+from grabi.native import arrays, threads
 
 SIDES = ("users", "items")
 

@@ -13,7 +13,7 @@ from typing import Any
 import pyarrow as pa
 from pyarrow import fs
 
-from grabi.partition.errors import GrabiError
+from grabi.base.errors import GrabiError
 from grabi.partition.options import public
 
 _WILDCARD = re.compile(r"[*?\[]")

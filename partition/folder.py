@@ -12,10 +12,11 @@ from typing import Any
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from grabi.partition import ingest, threads
+from grabi.base.errors import GrabiError, require
+from grabi.native import threads
+from grabi.partition import ingest
 from grabi.partition.comm import Group
 from grabi.partition.edges import SIDES
-from grabi.partition.errors import GrabiError, require
 from grabi.partition.files import Place, explained
 from grabi.partition.graph import Graph
 

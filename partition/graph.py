@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 import pyarrow as pa
 
-from grabi.partition import arrays
+from grabi.native import arrays
 from grabi.partition.comm import Group
 from grabi.partition.directory import Directory
 from grabi.partition.edges import SIDES, Edges

@@ -10,9 +10,9 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pyarrow as pa
 
-from grabi.partition import threads
+from grabi.native import threads
+from grabi.native.jit import inline, jit
 from grabi.partition.ids import buffers
-from grabi.partition.jit import inline, jit
 
 if TYPE_CHECKING:
     from grabi.partition.edges import Edges

@@ -10,8 +10,8 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from grabi.partition.arrays import distinct
-from grabi.partition.errors import GrabiError, require
+from grabi.base.errors import GrabiError, require
+from grabi.native.arrays import distinct
 
 Column: TypeAlias = pa.Array | pa.ChunkedArray
 

@@ -7,12 +7,13 @@ from dataclasses import dataclass
 import numpy as np
 import pyarrow as pa
 
-from grabi.partition import arrays, ids, threads
+from grabi.base.errors import require
+from grabi.native import arrays, threads
+from grabi.partition import ids
 from grabi.partition.comm import Group
 from grabi.partition.directory import Directory, owners_of
 from grabi.partition.duplicates import merge_duplicates
 from grabi.partition.edges import Edges
-from grabi.partition.errors import require
 from grabi.partition.graph import Graph
 from grabi.partition.hashing import keys_of
 from grabi.partition.options import Data

@@ -3,7 +3,7 @@
 import math
 from itertools import pairwise
 
-from grabi.partition.errors import require
+from grabi.base.errors import require
 
 
 def gcd_rule(dim: int, ranks: int) -> int:

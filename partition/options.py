@@ -9,7 +9,7 @@ import typing
 from dataclasses import dataclass, field
 from typing import Any, ClassVar
 
-from grabi.partition.errors import GrabiError, require, unknown
+from grabi.base.errors import GrabiError, require, unknown
 
 _KINDS = {int: "a whole number", float: "a number", str: "text", bool: "true or false"}
 

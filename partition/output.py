@@ -6,8 +6,8 @@ import re
 import uuid
 from collections.abc import Iterator
 
+from grabi.base.errors import GrabiError, require
 from grabi.partition.comm import Group
-from grabi.partition.errors import GrabiError, require
 from grabi.partition.files import Place
 from grabi.partition.folder import MANIFEST
 

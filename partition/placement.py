@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from grabi.partition import arrays
+from grabi.native import arrays
 from grabi.partition.cuts.base import Cut, Piece
 from grabi.partition.edges import SIDES
 from grabi.partition.graph import Graph

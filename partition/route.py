@@ -3,7 +3,7 @@
 import numpy as np
 import pyarrow as pa
 
-from grabi.partition.arrays import order_by
+from grabi.native.arrays import order_by
 from grabi.partition.comm import Group
 
 

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from grabi.partition import arrays
-from grabi.partition.errors import require
+from grabi.base.errors import require
+from grabi.native import arrays
 from grabi.partition.graph import Graph
 
 

@@ -5,7 +5,8 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from grabi.partition import arrays, ids
+from grabi.native import arrays
+from grabi.partition import ids
 from grabi.partition.dataset import Dataset
 from grabi.partition.directory import Directory
 from grabi.partition.edges import SIDES

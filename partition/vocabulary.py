@@ -3,10 +3,10 @@
 import numpy as np
 import pyarrow as pa
 
+from grabi.native.arrays import take
+from grabi.native.jit import inline, jit
 from grabi.partition import ids
-from grabi.partition.arrays import take
 from grabi.partition.hashing import GOLDEN, packed, text_key
-from grabi.partition.jit import inline, jit
 
 _LONG = np.uint64(0xFF << 56)
 _SLOT = np.dtype([("word", np.uint64), ("code", np.int64)])

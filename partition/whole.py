@@ -6,7 +6,7 @@ once per half-step, where mirrors would trade a row for each step of conjugate g
 
 import numpy as np
 
-from grabi.partition import arrays
+from grabi.native import arrays
 from grabi.partition.graph import Graph
 
 

@@ -12,8 +12,8 @@ import time
 from pathlib import Path
 
 import grabi
+from grabi.base.errors import LostRank
 from grabi.partition import comm
-from grabi.partition.errors import LostRank
 from support import ratings
 
 EDGES = ratings(300, 80)

@@ -8,10 +8,10 @@ import numpy as np
 import pyarrow as pa
 
 import grabi
+from grabi.base.errors import Stopped
 from grabi.keys import job_of
 from grabi.partition.comm import Group
 from grabi.partition.dataset import read_log
-from grabi.partition.errors import Stopped
 from grabi.partition.folder import EdgeRows
 from grabi.partition.options import Data
 from grabi.trainer import pipeline

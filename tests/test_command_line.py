@@ -16,7 +16,7 @@ import pytest
 import grabi
 from grabi import GrabiError
 from grabi.keys import job_of
-from grabi.partition.threads import available_cores
+from grabi.native.threads import available_cores
 from support import command, ratings, scores
 
 ROOT = Path(__file__).parents[1]

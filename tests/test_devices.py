@@ -8,10 +8,10 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves, tree_map
 
 import grabi
+from grabi.kernels.reference import backend as tensor
+from grabi.kernels.types import Adjacency
 from grabi.partition import comm
 from grabi.trainer import runtime
-from grabi.trainer.kernels import tensor
-from grabi.trainer.kernels.types import Adjacency
 from support import scores
 
 AWAY = torch.device("meta")
@@ -105,7 +105,7 @@ def test_tensor_kernels_work_in_blocks(monkeypatch, scatter):
     adjacency = Adjacency(
         torch.cat([torch.zeros(1).long(), seen.sum(1).cumsum(0)]), seen.nonzero()[:, 1].int()
     )
-    kernels = tensor.TensorKernels(torch.device("cpu"), torch.float64)
+    kernels = tensor.ReferenceBackend(torch.device("cpu"), torch.float64)
     torch.testing.assert_close(kernels.edge_dots(adjacency, x, y), (x @ y.T)[seen])
     torch.testing.assert_close(
         kernels.neighbour_sum(adjacency, weights[seen], y), (weights * seen) @ y

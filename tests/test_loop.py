@@ -7,7 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import grabi
-from grabi.trainer.kernels.top import Best, Tiles
+from grabi.kernels.cpu.top import Best, Tiles
 from grabi.trainer.metrics import ranking_sums
 from support import dense, ratings, scores
 

@@ -15,9 +15,9 @@ import torch
 import grabi
 import reference
 from grabi import GrabiError
-from grabi.partition import arrays
-from grabi.trainer.kernels.types import Adjacency
-from grabi.trainer.kernels.vector import VectorKernels
+from grabi.kernels.cpu.backend import CpuBackend
+from grabi.kernels.types import Adjacency
+from grabi.native import arrays
 from support import by_id, dense, ratings, rms, scores, table_of
 
 ITERATIVE = {
@@ -177,7 +177,7 @@ def test_svd_fixes_its_signs_and_says_when_it_stops_short(caplog):
 
 @pytest.mark.parametrize("width", [1, 3, 16, 17, 20, 31, 48, 103])
 def test_rows_of_any_width_move_whole_and_alone(width):
-    kernels, rows = VectorKernels(), torch.arange(3.0 * width).view(3, width)
+    kernels, rows = CpuBackend(), torch.arange(3.0 * width).view(3, width)
     expected, one = rows * torch.tensor([[1], [2], [1]]), torch.ones(1)
     kernels.blend_rows(rows, torch.tensor([1]), one, rows[1:2].clone(), one, floor=0)
     assert rows.equal(expected)
@@ -221,6 +221,6 @@ def test_offsets_past_two_to_the_31(tmp_path):
     neighbours[far:] = [2, 1, 2]
     adjacency = Adjacency(torch.tensor([far, far + 1, far + 3]), torch.from_numpy(neighbours))
     others = torch.arange(15.0).view(3, 5)
-    sums = VectorKernels().neighbour_sum(adjacency, torch.ones(1), others)
+    sums = CpuBackend().neighbour_sum(adjacency, torch.ones(1), others)
     assert sums.tolist() == [others[2].tolist(), (others[1] + others[2]).tolist()]
     assert arrays.offsets(np.zeros(1, np.int32), 1).dtype == np.int64

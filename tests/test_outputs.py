@@ -15,9 +15,9 @@ import pyarrow as pa
 import pytest
 
 import grabi
+from grabi.base.errors import Stopped
 from grabi.cli.config import run_jobs
 from grabi.cli.display import Display
-from grabi.partition.errors import Stopped
 from grabi.partition.generators.planted import demo
 from support import command, ratings, scores
 

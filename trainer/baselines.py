@@ -4,8 +4,8 @@ from dataclasses import replace
 
 import numpy as np
 
+from grabi.native.jit import jit
 from grabi.partition.edges import SIDES, other
-from grabi.partition.jit import jit
 from grabi.trainer.algorithms.options import ALS
 from grabi.trainer.model.embedding import Embedding
 from grabi.trainer.model.model import Model

@@ -8,13 +8,13 @@ from concurrent.futures import Future
 from dataclasses import replace
 from typing import Any
 
+from grabi.base.errors import GrabiError, Stopped
+from grabi.base.notices import notify
 from grabi.partition.comm import Group
 from grabi.partition.cuts import all_cuts
 from grabi.partition.edges import SIDES
-from grabi.partition.errors import GrabiError, Stopped
 from grabi.partition.files import Place
 from grabi.partition.folder import MANIFEST, FolderReader, FolderWriter, Format
-from grabi.partition.notices import notify
 from grabi.partition.output import CHECKPOINTS, checkpoint_names
 from grabi.trainer.job import Job
 from grabi.trainer.loop import Training

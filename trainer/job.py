@@ -3,7 +3,7 @@
 from dataclasses import dataclass, field, fields, is_dataclass, replace
 from typing import Any
 
-from grabi.partition.errors import require
+from grabi.base.errors import require
 from grabi.partition.options import Data, Network, Options, Synthetic, option
 
 MAX_RANKS = 1 << 14

@@ -3,11 +3,11 @@
 from dataclasses import replace
 from typing import Any
 
+from grabi.base.errors import require
+from grabi.base.notices import notify
 from grabi.partition.cuts import all_cuts
 from grabi.partition.dataset import Dataset
-from grabi.partition.errors import require
 from grabi.partition.layers import check_layers, gcd_rule, possible_layers
-from grabi.partition.notices import notify
 from grabi.partition.planner.machine import Machine
 from grabi.partition.planner.plan import Plan, Planner
 from grabi.partition.shard import Shard

@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
+from grabi.base.errors import GrabiError
 from grabi.partition.edges import SIDES
-from grabi.partition.errors import GrabiError
 from grabi.trainer.algorithms.base import Solver
 from grabi.trainer.grid.tables import from_owners, to_owners
 from grabi.trainer.legible import deciding

@@ -6,12 +6,12 @@ from typing import Any
 
 import numpy as np
 
-from grabi.partition import arrays
+from grabi.base.errors import GrabiError, require
+from grabi.base.notices import notify
+from grabi.native import arrays
 from grabi.partition.directory import UNKNOWN
 from grabi.partition.edges import SIDES
-from grabi.partition.errors import GrabiError, require
 from grabi.partition.graph import Graph
-from grabi.partition.notices import notify
 from grabi.trainer.baselines import biases_only, popularity
 from grabi.trainer.model.model import Model
 from grabi.trainer.model.ranking import query_blocks

@@ -6,9 +6,10 @@ from typing import Any
 
 import pyarrow as pa
 
+from grabi.base.errors import require
+from grabi.kernels.api import Backend
 from grabi.partition.comm import Group
 from grabi.partition.dataset import load_dataset
-from grabi.partition.errors import require
 from grabi.partition.files import Place
 from grabi.partition.output import REPORT, SUMMARY, Output
 from grabi.partition.store import save_shards
@@ -19,7 +20,6 @@ from grabi.trainer.checkpoints import Checkpoints
 from grabi.trainer.costs import Stopwatch, costs
 from grabi.trainer.grid import build_grid
 from grabi.trainer.job import Job
-from grabi.trainer.kernels.tensor import TensorKernels
 from grabi.trainer.loop import Progress, Training
 from grabi.trainer.metrics import Evaluation
 from grabi.trainer.model.model import Model
@@ -99,7 +99,7 @@ def compare(job: Job, world: Group) -> list[dict[str, Any]]:
 def _fit(
     job: Job,
     prepared: Prepared,
-    kernels: TensorKernels,
+    kernels: Backend,
     earlier: Model | None,
     checkpoints: Checkpoints | None,
     clock: Stopwatch,

@@ -6,11 +6,11 @@ from typing import Any
 
 import pyarrow as pa
 
+from grabi.base.errors import require
+from grabi.base.notices import notify
 from grabi.partition.comm import Group
 from grabi.partition.directory import UNKNOWN
-from grabi.partition.errors import require
 from grabi.partition.ingest import in_step
-from grabi.partition.notices import notify
 from grabi.partition.options import Data
 from grabi.partition.readers import open_source
 from grabi.trainer.model.model import Model

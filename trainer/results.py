@@ -10,9 +10,9 @@ import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
+from grabi.base.errors import require
 from grabi.partition import ids
 from grabi.partition.comm import Group
-from grabi.partition.errors import require
 from grabi.partition.files import Place, explained
 from grabi.partition.route import swap_tables
 from grabi.trainer.legible import printable

@@ -7,16 +7,16 @@ from collections.abc import Iterator
 import threadpoolctl
 import torch
 
-from grabi.partition import threads
+from grabi.base.errors import GrabiError, require
+from grabi.kernels.api import Backend
+from grabi.kernels.backends import open_backend
+from grabi.native import threads
 from grabi.partition.comm import Group
-from grabi.partition.errors import GrabiError, require
 from grabi.trainer.job import Job
-from grabi.trainer.kernels.tensor import TensorKernels
-from grabi.trainer.kernels.vector import VectorKernels
 
 
 @contextlib.contextmanager
-def computing(job: Job, world: Group) -> Iterator[TensorKernels]:
+def computing(job: Job, world: Group) -> Iterator[Backend]:
     """The job's kernels, with every library held to this rank's share of the cores."""
     _require_agreement(job, world)
     place, neighbours = world.on_host()
@@ -28,7 +28,7 @@ def computing(job: Job, world: Group) -> Iterator[TensorKernels]:
     torch.set_num_threads(1 if compiled else count)
     try:
         with threads.limit(count), _blas().limit(limits=1, user_api="blas"):
-            yield VectorKernels() if compiled else TensorKernels(device, getattr(torch, job.dtype))
+            yield open_backend("numba" if compiled else "torch", device, getattr(torch, job.dtype))
     finally:
         torch.set_num_threads(before)
 

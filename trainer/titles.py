@@ -3,9 +3,9 @@
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from grabi.base.notices import logger
 from grabi.partition import ids
 from grabi.partition.comm import Group
-from grabi.partition.notices import logger
 from grabi.partition.readers.catalogues import read_titles
 
 

@@ -3,9 +3,9 @@
 import numpy as np
 import torch
 
+from grabi.base.errors import require
+from grabi.base.notices import notify
 from grabi.partition.directory import UNKNOWN
-from grabi.partition.errors import require
-from grabi.partition.notices import notify
 from grabi.trainer.algorithms.base import Solver
 from grabi.trainer.algorithms.options import Algorithm
 from grabi.trainer.grid.tables import from_owners

@@ -18,8 +18,8 @@ import torch
 import torch.distributed as dist
 from torch import Tensor
 
+from grabi.base.errors import GrabiError
 from grabi.partition.comm.roll_call import watched
-from grabi.partition.errors import GrabiError
 
 
 @dataclass

@@ -7,7 +7,7 @@ import time
 from collections.abc import Callable, Iterator
 from typing import Any, ClassVar, TypeVar
 
-from grabi.partition.errors import LostRank
+from grabi.base.errors import LostRank
 
 T = TypeVar("T")
 

@@ -12,9 +12,9 @@ from typing import Any
 import torch
 import torch.distributed as dist
 
+from grabi.base.errors import LostRank
 from grabi.partition.comm.group import Group, patient_threads
 from grabi.partition.comm.roll_call import PATIENCE_SECONDS, RollCall, named, watched, within
-from grabi.partition.errors import LostRank
 
 ALONE = Group()
 _world: Group | None = None

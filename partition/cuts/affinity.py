@@ -5,9 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 import pyarrow as pa
 
+from grabi.base.errors import GrabiError, require
 from grabi.partition import ids
 from grabi.partition.cuts.base import Assignment, Cut, Piece
-from grabi.partition.errors import GrabiError, require
 from grabi.partition.options import Data, option
 
 

@@ -4,9 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from grabi.partition import arrays
+from grabi.native import arrays
+from grabi.native.jit import jit
 from grabi.partition.cuts.base import Assignment, Cut, Piece
-from grabi.partition.jit import jit
 
 
 @dataclass

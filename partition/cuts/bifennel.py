@@ -4,9 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from grabi.native.jit import jit
 from grabi.partition.cuts import bitmaps
 from grabi.partition.cuts.base import Assignment, Cut, Piece
-from grabi.partition.jit import jit
 
 ROUNDS = 16  # several ranks stream at once, and share what they have placed this often
 

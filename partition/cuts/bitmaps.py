@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from grabi.partition.arrays import lowest_bit
-from grabi.partition.jit import inline
+from grabi.native.arrays import lowest_bit
+from grabi.native.jit import inline
 
 
 def empty(vertices: int, shards: int) -> np.ndarray:

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from grabi.native.jit import jit
 from grabi.partition.cuts.base import Assignment, Cut, Piece
-from grabi.partition.jit import jit
 from grabi.partition.options import option
 
 

@@ -6,9 +6,9 @@ from functools import partial
 import numpy as np
 import pyarrow as pa
 
-from grabi.partition import threads
+from grabi.base.errors import require
+from grabi.native import threads
 from grabi.partition.comm import Group
-from grabi.partition.errors import require
 from grabi.partition.files import Place
 from grabi.partition.folder import is_shared, serialized
 from grabi.partition.generators import power_law, rmat

@@ -4,8 +4,8 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from grabi.native.jit import jit
 from grabi.partition.hashing import GOLDEN, mix, salt, unit
-from grabi.partition.jit import jit
 
 
 def degrees(users: int, items: int, edges: int, skew: float) -> np.ndarray:

@@ -4,7 +4,7 @@ from dataclasses import dataclass, fields
 
 import numpy as np
 
-from grabi.partition import arrays
+from grabi.native import arrays
 from grabi.partition.edges import SIDES, other
 from grabi.partition.placement import Placement, Replicas
 from grabi.partition.whole import edge_homes

@@ -8,7 +8,7 @@ from pathlib import Path
 
 import numpy as np
 
-from grabi.partition import threads
+from grabi.native import threads
 from grabi.partition.comm import Group
 from grabi.partition.options import Network
 

@@ -4,7 +4,7 @@ from functools import cached_property
 
 import numpy as np
 
-from grabi.partition import arrays
+from grabi.native import arrays
 from grabi.partition.edges import SIDES, other
 from grabi.partition.graph import Graph
 from grabi.partition.hashing import salt, uniform

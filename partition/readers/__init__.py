@@ -8,11 +8,11 @@ from typing import Any, TypeAlias
 
 import pyarrow as pa
 
+from grabi.base.errors import GrabiError, require
+from grabi.base.notices import notify
 from grabi.partition.comm import Group
-from grabi.partition.errors import GrabiError, require
 from grabi.partition.files import Place, expand, explained
 from grabi.partition.ids import UNTYPED
-from grabi.partition.notices import notify
 from grabi.partition.options import Data, public
 from grabi.partition.readers.base import Reader
 from grabi.partition.readers.formats import readers_of

@@ -10,7 +10,7 @@ from collections.abc import Callable, Iterator
 import numpy as np
 import pyarrow as pa
 
-from grabi.partition.errors import GrabiError, require
+from grabi.base.errors import GrabiError, require
 from grabi.partition.ids import UNTYPED
 from grabi.partition.options import Data
 from grabi.partition.readers.cells import Faults, parse_ids, parse_values

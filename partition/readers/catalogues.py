@@ -5,7 +5,7 @@ from collections.abc import Iterator
 
 import pyarrow as pa
 
-from grabi.partition.errors import require
+from grabi.base.errors import require
 from grabi.partition.files import Place
 from grabi.partition.readers.columns import meaning
 from grabi.partition.readers.dialect import best_separator, split

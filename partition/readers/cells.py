@@ -8,8 +8,8 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from grabi.base.errors import GrabiError
 from grabi.partition import ids
-from grabi.partition.errors import GrabiError
 
 MAX_ID_BYTES = 4096
 

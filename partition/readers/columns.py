@@ -4,7 +4,7 @@ import re
 from collections.abc import Sequence
 from typing import Any
 
-from grabi.partition.errors import GrabiError, require, unknown
+from grabi.base.errors import GrabiError, require, unknown
 from grabi.partition.options import Data
 from grabi.partition.readers.cells import shown
 

@@ -8,7 +8,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from dateutil import parser
 
-from grabi.partition.errors import GrabiError
+from grabi.base.errors import GrabiError
 from grabi.partition.readers.cells import NUMBER, Faults, is_text, shown
 
 _PARTS = (

@@ -8,8 +8,9 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from pyarrow import csv
 
-from grabi.partition import ids, threads
-from grabi.partition.jit import jit
+from grabi.native import threads
+from grabi.native.jit import jit
+from grabi.partition import ids
 from grabi.partition.options import Data
 from grabi.partition.readers import columns
 from grabi.partition.readers.base import Reader

@@ -6,7 +6,7 @@ from collections import Counter
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 
-from grabi.partition.errors import GrabiError, require
+from grabi.base.errors import GrabiError, require
 from grabi.partition.options import Data
 from grabi.partition.readers.cells import shown
 from grabi.partition.readers.columns import is_number, meaning

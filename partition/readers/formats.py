@@ -8,7 +8,7 @@ from dataclasses import replace
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from grabi.partition.errors import require
+from grabi.base.errors import require
 from grabi.partition.files import Place, explained
 from grabi.partition.options import Data
 from grabi.partition.readers.base import Reader

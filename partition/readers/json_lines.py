@@ -7,8 +7,8 @@ from typing import Any
 import pyarrow as pa
 import pyarrow.json
 
+from grabi.base.errors import require
 from grabi.partition import ids
-from grabi.partition.errors import require
 from grabi.partition.options import Data
 from grabi.partition.readers import columns
 from grabi.partition.readers.base import Reader

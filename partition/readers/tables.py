@@ -7,8 +7,8 @@ from typing import Any
 import pyarrow as pa
 import pyarrow.parquet as pq
 
+from grabi.base.errors import GrabiError
 from grabi.partition import ids
-from grabi.partition.errors import GrabiError
 from grabi.partition.files import Place, explained
 from grabi.partition.options import Data
 from grabi.partition.readers import columns

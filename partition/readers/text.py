@@ -12,7 +12,7 @@ from typing import Any
 
 import pyarrow as pa
 
-from grabi.partition.errors import GrabiError, require
+from grabi.base.errors import GrabiError, require
 from grabi.partition.files import Place, explained, is_data
 
 BLOCK_BYTES = 1 << 22

@@ -9,7 +9,7 @@ from contenders import timed
 from graphs import edges_of
 
 import grabi
-from grabi.partition import threads
+from grabi.native import threads
 from grabi.partition.cuts import all_cuts
 
 SHARDS = 8

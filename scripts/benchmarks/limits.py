@@ -9,10 +9,10 @@ from contenders import timed
 from graphs import edges_of
 
 import grabi
-from grabi.partition import threads
-from grabi.partition.jit import kernel
-from grabi.partition.row_vectors import REGISTER_LANES, as_rows, axpy, load, prefetch, store
-from grabi.trainer.kernels.vector import VectorKernels
+from grabi.kernels.cpu.backend import CpuBackend
+from grabi.native import threads
+from grabi.native.jit import kernel
+from grabi.native.row_vectors import REGISTER_LANES, as_rows, axpy, load, prefetch, store
 
 DIM = 64
 HELD = 3 * REGISTER_LANES  # four such rows fit AVX2's 16 registers; wider ones would spill
@@ -37,7 +37,7 @@ def gather(rows: np.ndarray, picks: np.ndarray, out: np.ndarray) -> None:
 
 
 def table(rows: int, width: int = DIM) -> np.ndarray:
-    return as_rows(VectorKernels().empty(rows, width).uniform_().numpy())
+    return as_rows(CpuBackend().empty(rows, width).uniform_().numpy())
 
 
 def seconds_on_all_threads(work: object) -> float:

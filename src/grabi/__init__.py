@@ -3,7 +3,7 @@
 import importlib
 from typing import TYPE_CHECKING, Any
 
-from grabi.partition.errors import GrabiError
+from grabi.base.errors import GrabiError
 from grabi.trainer.algorithms.options import ALS, IALS, NMF, SGD, SVD
 
 if TYPE_CHECKING:

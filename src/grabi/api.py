@@ -8,14 +8,14 @@ from typing import Any
 
 import numpy as np
 
+from grabi.base.errors import require
 from grabi.keys import job_of
 from grabi.launch import LocalRanks, ranks_to_start, this_world
 from grabi.model import Model
-from grabi.partition import arrays
+from grabi.native import arrays
 from grabi.partition.comm import Group
 from grabi.partition.cuts.base import MAX_SHARDS
 from grabi.partition.dataset import load_dataset
-from grabi.partition.errors import require
 from grabi.partition.files import Place
 from grabi.partition.placement import place
 from grabi.partition.readers import Input, as_input

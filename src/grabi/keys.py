@@ -3,8 +3,8 @@
 from dataclasses import fields, replace
 from typing import Any
 
+from grabi.base.errors import GrabiError, unknown
 from grabi.partition.cuts import all_cuts
-from grabi.partition.errors import GrabiError, unknown
 from grabi.partition.options import Data, Options
 from grabi.trainer.algorithms.options import ALGORITHMS
 from grabi.trainer.job import GROUPS, Job

@@ -13,7 +13,7 @@ from multiprocessing.connection import wait
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Self
 
-from grabi.partition.errors import GrabiError, LostRank, Stopped, require
+from grabi.base.errors import GrabiError, LostRank, Stopped, require
 from grabi.trainer.job import Job
 from grabi.trainer.sigterm import on_sigterm
 

@@ -7,13 +7,13 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from grabi.base.errors import require
+from grabi.base.notices import notify
 from grabi.keys import job_of
 from grabi.partition import ids
 from grabi.partition.dataset import read_log
 from grabi.partition.directory import UNKNOWN
-from grabi.partition.errors import require
 from grabi.partition.files import Place
-from grabi.partition.notices import notify
 from grabi.partition.output import SUMMARY, Output
 from grabi.partition.readers import as_input
 from grabi.scopes import check_call

@@ -12,14 +12,14 @@ import threading
 import traceback
 from multiprocessing.connection import Connection
 
-from grabi.partition.errors import GrabiError
+from grabi.base.errors import GrabiError
 
 
 def main(store: str, timeout: float, descriptors: list[int]) -> None:
     """Fork the ranks, and kill them once the parent closes our input, or dies."""
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # Ctrl-C is the parent's to handle
     import grabi.trainer.pipeline  # noqa: F401
-    from grabi.partition import jit
+    from grabi.native import jit
 
     jit.warm_up()
     lifeline, held = os.pipe()

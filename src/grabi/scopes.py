@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from grabi.partition.errors import require
+from grabi.base.errors import require
 from grabi.partition.options import Options
 from grabi.trainer.job import Job
 

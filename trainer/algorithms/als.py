@@ -2,11 +2,12 @@
 
 from torch import Tensor
 
+from grabi.kernels.api import Cost
+from grabi.kernels.types import Factors, LeastSquares, Terms
 from grabi.trainer.algorithms.base import Solver, constant, edge_sum, ratings_scale
 from grabi.trainer.algorithms.least_squares import half_step, penalty
 from grabi.trainer.algorithms.options import ALS, SGD
 from grabi.trainer.grid import Grid
-from grabi.trainer.kernels.types import Factors, LeastSquares, Terms
 from grabi.trainer.model.scale import Scale
 
 
@@ -30,7 +31,7 @@ class ALSSolver(Solver):
         terms = Terms(scale.standardized(values), weights=constant(1, values))
         return LeastSquares(terms, options.penalty(degrees), options.bias_reg)
 
-    def epoch(self, number: int) -> float:
+    def epoch(self, number: int) -> Cost:
         for side, other in self.pairs():
             x, y = self.factors[side.name], self.factors[other.name]
             cost = half_step(side, self.problems[side.name], x, y, self.options.cg_steps)

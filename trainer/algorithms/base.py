@@ -6,9 +6,10 @@ from typing import Any
 
 from torch import Tensor
 
+from grabi.kernels.api import Cost
+from grabi.kernels.types import Factors, LeastSquares
 from grabi.partition.hashing import salt
 from grabi.trainer.grid import Grid, Rows, Side
-from grabi.trainer.kernels.types import Factors, LeastSquares
 from grabi.trainer.model.scale import Scale
 
 
@@ -28,7 +29,7 @@ class Solver(ABC):
         self.numbers: dict[str, Any] = {}
 
     @abstractmethod
-    def epoch(self, number: int) -> float:
+    def epoch(self, number: int) -> Cost:
         """Update both sides, and return this rank's share of the loss per edge."""
 
     def tables(self, side: Side) -> dict[str, Tensor]:
@@ -76,8 +77,9 @@ def ratings_scale(grid: Grid, centred: bool = True) -> Scale:
 
 def edge_sum(side: Rows, numbers: Tensor, power: int = 1, origin: float = 0) -> float:
     """This rank's share of Σ (number − origin)^power over all edges, in float64."""
-    blocks = numbers.expand(len(side.adjacency.neighbours)).split(1 << 16)
-    return sum(side.edge_share((block.double() - origin).pow_(power)) for block in blocks)
+    size = 1 << (16 if numbers.is_cpu else 24)  # a CPU wants them in cache, a GPU few launches
+    blocks = numbers.expand(len(side.adjacency.neighbours)).split(size)
+    return float(sum(side.edge_share((block.double() - origin).pow_(power)) for block in blocks))
 
 
 def constant(value: float, like: Tensor) -> Tensor:

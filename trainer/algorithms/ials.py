@@ -9,11 +9,12 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
+from grabi.kernels.api import Cost
+from grabi.kernels.types import Factors, LeastSquares, Terms
 from grabi.trainer.algorithms.base import Solver, edge_sum
 from grabi.trainer.algorithms.least_squares import half_step, penalty
 from grabi.trainer.algorithms.options import IALS
 from grabi.trainer.grid import Grid, Side
-from grabi.trainer.kernels.types import Factors, LeastSquares, Terms
 from grabi.trainer.model.scale import Scale
 
 
@@ -37,7 +38,7 @@ class IALSSolver(Solver):
         terms = Terms(targets=torch.where(values > 0, 1 + extra, 0), weights=extra)
         return LeastSquares(terms, options.reg + options.reg_per_edge * degrees)
 
-    def epoch(self, number: int) -> float:
+    def epoch(self, number: int) -> Cost:
         for side, other in self.pairs():
             x, y = self.factors[side.name], self.factors[other.name]
             problem = replace(self.problems[side.name], gram=other.gram(y.vectors))

@@ -3,14 +3,16 @@
 import torch
 from torch import Tensor
 
+from grabi.kernels.api import Cost
+from grabi.kernels.types import Factors, LeastSquares, Terms, settled
 from grabi.trainer.algorithms.base import constant
 from grabi.trainer.grid import Rows, Side
-from grabi.trainer.kernels.types import Factors, LeastSquares, Terms, settled
 
 
-def half_step(side: Side, problem: LeastSquares, x: Factors, y: Factors, steps: int) -> float:
+def half_step(side: Side, problem: LeastSquares, x: Factors, y: Factors, steps: int) -> Cost:
     """Improve every row of `x`, and return this rank's share of the cost that they reach."""
-    whole, cost = side.solve_whole(problem, x, y, steps), 0.0
+    whole = side.solve_whole(problem, x, y, steps)
+    cost: Cost = 0.0
     if side.unfused:
         rest, rows, edges = side.unfused
         cost += conjugate_gradients(rest, problem.part(rows, edges), x.part(rows), y, steps)
@@ -21,7 +23,7 @@ def half_step(side: Side, problem: LeastSquares, x: Factors, y: Factors, steps: 
 
 def conjugate_gradients(
     rows: Rows, problem: LeastSquares, x: Factors, y: Factors, steps: int
-) -> float:
+) -> Cost:
     """All rows step together, each on its own system A·x = b. A bias is one more unknown."""
     # Along a direction the targets and the other side's biases drop out.
     slope, fixed = Terms(constant(0, x.vectors), problem.terms.weights), Factors(y.vectors)
@@ -85,7 +87,7 @@ def _per_row(numbers: Tensor, like: Tensor) -> Tensor:
     return numbers[:, None] if like.ndim == 2 else numbers
 
 
-def penalty(side: Side, problem: LeastSquares, x: Factors) -> float:
+def penalty(side: Side, problem: LeastSquares, x: Factors) -> Cost:
     """This rank's share of what the rows of `x` pay for their size."""
     vectors = Factors(x.vectors[: side.masters])
     share = side.vertex_share(side.row_dots(vectors, vectors) * problem.penalties[: side.masters])

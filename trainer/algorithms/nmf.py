@@ -8,11 +8,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from grabi.partition.errors import require
+from grabi.base.errors import require
+from grabi.kernels.api import Cost
+from grabi.kernels.types import Factors, LeastSquares, Terms
 from grabi.trainer.algorithms.base import Solver, constant, edge_sum, ratings_scale
 from grabi.trainer.algorithms.options import NMF
 from grabi.trainer.grid import Grid, Side
-from grabi.trainer.kernels.types import Factors, LeastSquares, Terms
 from grabi.trainer.model.scale import Scale
 
 FLOOR = 1e-9  # a zero could never grow again, and tiny numbers are slow to multiply
@@ -51,7 +52,7 @@ class NMFSolver(Solver):
         terms = Terms(scale.standardized(values), weights=constant(options.fits_ratings, values))
         return LeastSquares(terms, options.penalty(degrees))
 
-    def epoch(self, number: int) -> float:
+    def epoch(self, number: int) -> Cost:
         """The loss is the squared error that the items' last update starts from."""
         for side, other in self.pairs():
             x, y = self.factors[side.name].vectors, self.factors[other.name].vectors
@@ -84,12 +85,12 @@ class NMFSolver(Solver):
         return {"relative_error": math.sqrt(max(error, 0) / norm) if norm else 0.0}
 
 
-def _cost(x: Tensor, observed: Tensor, predicted: Tensor) -> float:
+def _cost(x: Tensor, observed: Tensor, predicted: Tensor) -> Cost:
     """What these rows add to the squared error, beyond ‖R‖²."""
-    return torch.sub(predicted, observed, alpha=2).mul_(x).sum(1).sum(dtype=torch.float64).item()
+    return torch.sub(predicted, observed, alpha=2).mul_(x).sum(1).sum(dtype=torch.float64)
 
 
-def _update(x: Tensor, observed: Tensor, predicted: Tensor, penalties: Tensor) -> float:
+def _update(x: Tensor, observed: Tensor, predicted: Tensor, penalties: Tensor) -> Cost:
     cost = _cost(x, observed, predicted)
     _multiply(x, observed, predicted, penalties)
     return cost
@@ -97,7 +98,7 @@ def _update(x: Tensor, observed: Tensor, predicted: Tensor, penalties: Tensor) -
 
 def _repeated_update(
     gram: Tensor, steps: int, x: Tensor, observed: Tensor, penalties: Tensor
-) -> float:
+) -> Cost:
     """With blanks as zeros R̂·Y = X·YᵀY, so further updates need no pass over the edges."""
     for _ in range(steps - 1):
         _multiply(x, observed, x @ gram, penalties)

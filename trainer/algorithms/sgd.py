@@ -9,13 +9,14 @@ import math
 
 from torch import Tensor
 
+from grabi.kernels.api import Cost
+from grabi.kernels.types import Descent, Factors
 from grabi.partition.hashing import salt
 from grabi.trainer.algorithms.als import ALSSolver
 from grabi.trainer.algorithms.base import Solver, edge_sum, ratings_scale
 from grabi.trainer.algorithms.options import SGD
 from grabi.trainer.grid import Grid, Side
 from grabi.trainer.grid.batches import BatchSide, split_into_batches
-from grabi.trainer.kernels.types import Descent, Factors
 
 BIAS_RATE = 0.005  # a bias's step per edge
 BIAS_STEP = 0.4  # and at most this much of its mean error: both ends correct an edge at once
@@ -50,8 +51,9 @@ class SGDSolver(Solver):
             side, known, vectors.clamp(min=0) if self.options.nonnegative else vectors, biases
         )
 
-    def epoch(self, number: int) -> float:
-        options, cost = self.options, self.baseline
+    def epoch(self, number: int) -> Cost:
+        options = self.options
+        cost: Cost = self.baseline
         rule = Descent(
             rate=options.step * (1 - (number - 1) / options.epochs),
             reg=options.reg,

@@ -12,12 +12,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from grabi.partition.errors import require
-from grabi.partition.notices import notify
+from grabi.base.errors import require
+from grabi.base.notices import notify
+from grabi.kernels.api import Cost
+from grabi.kernels.types import LeastSquares, Terms
 from grabi.trainer.algorithms.base import Solver, constant, edge_sum
 from grabi.trainer.algorithms.options import SVD
 from grabi.trainer.grid import Grid, Side
-from grabi.trainer.kernels.types import LeastSquares, Terms
 from grabi.trainer.model.scale import Scale
 
 KEPT, ADDED = SVD.kept_blocks, SVD.added_blocks
@@ -58,7 +59,7 @@ class SVDSolver(Solver):
         self.numbers["used"] = self._orthonormalize(block)[1]
         self.blocks[KEPT].copy_(block)
 
-    def epoch(self, number: int) -> float:
+    def epoch(self, number: int) -> Cost:
         side, dim, width = self.side, self.options.dim, self.width
         size, used, self._items = (KEPT + ADDED) * dim, self.numbers["used"], None
         projected = np.diag(self.numbers["eigenvalues"] + [0.0] * (ADDED * dim))

@@ -8,12 +8,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from grabi.partition import arrays
+from grabi.kernels.api import Cost, FusedDescent
+from grabi.kernels.composed import error_sums, with_biases
+from grabi.kernels.types import Adjacency, Descending, Descent, Factors, Terms
 from grabi.partition.hashing import uniform_pairs
 from grabi.trainer.grid.build import Grid
 from grabi.trainer.grid.link import Link
 from grabi.trainer.grid.side import Rows, Side
-from grabi.trainer.kernels.types import Adjacency, Descending, Descent, Factors, Terms
 
 
 @dataclass
@@ -61,7 +62,7 @@ class Batch:
 
     def residual_sums(
         self, factors: dict[str, Factors], squares: dict[str, Tensor], rule: Descent
-    ) -> tuple[list[tuple[BatchSide, Factors]], float]:
+    ) -> tuple[list[tuple[BatchSide, Factors]], Cost]:
         """The masters that are yet to step, with their Σ error·neighbour; and a share of the cost.
 
         Fused kernels step whole rows themselves, by `rule`.
@@ -70,18 +71,19 @@ class Batch:
         x, y = factors[larger.side.name], factors[smaller.side.name]
         larger.readers.publish(*x.tensors)
         smaller.readers.publish(*y.tensors)
-        if kernels := larger.fused:
-            *sums, cost = kernels.descend(
+        if descent := _fused_descent(larger):
+            *sums, cost = descent.descend(
                 larger.descending(x, squares), smaller.descending(y, squares), rule
             )
             larger, smaller = larger.unfused, smaller.unfused
         else:
             assert self.order is not None
-            scores = larger.scores(x, y)
+            scores = with_biases(larger.adjacency, larger.edge_dots(x.vectors, y.vectors), x, y)
             errors = larger.terms.targets - scores
+            kernels, flipped = larger.kernels, errors.index_select(0, self.order)
             sums = [
-                larger.local_sums(errors, y.vectors, biased=True),
-                smaller.local_sums(errors.index_select(0, self.order), x.vectors, biased=True),
+                error_sums(kernels, larger.adjacency, errors, y.vectors, biased=True),
+                error_sums(kernels, smaller.adjacency, flipped, x.vectors, biased=True),
             ]
             cost = -larger.edge_share((errors + larger.terms.targets) * scores)
 
@@ -96,29 +98,39 @@ def split_into_batches(
 ) -> list[Batch]:
     """An edge's batch is a hash of its two ids, and its target is its `standardized` value."""
     larger, smaller = sorted(grid.sides, key=lambda side: -len(side.directory))
-    adjacency, device = larger.adjacency, larger.values.device
-    ends = np.repeat(np.arange(len(adjacency), dtype=np.int32), np.diff(adjacency.host_starts))
-    neighbours = adjacency.neighbours.cpu().numpy()
+    kernels, neighbours = larger.kernels, larger.adjacency.neighbours
+    ends = replace(larger.adjacency).rows  # of a copy, which spares the adjacency from keeping them
     users, items = (ends, neighbours) if larger is grid.users else (neighbours, ends)
-    drawn = uniform_pairs(grid.users.keys, grid.items.keys, users, items, salt)
-    order, starts = arrays.order_by((drawn * np.float64(count)).astype(np.int16), count)
+    drawn = uniform_pairs(
+        grid.users.keys, grid.items.keys, users.cpu().numpy(), items.cpu().numpy(), salt
+    )
+    labels = torch.from_numpy((drawn * np.float64(count)).astype(np.int16))
+    starts = _offsets(labels, count)
+    columns = kernels.grouped([ends, neighbours, larger.values.expand(len(ends))], labels, starts)
 
-    batches = []
-    for edges in np.split(order, starts[1:-1]):
-        u, v = arrays.take(ends, edges), arrays.take(neighbours, edges)
-        by_v = arrays.order_by(v, len(smaller))[0]
-        picks = [torch.from_numpy(rows).to(device) for rows in (edges, by_v)]
-        targets = standardized(larger.values.expand(len(ends)).index_select(0, picks[0]))
+    batches, sizes = [], starts.diff().tolist()
+    for u, v, values in zip(*(column.split(sizes) for column in columns), strict=True):
+        targets, by_v = standardized(values), _offsets(v, len(smaller))
+        places = [] if _fused_descent(larger) else [torch.arange(len(u), device=u.device)]
+        flipped_u, flipped_targets, *order = kernels.grouped([u, targets, *places], v, by_v)
         sides = (
-            _side(larger, u, v, targets),
-            _side(smaller, v, arrays.take(u, by_v), targets.index_select(0, picks[1])),
+            _side(larger, _offsets(u, len(larger)), v.clone(), targets),
+            _side(smaller, by_v, flipped_u, flipped_targets),
         )
-        batches.append(Batch(*sides, None if larger.fused else picks[1]))
+        batches.append(Batch(*sides, order[0] if order else None))
     return batches
 
 
-def _side(side: Side, ends: np.ndarray, neighbours: np.ndarray, targets: Tensor) -> BatchSide:
-    starts = torch.from_numpy(arrays.offsets(ends, len(side))).to(targets.device)
+def _fused_descent(rows: Rows) -> FusedDescent | None:
+    return rows.kernels.descent if rows.has_all_columns else None
+
+
+def _offsets(labels: Tensor, count: int) -> Tensor:
+    """Where each label's run would start if `labels` were sorted, and where the last would end."""
+    return torch.nn.functional.pad(torch.bincount(labels, minlength=count).cumsum(0), (1, 0))
+
+
+def _side(side: Side, starts: Tensor, neighbours: Tensor, targets: Tensor) -> BatchSide:
     counts = starts.diff().to(targets.dtype)
     side.mirrors.collect(counts)
     touched = counts > 0
@@ -130,7 +142,7 @@ def _side(side: Side, ends: np.ndarray, neighbours: np.ndarray, targets: Tensor)
         side.world,
         side.columns,
         side.kernels,
-        Adjacency(starts, torch.from_numpy(neighbours).to(targets.device), vertices),
+        Adjacency(starts, neighbours, vertices),
         mirrors=link.renumbered(touched.cumsum(0) - 1),
         masters=masters,
         side=side,

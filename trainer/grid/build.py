@@ -5,7 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 import torch
 
-from grabi.partition import arrays, threads
+from grabi.kernels.api import Backend, Cost
+from grabi.kernels.types import Adjacency
+from grabi.native import arrays
 from grabi.partition.comm import Group
 from grabi.partition.edges import SIDES, other
 from grabi.partition.graph import Graph, Vertices
@@ -15,8 +17,6 @@ from grabi.partition.whole import edge_homes
 from grabi.trainer.grid.columns import Columns
 from grabi.trainer.grid.link import Link
 from grabi.trainer.grid.side import Side
-from grabi.trainer.kernels.tensor import TensorKernels
-from grabi.trainer.kernels.types import Adjacency
 
 WHOLE, MASTER, MIRROR, READER = range(4)
 SHORT_ROWS = 32
@@ -35,7 +35,7 @@ class Grid:
     def sides(self) -> tuple[Side, Side]:
         return self.users, self.items
 
-    def total(self, *shares: float) -> list[float]:
+    def total(self, *shares: Cost) -> list[float]:
         """The sums of what `edge_share` and `vertex_share` gave on each rank."""
         return self.world.total([float(share) for share in shares]).tolist()
 
@@ -46,7 +46,7 @@ class Grid:
         return min(ends), max(ends)
 
 
-def build_grid(shard: Shard, dim: int, kernels: TensorKernels, whole: int, half_wire: bool) -> Grid:
+def build_grid(shard: Shard, dim: int, kernels: Backend, whole: int, half_wire: bool) -> Grid:
     """Vertices up to the degree `whole` are made whole at their masters."""
     graph, world = shard.graph, shard.graph.group
     layers, peers = world.split(shard.layers)
@@ -59,20 +59,20 @@ def build_grid(shard: Shard, dim: int, kernels: TensorKernels, whole: int, half_
 
     sides, wire, remote = [], torch.bfloat16 if half_wire else kernels.dtype, world.spans_hosts()
     for name, mine in roles.items():
-        starts, neighbours, values = _adjacency(served.pop(name), name, mine, roles[other(name)])
+        adjacency, values = _adjacency(kernels, served.pop(name), name, mine, roles[other(name)])
         sides.append(
             Side(
                 world,
                 columns,
                 kernels,
-                Adjacency(*(torch.from_numpy(a).to(kernels.device) for a in (starts, neighbours))),
+                adjacency,
                 mirrors=mine.link(MIRROR, kernels, wire),
                 masters=mine.starts[MIRROR],
                 name=name,
                 whole=mine.starts[MASTER],
                 readers=mine.link(READER, kernels, wire),
                 overlapping=remote,
-                values=torch.from_numpy(values).to(kernels.device, kernels.dtype),
+                values=values,
                 degrees=torch.from_numpy(mine.degrees[mine.order]).to(
                     kernels.device, kernels.dtype
                 ),
@@ -131,7 +131,7 @@ class _Roles:
     def rows_of(self, numbers: np.ndarray) -> np.ndarray:
         return self.rows[np.searchsorted(self.vertices.numbers, numbers)]
 
-    def link(self, role: int, kernels: TensorKernels, wire: torch.dtype) -> Link:
+    def link(self, role: int, kernels: Backend, wire: torch.dtype) -> Link:
         copies = np.arange(self.starts[role], self.starts[role + 1])
         route = Route(self.peers, self.masters[self.order[copies]])
         asked = route.send(self.vertices.numbers[self.order[copies]])
@@ -141,8 +141,10 @@ class _Roles:
         return Link(self.peers, kernels, ends[0], route.sends, ends[1], route.receives, idle, wire)
 
 
-def _adjacency(graph: Graph, name: str, mine: _Roles, theirs: _Roles) -> tuple[np.ndarray, ...]:
-    """Starts, neighbours and values."""
+def _adjacency(
+    kernels: Backend, graph: Graph, name: str, mine: _Roles, theirs: _Roles
+) -> tuple[Adjacency, torch.Tensor]:
+    """One side's edges and their values, sorted on the device that will train on them."""
     edges = graph.edges
     rows = mine.rows_of(graph.side(name).numbers)
     their_rows = theirs.rows_of(graph.side(other(name)).numbers)
@@ -150,15 +152,17 @@ def _adjacency(graph: Graph, name: str, mine: _Roles, theirs: _Roles) -> tuple[n
     starts[rows + 1] = np.diff(graph.starts(name))
     starts = starts.cumsum()
 
-    columns = [edges.ends(other(name)), *([] if edges.values is None else [edges.values])]
+    present = [edges.ends(other(name)), *([] if edges.values is None else [edges.values])]
+    columns = [torch.from_numpy(column) for column in present]
     regroup = name == "items" or not _is_identity(rows)  # one rank trains on the shard's own arrays
     if regroup:
-        columns = threads.each(
-            lambda column: arrays.grouped(column, edges.ends(name), starts[rows]), columns
-        )
+        columns = kernels.grouped(columns, *map(torch.from_numpy, (edges.ends(name), starts[rows])))
     if not _is_identity(their_rows):
-        columns[0] = arrays.take(their_rows, columns[0], out=columns[0] if regroup else None)
-    return starts, columns[0], np.ones(1, np.float32) if edges.values is None else columns[1]
+        room = columns[0] if regroup else None
+        columns[0] = kernels.take(torch.from_numpy(their_rows), columns[0], room)
+    values = torch.ones(1) if edges.values is None else columns[1]
+    adjacency = Adjacency(*(t.to(kernels.device) for t in (torch.from_numpy(starts), columns[0])))
+    return adjacency, values.to(kernels.device, kernels.dtype)
 
 
 def _is_identity(rows: np.ndarray) -> bool:

@@ -5,8 +5,8 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
+from grabi.kernels.api import Backend
 from grabi.partition.comm import Group
-from grabi.trainer.kernels.tensor import TensorKernels
 
 
 @dataclass
@@ -14,7 +14,7 @@ class Link:
     """Both `copies` and `masters` are local rows, grouped by the rank at the other end."""
 
     peers: Group
-    kernels: TensorKernels
+    kernels: Backend
     copies: Tensor
     copy_counts: list[int]
     masters: Tensor

@@ -8,15 +8,15 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from grabi.partition import threads
+from grabi.kernels.api import Backend, Cost, FusedSolver
+from grabi.kernels.composed import residuals_of_dots
+from grabi.kernels.types import Adjacency, Factors, LeastSquares, Residuals, Terms
+from grabi.native import threads
 from grabi.partition.comm import Group
 from grabi.partition.directory import Directory
 from grabi.partition.hashing import uniform_rows
 from grabi.trainer.grid.columns import Columns
 from grabi.trainer.grid.link import Link
-from grabi.trainer.kernels.tensor import TensorKernels
-from grabi.trainer.kernels.types import Adjacency, Factors, LeastSquares, Residuals, Terms
-from grabi.trainer.kernels.vector import VectorKernels
 
 BLOCK_ROWS = 1 << 16
 
@@ -31,7 +31,7 @@ class Rows:
 
     world: Group
     columns: Columns
-    kernels: TensorKernels
+    kernels: Backend
     adjacency: Adjacency
     mirrors: Link
     masters: int
@@ -40,10 +40,9 @@ class Rows:
         return len(self.adjacency)
 
     @property
-    def fused(self) -> VectorKernels | None:
-        """The kernels that do several operations in one pass, which needs all columns here."""
-        whole_width = self.columns.layers.size == 1
-        return self.kernels if whole_width and isinstance(self.kernels, VectorKernels) else None
+    def has_all_columns(self) -> bool:
+        """Only then can a kernel do several operations in one pass."""
+        return self.columns.layers.size == 1
 
     def edge_dots(self, rows: Tensor, others: Tensor) -> Tensor:
         """x·y for each edge."""
@@ -80,7 +79,7 @@ class Rows:
             else dots.addcmul_(left.biases, right.biases)
         )
 
-    def residual_sum(self, terms: Terms, rows: Factors, others: Factors) -> tuple[Factors, float]:
+    def residual_sum(self, terms: Terms, rows: Factors, others: Factors) -> tuple[Factors, Cost]:
         """Σ (target − weight·score)·y over each vertex's edges, and a share of their cost."""
         sums, costs = self.local_residuals(terms, rows, others)
         self.mirrors.collect(*sums.tensors)
@@ -88,46 +87,29 @@ class Rows:
 
     def cost_sum(self, terms: Terms, rows: Factors, others: Factors) -> Tensor:
         """The cost of all of each vertex's edges. A mirror sends one number, not a row."""
-        if self.fused:
-            costs = self.fused.residuals(self.adjacency, terms, rows, others, summed=False).costs
-            self.mirrors.collect(costs)
-            return costs[: self.masters]
-        scores = self.scores(rows, others)
-        return self.scalar_sum((terms.weights * scores).sub_(terms.targets, alpha=2).mul_(scores))
+        costs = self.local_residuals(terms, rows, others, summed=False).costs
+        self.mirrors.collect(costs)
+        return costs[: self.masters]
 
-    def scores(self, rows: Factors, others: Factors) -> Tensor:
-        """x·y and both biases, for each edge."""
-        scores = self.edge_dots(rows.vectors, others.vectors)
-        if rows.biases is not None:
-            scores += rows.biases.index_select(0, self.adjacency.ends)
-        if others.biases is not None:
-            scores += others.biases.index_select(0, self.adjacency.neighbours)
-        return scores
-
-    def local_residuals(self, terms: Terms, rows: Factors, others: Factors) -> Residuals:
+    def local_residuals(
+        self, terms: Terms, rows: Factors, others: Factors, summed: bool = True
+    ) -> Residuals:
         """Sums over this shard's edges only."""
-        if self.fused:
-            return self.fused.residuals(self.adjacency, terms, rows, others)
-        scores = self.scores(rows, others)
-        errors = torch.addcmul(terms.targets, terms.weights, scores, value=-1)
-        sums = self.local_sums(errors, others.vectors, biased=rows.biases is not None)
-        costs = self.kernels.scalar_sum(self.adjacency, errors.add_(terms.targets).mul_(scores))
-        return Residuals(sums, costs.neg_())
+        if self.has_all_columns:
+            return self.kernels.residuals(self.adjacency, terms, rows, others, summed)
+        dots = self.edge_dots(rows.vectors, others.vectors)
+        return residuals_of_dots(self.kernels, self.adjacency, dots, terms, rows, others, summed)
 
-    def local_sums(self, errors: Tensor, others: Tensor, biased: bool) -> Factors:
-        """Σ error·y, and Σ error for a bias, over this shard's edges only."""
-        sums = self.kernels.neighbour_sum(self.adjacency, errors, others)
-        return Factors(sums, self.kernels.scalar_sum(self.adjacency, errors) if biased else None)
-
-    def rowwise(self, update: Callable[..., float], *tables: Tensor) -> float:
+    def rowwise(self, update: Callable[..., Cost], *tables: Tensor) -> Cost:
         """Run tensor code that treats each entry on its own, and add up what it returns."""
         return self.kernels.rowwise(update, *tables)
 
     def on_full_rows(
-        self, update: Callable[..., float], rows: Tensor, more: Tensor, numbers: Tensor
-    ) -> float:
+        self, update: Callable[..., Cost], rows: Tensor, more: Tensor, numbers: Tensor
+    ) -> Cost:
         """`rowwise`, for code that needs all columns of `rows` and `more`, and changes `rows`."""
-        columns, total = self.columns, 0.0
+        columns = self.columns
+        total: Cost = 0.0
         for block in self._blocks(len(rows)):
             part = rows[block]
             wide = columns.widen(part)
@@ -159,11 +141,11 @@ class Rows:
         ]
         return products[0] if len(products) == 1 else torch.cat(products)
 
-    def edge_share(self, numbers: Tensor) -> float:
+    def edge_share(self, numbers: Tensor) -> Tensor:
         """What this rank adds to a sum over all edges, of numbers that every layer has."""
-        return numbers.sum(dtype=torch.float64).item() / self.columns.layers.size
+        return numbers.sum(dtype=torch.float64) / self.columns.layers.size
 
-    def vertex_share(self, numbers: Tensor) -> float:
+    def vertex_share(self, numbers: Tensor) -> Tensor:
         """What this rank adds to a sum over all vertices."""
         return self.edge_share(numbers[: self.masters])
 
@@ -210,15 +192,19 @@ class Side(Rows):
 
     def solve_whole(
         self, problem: LeastSquares, rows: Factors, others: Factors, steps: int
-    ) -> Callable[[], float]:
+    ) -> Callable[[], Cost]:
         """Start the fused solver on the rows before `unfused`. The result waits for their cost.
 
         Across a network it runs meanwhile, and so fills the time that the mirrors' exchanges take.
         """
-        if not self.fused:
+        if not self._solver:
             return lambda: 0.0
-        solve = partial(self.fused.least_squares, self._whole[0], problem, rows, others, steps)
+        solve = partial(self._solver.least_squares, self._whole[0], problem, rows, others, steps)
         return threads.meanwhile(solve) if self.overlapping and self.unfused else solve
+
+    @property
+    def _solver(self) -> FusedSolver | None:
+        return self.kernels.solver if self.has_all_columns else None
 
     @cached_property
     def _whole(self) -> tuple[Adjacency, slice]:
@@ -227,9 +213,9 @@ class Side(Rows):
     @cached_property
     def unfused(self) -> tuple[Rows, slice, slice] | None:
         """The rows that the general path must solve, and their runs of rows and of edges."""
-        if self.fused and self.mirrors.idle:
+        if self._solver and self.mirrors.idle:
             return None
-        first = self.whole if self.fused else 0
+        first = self.whole if self._solver else 0
         rows = slice(first, len(self))
         adjacency, edges = self.adjacency.part(rows)
         link = self.mirrors.shifted(first)

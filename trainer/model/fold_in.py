@@ -3,12 +3,12 @@
 import numpy as np
 import torch
 
-from grabi.partition import arrays
+from grabi.base.errors import require
+from grabi.kernels.cpu.backend import CpuBackend
+from grabi.kernels.types import Adjacency, Factors
+from grabi.native import arrays
 from grabi.partition.directory import UNKNOWN
-from grabi.partition.errors import require
 from grabi.partition.graph import Graph
-from grabi.trainer.kernels.types import Adjacency, Factors
-from grabi.trainer.kernels.vector import VectorKernels
 from grabi.trainer.model.model import Model
 from grabi.trainer.model.seen import Lists
 
@@ -20,7 +20,7 @@ def fold_in(model: Model, history: Graph) -> tuple[np.ndarray, np.ndarray, Lists
 
     It is one least-squares half-step, solved to the end and with no constraint on signs.
     """
-    algo, kernels, edges = model.algo, VectorKernels(), history.edges
+    algo, kernels, edges = model.algo, CpuBackend(), history.edges
     require(
         edges.values is not None or not (algo.fits_ratings and history.total_edges),
         f"A history for {algo.name} needs ratings.",

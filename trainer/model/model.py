@@ -7,11 +7,11 @@ from typing import Any
 
 import numpy as np
 
+from grabi.base.errors import GrabiError
 from grabi.partition import ids, ingest
 from grabi.partition.comm import Group
 from grabi.partition.directory import UNKNOWN
 from grabi.partition.edges import SIDES
-from grabi.partition.errors import GrabiError
 from grabi.partition.files import Place
 from grabi.partition.folder import EdgeRows, FolderReader, FolderWriter, Format
 from grabi.partition.output import SUMMARY

@@ -8,13 +8,13 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from grabi.partition import arrays
+from grabi.base.notices import notify
+from grabi.native import arrays
 from grabi.partition.directory import UNKNOWN, Directory, owners_of
 from grabi.partition.edges import other
 from grabi.partition.graph import Graph
 from grabi.partition.hashing import keys_of
 from grabi.partition.ids import types_that_keep
-from grabi.partition.notices import notify
 from grabi.partition.route import Route
 from grabi.trainer.model.fold_in import fold_in
 from grabi.trainer.model.model import Model

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from grabi.kernels.cpu.top import Best, Tiles
 from grabi.partition.directory import Directory
-from grabi.trainer.kernels.top import Best, Tiles
 from grabi.trainer.model.seen import Lists
 
 BLOCK_NUMBERS = 1 << 22

@@ -5,11 +5,11 @@ from functools import cached_property
 
 import numpy as np
 
-from grabi.partition import arrays
+from grabi.native import arrays
+from grabi.native.jit import jit
 from grabi.partition.directory import UNKNOWN
 from grabi.partition.edges import SIDES
 from grabi.partition.graph import Graph
-from grabi.partition.jit import jit
 
 
 @dataclass

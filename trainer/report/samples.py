@@ -3,7 +3,7 @@
 import numpy as np
 import pyarrow as pa
 
-from grabi.partition import arrays
+from grabi.native import arrays
 from grabi.partition.directory import UNKNOWN
 from grabi.partition.route import Route
 from grabi.trainer.model.model import Model

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from grabi.partition import arrays
+from grabi.native import arrays
 from grabi.partition.cuts.base import Assignment, Cut, Piece
 from grabi.partition.cuts.refine.hypergraph import from_nets
 from grabi.partition.cuts.refine.multilevel import divide

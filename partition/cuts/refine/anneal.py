@@ -6,9 +6,9 @@ it causes. A higher q also rewards thinning a net out of a part, which no single
 
 import numpy as np
 
+from grabi.native.jit import jit
+from grabi.native.row_vectors import as_rows, axpy, load, store, zero
 from grabi.partition.cuts.refine.hypergraph import Hypergraph
-from grabi.partition.jit import jit
-from grabi.partition.row_vectors import as_rows, axpy, load, store, zero
 
 WAYS = 8
 LOAD_PRICE = 1.5  # what a full part costs a node, per pin

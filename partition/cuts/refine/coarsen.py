@@ -2,8 +2,8 @@
 
 import numpy as np
 
+from grabi.native.jit import jit
 from grabi.partition.cuts.refine.hypergraph import Hypergraph
-from grabi.partition.jit import jit
 
 WINDOW = 6  # the nodes of a net that are looked at
 

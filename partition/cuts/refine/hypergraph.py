@@ -4,9 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from grabi.partition import arrays
+from grabi.native import arrays
+from grabi.native.jit import jit
 from grabi.partition.hashing import mix
-from grabi.partition.jit import jit
 
 
 class Hypergraph(NamedTuple):

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from grabi.partition import threads
+from grabi.native import threads
 from grabi.partition.cuts.refine.anneal import WAYS, anneal
 from grabi.partition.cuts.refine.coarsen import cluster
 from grabi.partition.cuts.refine.hypergraph import Hypergraph

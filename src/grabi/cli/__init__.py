@@ -9,8 +9,8 @@ import sys
 from collections.abc import Iterator
 from typing import NoReturn
 
+from grabi.base.errors import GrabiError, Stopped, unknown
 from grabi.cli.usage import usage
-from grabi.partition.errors import GrabiError, Stopped, unknown
 from grabi.scopes import VERBS
 
 

@@ -20,9 +20,9 @@ from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
+from grabi.base.errors import GrabiError, unknown
 from grabi.cli.runner import Runner
 from grabi.keys import group_choices
-from grabi.partition.errors import GrabiError, unknown
 from grabi.trainer.job import GROUPS, Job
 
 _PATHS = {

@@ -11,8 +11,8 @@ from rich.console import Console
 from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn, TimeRemainingColumn
 from rich.table import Table
 
+from grabi.base.notices import logger
 from grabi.partition.files import explained
-from grabi.partition.notices import logger
 from grabi.partition.options import public
 from grabi.trainer.legible import deciding, printable, size
 

@@ -6,9 +6,9 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any, Self
 
+from grabi.base.errors import Stopped
 from grabi.cli.display import Display
 from grabi.launch import LocalRanks, ranks_to_start, this_world
-from grabi.partition.errors import Stopped
 from grabi.partition.options import public
 from grabi.scopes import check_verb
 from grabi.trainer.job import Job

@@ -6,11 +6,11 @@ from typing import Any
 
 import pyarrow as pa
 
+from grabi.base.errors import require
 from grabi.cli.display import Display
 from grabi.partition.comm import Group
 from grabi.partition.dataset import read_log
 from grabi.partition.edges import other
-from grabi.partition.errors import require
 from grabi.partition.files import Place
 from grabi.partition.generators import write_graph
 from grabi.partition.output import Output

@@ -3,10 +3,10 @@
 import numpy as np
 from numpy import float32, ndarray, uint64
 
-from grabi.partition.jit import inline, kernel
-from grabi.partition.row_vectors import axpy, clamp, dot, load, prefetch, scale, store, zero
-from grabi.trainer.kernels.passes import AHEAD, fetch, foresee, place, upcoming
-from grabi.trainer.kernels.types import Descent
+from grabi.kernels.cpu.passes import AHEAD, fetch, foresee, place, upcoming
+from grabi.kernels.types import Descent
+from grabi.native.jit import inline, kernel
+from grabi.native.row_vectors import axpy, clamp, dot, load, prefetch, scale, store, zero
 
 _AHEAD = AHEAD // 2  # each edge prefetches two rows
 

@@ -7,10 +7,10 @@ is summed in the order of the columns, and so has the same bits wherever its can
 import numpy as np
 from numpy import float32, int64, ndarray, uint64
 
-from grabi.partition import threads
-from grabi.partition.arrays import lowest_bit
-from grabi.partition.jit import inline, jit, kernel
-from grabi.partition.row_vectors import REGISTER_LANES, as_rows, at_least, axpy, load, store
+from grabi.native import threads
+from grabi.native.arrays import lowest_bit
+from grabi.native.jit import inline, jit, kernel
+from grabi.native.row_vectors import REGISTER_LANES, as_rows, at_least, axpy, load, store
 
 EMPTY = np.iinfo(np.int64).min
 _CHUNK = 64  # queries that use a tile while it is in the first-level cache

@@ -1,26 +1,59 @@
 """Kernels in plain tensor operations, for any device and precision."""
 
 import functools
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from grabi.trainer.kernels.types import Adjacency
+from grabi.kernels import rates
+from grabi.kernels.api import Cost, FusedDescent, FusedSolver, Scorer
+from grabi.kernels.composed import residuals_of_dots
+from grabi.kernels.reference.scorer import ReferenceScorer
+from grabi.kernels.types import Adjacency, Factors, Residuals, Terms
 
 BLOCK_NUMBERS = 1 << 22  # edges go in blocks, so that memory never holds E × D
 
 
-class TensorKernels:
+class ReferenceBackend:
+    """An `api.Backend`. The fast ones inherit from it whatever they do not speed up."""
+
+    name = "torch"
+
     def __init__(self, device: torch.device, dtype: torch.dtype) -> None:
         self.device, self.dtype = device, dtype
+        self.rates = rates.CPU if device.type == "cpu" else rates.GPU
+        self.scorer: Scorer = ReferenceScorer(device)
+        self.solver: FusedSolver | None = None
+        self.descent: FusedDescent | None = None
 
     def empty(self, *shape: int) -> Tensor:
         return torch.empty(shape, dtype=self.dtype, device=self.device)
 
+    def grouped(self, columns: Sequence[Tensor], labels: Tensor, starts: Tensor) -> list[Tensor]:
+        """A sort of all edges at once would need several times their memory."""
+        cursors = starts.to(self.device, copy=True)
+        outs = [torch.empty_like(column, device=self.device) for column in columns]
+        for first in range(0, len(labels), BLOCK_NUMBERS):
+            block = slice(first, first + BLOCK_NUMBERS)
+            ordered, order = labels[block].to(self.device).long().sort(stable=True)
+            earlier = torch.arange(len(order), device=self.device)
+            earlier -= torch.searchsorted(ordered, ordered)  # edges of this block with its label
+            places = cursors[ordered] + earlier
+            for out, column in zip(outs, columns, strict=True):
+                out[places] = column[block].to(self.device)[order]
+            cursors += torch.bincount(ordered, minlength=len(cursors))
+        return outs
+
+    def take(self, table: Tensor, indices: Tensor, out: Tensor | None = None) -> Tensor:
+        table = table.to(self.device)
+        out = table.new_empty(len(indices)) if out is None else out
+        for some, taken in zip(indices.split(BLOCK_NUMBERS), out.split(BLOCK_NUMBERS), strict=True):
+            taken.copy_(table.index_select(0, some.to(self.device)))
+        return out
+
     def edge_dots(self, adjacency: Adjacency, rows: Tensor, others: Tensor) -> Tensor:
-        """x·y for each edge."""
         dots = rows.new_empty(len(adjacency.neighbours))
         for block in _blocks(adjacency, others):
             x = rows.index_select(0, adjacency.ends[block])
@@ -28,7 +61,6 @@ class TensorKernels:
         return dots
 
     def neighbour_sum(self, adjacency: Adjacency, weights: Tensor, others: Tensor) -> Tensor:
-        """Σ weight·y over each row's edges."""
         sums = others.new_zeros(len(adjacency), others.shape[1])
         weights = weights.expand(len(adjacency.neighbours))
         for block in _blocks(adjacency, others):
@@ -41,34 +73,41 @@ class TensorKernels:
         return sums
 
     def scalar_sum(self, adjacency: Adjacency, numbers: Tensor) -> Tensor:
-        """Σ number over each row's edges."""
         if not len(numbers):
             return numbers.new_zeros(len(adjacency))
         return segment_sum(numbers, adjacency.starts)
+
+    def residuals(
+        self,
+        adjacency: Adjacency,
+        terms: Terms,
+        rows: Factors,
+        others: Factors,
+        summed: bool = True,
+    ) -> Residuals:
+        dots = self.edge_dots(adjacency, rows.vectors, others.vectors)
+        return residuals_of_dots(self, adjacency, dots, terms, rows, others, summed)
 
     def row_dots(self, left: Tensor, right: Tensor) -> Tensor:
         return (left * right).sum(1)
 
     def add_rows(self, rows: Tensor, indices: Tensor, more: Tensor) -> None:
-        """rows[indices] += more, for distinct indices."""
         rows.index_add_(0, indices, more)
 
     def blend_rows(
         self, rows: Tensor, indices: Tensor, kept: Tensor, more: Tensor, added: Tensor, floor: float
     ) -> None:
-        """rows[indices] = max(kept·rows[indices] + added·more, floor), for distinct indices."""
         blended = rows.index_select(0, indices).mul_(kept[:, None]).addcmul_(more, added[:, None])
         rows.index_copy_(0, indices, blended.clamp_(min=floor))
 
-    def rowwise(self, update: Callable[..., float], *tables: Tensor) -> float:
-        """Run tensor code in which each row depends on the same rows of the other tables alone."""
+    def rowwise(self, update: Callable[..., Cost], *tables: Tensor) -> Cost:
         return update(*tables)
 
     def gram(self, left: Tensor, right: Tensor) -> Tensor:
         return left.T @ right
 
-    def times(self, rows: Tensor, matrix: Tensor) -> Tensor:
-        return rows @ matrix
+    def times(self, rows: Tensor, matrix: Tensor, out: Tensor | None = None) -> Tensor:
+        return torch.mm(rows, matrix, out=out)
 
 
 def segment_sum(numbers: Tensor, starts: Tensor) -> Tensor:

@@ -6,8 +6,9 @@ It mirrors `algorithms.least_squares`, and is tested against it.
 import numpy as np
 from numpy import float32, ndarray, uint64
 
-from grabi.partition.jit import inline, kernel
-from grabi.partition.row_vectors import (
+from grabi.kernels.cpu.passes import AHEAD, NO_BIASES, residual
+from grabi.native.jit import inline, kernel
+from grabi.native.row_vectors import (
     SLOTS,
     axpy,
     dot,
@@ -19,7 +20,6 @@ from grabi.partition.row_vectors import (
     store,
     zero,
 )
-from grabi.trainer.kernels.passes import AHEAD, NO_BIASES, residual
 
 _CACHE_BYTES = 1 << 18  # of neighbours that are sure to stay in the second-level cache
 _GROUP_BYTES = 1 << 14  # and in the first-level one

@@ -6,8 +6,8 @@ An empty array of biases means a model without them.
 import numpy as np
 from numpy import float32, ndarray, uint64
 
-from grabi.partition.jit import inline, kernel
-from grabi.partition.row_vectors import (
+from grabi.native.jit import inline, kernel
+from grabi.native.row_vectors import (
     REGISTER_LANES,
     axpy,
     clamp,

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from grabi.partition import threads
-from grabi.partition.jit import inline, jit, kernel
+from grabi.native import threads
+from grabi.native.jit import inline, jit, kernel
 
 
 @jit

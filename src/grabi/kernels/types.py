@@ -1,16 +1,15 @@
 """The values that kernels work on."""
 
+from collections.abc import Callable, Hashable
 from dataclasses import dataclass, field
 from functools import cached_property
-from itertools import pairwise
-from typing import NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 import torch
 from torch import Tensor
 
-_ROW_COST = 8  # what starting a row costs, in edges
-_LEAST_RUN = 1 << 15  # edges that are worth handing to a thread
+Schedule = TypeVar("Schedule")
 
 
 @dataclass(eq=False)
@@ -21,7 +20,7 @@ class Adjacency:
     neighbours: Tensor  # int32
     #: Each row's place in its side's tables, if the adjacency covers only some of them.
     vertices: Tensor | None = None
-    _runs: dict[int, list[tuple[int, int]]] = field(default_factory=dict, init=False, repr=False)
+    _schedules: dict[Hashable, Any] = field(default_factory=dict, init=False, repr=False)
 
     def __len__(self) -> int:
         return len(self.starts) - 1
@@ -41,14 +40,12 @@ class Adjacency:
     def host_starts(self) -> np.ndarray:
         return self.starts.cpu().numpy()
 
-    def runs(self, most: int) -> list[tuple[int, int]]:
-        """The first and the stop of up to `most` runs of rows with equal work."""
-        if most not in self._runs:
-            work = self.host_starts + _ROW_COST * np.arange(len(self) + 1)
-            pieces = np.clip(work[-1] // _LEAST_RUN, 1, most)
-            bounds = work.searchsorted(work[-1] * np.arange(pieces + 1) // pieces)
-            self._runs[most] = list(pairwise(bounds.tolist()))
-        return self._runs[most]
+    def schedule(self, make: Callable[..., Schedule], *settings: Hashable) -> Schedule:
+        """`make(self, *settings)`, computed once: how a back end divides the rows' work."""
+        key = make, settings
+        if key not in self._schedules:
+            self._schedules[key] = make(self, *settings)
+        return self._schedules[key]
 
     def part(self, rows: slice) -> tuple["Adjacency", slice]:
         """The adjacency of a run of rows, and the run of edges that it covers."""

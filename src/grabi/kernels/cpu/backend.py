@@ -2,19 +2,20 @@
 
 import functools
 import math
-from collections.abc import Callable
-from dataclasses import replace
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from grabi.partition import threads
-from grabi.partition.row_vectors import as_rows
-from grabi.trainer.kernels import conjugate, descent, passes
-from grabi.trainer.kernels.tensor import TensorKernels
-from grabi.trainer.kernels.types import (
+from grabi.kernels.api import Cost
+from grabi.kernels.composed import solve_in_eigenbasis
+from grabi.kernels.cpu import conjugate, descent, passes
+from grabi.kernels.cpu.runs import equal_runs, most_runs
+from grabi.kernels.cpu.scorer import CpuScorer
+from grabi.kernels.reference.backend import ReferenceBackend
+from grabi.kernels.types import (
     Adjacency,
     Descending,
     Descent,
@@ -24,18 +25,23 @@ from grabi.trainer.kernels.types import (
     Terms,
     settled,
 )
+from grabi.native import arrays, threads
+from grabi.native.row_vectors import as_rows
 
 _CACHED_NUMBERS = 1 << 16  # of each table, in a block that stays in the second-level cache
 
 
-class VectorKernels(TensorKernels):
+class CpuBackend(ReferenceBackend):
     """Torch and BLAS must run on one thread meanwhile: their idle workers spin on our cores.
 
     Dense products go to NumPy's OpenBLAS, because torch's MKL is slow on AMD's CPUs.
     """
 
+    name = "numba"
+
     def __init__(self) -> None:
         super().__init__(torch.device("cpu"), torch.float32)
+        self.scorer, self.solver, self.descent = CpuScorer(), self, self
         self._room = self.empty(0)
 
     def empty(self, *shape: int) -> Tensor:
@@ -44,6 +50,16 @@ class VectorKernels(TensorKernels):
         room = np.empty(size + 16, np.float32)
         first = -room.ctypes.data % 64 // 4
         return torch.from_numpy(room[first : first + size].reshape(shape))
+
+    def grouped(self, columns: Sequence[Tensor], labels: Tensor, starts: Tensor) -> list[Tensor]:
+        def regroup(column: Tensor) -> Tensor:
+            return torch.from_numpy(arrays.grouped(column.numpy(), labels.numpy(), starts.numpy()))
+
+        return threads.each(regroup, columns)
+
+    def take(self, table: Tensor, indices: Tensor, out: Tensor | None = None) -> Tensor:
+        room = None if out is None else out.numpy()
+        return torch.from_numpy(arrays.take(table.numpy(), indices.numpy(), room))
 
     def edge_dots(self, adjacency: Adjacency, rows: Tensor, others: Tensor) -> Tensor:
         dots = self.empty(len(adjacency.neighbours))
@@ -62,9 +78,9 @@ class VectorKernels(TensorKernels):
 
     def row_dots(self, left: Tensor, right: Tensor) -> Tensor:
         dots = left.new_empty(len(left))
-        arrays = [_array(tensor) for tensor in (left, right, dots)]
+        tables = [_array(tensor) for tensor in (left, right, dots)]
         threads.each(
-            lambda span: passes.row_dots(*(a[span] for a in arrays)), threads.spans(len(left))
+            lambda span: passes.row_dots(*(a[span] for a in tables)), threads.spans(len(left))
         )
         return dots
 
@@ -76,13 +92,13 @@ class VectorKernels(TensorKernels):
     def blend_rows(
         self, rows: Tensor, indices: Tensor, kept: Tensor, more: Tensor, added: Tensor, floor: float
     ) -> None:
-        table, *arrays = (_array(tensor) for tensor in (rows, indices, kept, more, added))
+        table, *rest = (_array(tensor) for tensor in (rows, indices, kept, more, added))
         threads.each(
-            lambda span: passes.blend_rows(table, np.float32(floor), *(a[span] for a in arrays)),
+            lambda span: passes.blend_rows(table, np.float32(floor), *(a[span] for a in rest)),
             threads.spans(len(indices), 1 << 12),
         )
 
-    def rowwise(self, update: Callable[..., float], *tables: Tensor) -> float:
+    def rowwise(self, update: Callable[..., Cost], *tables: Tensor) -> Cost:
         size = max(1, _CACHED_NUMBERS // tables[0].shape[1])
         blocks = zip(*(table.split(size) for table in tables), strict=True)
         return sum(threads.each(lambda block: update(*block), blocks))
@@ -108,10 +124,6 @@ class VectorKernels(TensorKernels):
         others: Factors,
         summed: bool = True,
     ) -> Residuals:
-        """Edge dots, neighbour sum and scalar sum in one pass, for rows that have all columns.
-
-        Unless `summed`, only the costs are filled in.
-        """
         sums = self.empty(len(adjacency) * summed, rows.vectors.shape[1])
         bias_sums, costs = sums.new_empty(2, len(adjacency))
         arguments = _places(adjacency), *terms, *rows, *others, sums, bias_sums, costs
@@ -125,24 +137,14 @@ class VectorKernels(TensorKernels):
         rows: Factors,
         others: Factors,
         steps: int,
-    ) -> float:
+    ) -> Cost:
         gram, (count, width) = problem.gram, (len(adjacency), rows.vectors.shape[1])
-        if (
-            gram is not None
-            and len(gram) > 32
-            and count * steps > len(others.vectors)
-            and gram.isfinite().all()
-        ):
-            # In the Gram matrix's eigenbasis a step multiplies by a diagonal. Turning there and
-            # back takes three matrix products, which run much faster than one row at a time.
-            values, basis = (part.float() for part in torch.linalg.eigh(gram.double()))
-            mine, theirs = self._scratch(count + len(others.vectors), width).tensor_split([count])
-            self.times(rows.vectors[:count], basis, out=mine)
-            self.times(others.vectors, basis, out=theirs)
-            diagonal = replace(problem, gram=values.clamp(min=0).view(1, width))
-            cost = self.least_squares(adjacency, diagonal, Factors(mine), Factors(theirs), steps)
-            self.times(mine, basis.T, out=rows.vectors[:count])
-            return cost
+        if gram is not None and len(gram) > 32 and count * steps > len(others.vectors):
+            solve = functools.partial(self.least_squares, adjacency, steps=steps)
+            room = self._scratch(count + len(others.vectors), width)
+            return solve_in_eigenbasis(
+                self, solve, problem, rows.vectors[:count], others.vectors, room
+            )
         gram = rows.vectors[:0] if gram is None else gram
         penalties = problem.penalties, np.float32(problem.bias_penalty), gram
         arguments = *problem.terms, *rows, *others, *penalties, steps, settled(self.dtype)
@@ -151,7 +153,6 @@ class VectorKernels(TensorKernels):
     def descend(
         self, mine: Descending, theirs: Descending, rule: Descent
     ) -> tuple[Factors, Factors, float]:
-        """Step both sides' whole rows. Returns the sums of each side's other rows, and the cost."""
         rule, width = Descent._make(map(np.float32, rule)), mine.rows.vectors.shape[1]
         edges, length = mine.adjacency.neighbours, len(theirs.rows.vectors)
         # Each thread adds to a table of its own, which pays only if edges far outnumber its rows.
@@ -196,13 +197,13 @@ class VectorKernels(TensorKernels):
 
 
 def _run(kernel: Callable[..., Any], adjacency: Adjacency, *arguments: Any) -> list[Any]:
-    arrays = [_array(argument) for argument in (adjacency.starts, adjacency.neighbours, *arguments)]
+    inputs = [_array(argument) for argument in (adjacency.starts, adjacency.neighbours, *arguments)]
 
     def run(rows: tuple[int, int]) -> Any:
         # The penalty shrinks idle vectors into denormal numbers, on which a CPU crawls.
         torch.set_flush_denormal(True)
         try:
-            return kernel(*rows, *arrays)
+            return kernel(*rows, *inputs)
         finally:
             torch.set_flush_denormal(False)
 
@@ -210,8 +211,11 @@ def _run(kernel: Callable[..., Any], adjacency: Adjacency, *arguments: Any) -> l
 
 
 def _runs(adjacency: Adjacency, per_thread: int = 8) -> list[tuple[int, int]]:
-    """A few runs of rows for each thread, so that a slow one is made up for."""
-    return adjacency.runs(per_thread * threads.count() if threads.count() > 1 else 1)
+    return adjacency.schedule(_make_runs, most_runs(per_thread))
+
+
+def _make_runs(adjacency: Adjacency, most: int) -> list[tuple[int, int]]:
+    return equal_runs(adjacency.host_starts, most)
 
 
 def _dense_spans(rows: Tensor, columns: int) -> list[slice]:

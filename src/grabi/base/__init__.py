@@ -1,0 +1,1 @@
+"""Errors, notices and text for people. This room needs only light libraries."""

@@ -1,0 +1,1 @@
+"""The fast back end for CPUs, compiled by numba. Only `backend` imports torch."""

@@ -1,0 +1,1 @@
+"""The readable back end: plain tensor operations, for any device and precision."""

@@ -1,0 +1,1 @@
+"""What compiled code stands on: numba, the thread pool and array helpers."""
