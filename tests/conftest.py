@@ -2,11 +2,14 @@ import os
 from pathlib import Path
 
 import pytest
+import torch
 from hypothesis import HealthCheck, settings
 
 from grabi.launch import LocalRanks
 
 os.environ["AWS_EC2_METADATA_DISABLED"] = "true"  # S3 tests stay on loopback
+if not torch.cuda.is_available():
+    os.environ["TRITON_INTERPRET"] = "1"
 
 settings.register_profile(
     "seeded",

@@ -6,6 +6,7 @@ import sys
 
 import numpy as np
 import pyarrow as pa
+import torch
 
 import grabi
 from grabi.base.errors import Stopped
@@ -16,6 +17,9 @@ from grabi.partition.folder import EdgeRows
 from grabi.partition.options import Data
 from grabi.trainer import pipeline
 from grabi.trainer.preparation import Preparer
+
+#: Without a GPU, conftest.py has Triton interpret its kernels.
+TRITON_DEVICE = "cuda" if torch.cuda.is_available() else "cpu"
 
 
 def ratings(users=40, items=25, density=0.3, seed=0):

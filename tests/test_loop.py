@@ -3,11 +3,8 @@
 import numpy as np
 import pyarrow as pa
 import pytest
-from hypothesis import given
-from hypothesis import strategies as st
 
 import grabi
-from grabi.kernels.cpu.top import Best, Tiles
 from grabi.trainer.metrics import ranking_sums
 from support import dense, ratings, scores
 
@@ -77,26 +74,3 @@ def test_ranking_metrics_match_a_brute_force_count(fit, ranks):
     assert [model.summary["metrics"][name] for name in names] == pytest.approx(
         [*np.mean(rows, 0), len(shown) / 60]
     )
-
-
-@given(st.integers(1, 150), st.integers(1, 200), st.integers(1, 12), st.integers(0, 99))
-def test_the_top_k_kernel_equals_a_sort(queries, items, k, seed):
-    random = np.random.default_rng(seed)
-    x, y, offsets = (
-        random.integers(-2, 3, shape).astype(np.float32)
-        for shape in ((queries, 3), (items, 3), items)
-    )
-    excluded, ties = random.random((queries, items)) < 0.3, random.permutation(items)
-    best = Best(x, k)
-    for block in np.array_split(np.arange(items, dtype=np.int32), min(2, items)):
-        starts = np.r_[0, excluded.sum(1).cumsum()]
-        best.consider(
-            Tiles(y[block], offsets[block], block, ties[block]),
-            starts,
-            np.nonzero(excluded)[1].astype(np.int32),
-        )
-    worth = x @ y.T + offsets
-    for query, (numbers, found) in enumerate(zip(*best.result(), strict=True)):
-        expected = [i for i in np.lexsort((ties, -worth[query])) if not excluded[query, i]][:k]
-        assert numbers.tolist() == expected + [-1] * (k - len(expected))
-        assert found[: len(expected)].tolist() == worth[query, expected].tolist()

@@ -10,14 +10,10 @@ from pathlib import Path
 import numpy as np
 import pyarrow as pa
 import pytest
-import torch
 
 import grabi
 import reference
 from grabi import GrabiError
-from grabi.kernels.cpu.backend import CpuBackend
-from grabi.kernels.types import Adjacency
-from grabi.native import arrays
 from support import by_id, dense, ratings, rms, scores, table_of
 
 ITERATIVE = {
@@ -175,15 +171,6 @@ def test_svd_fixes_its_signs_and_says_when_it_stops_short(caplog):
     assert "stopped short" in caplog.text
 
 
-@pytest.mark.parametrize("width", [1, 3, 16, 17, 20, 31, 48, 103])
-def test_rows_of_any_width_move_whole_and_alone(width):
-    kernels, rows = CpuBackend(), torch.arange(3.0 * width).view(3, width)
-    expected, one = rows * torch.tensor([[1], [2], [1]]), torch.ones(1)
-    kernels.blend_rows(rows, torch.tensor([1]), one, rows[1:2].clone(), one, floor=0)
-    assert rows.equal(expected)
-    assert kernels.row_dots(rows, torch.ones_like(rows)).equal(rows.sum(1))
-
-
 def test_kernels_for_a_cpu_without_avx_512():
     if platform.machine() != "x86_64":
         pytest.skip("needs an x86 CPU")
@@ -192,10 +179,9 @@ def test_kernels_for_a_cpu_without_avx_512():
         "-p",
         "no:xdist",
         "test_contract.py",
-        "test_loop.py",
-        "test_numerics.py",
+        "test_backends.py",
         "-k",
-        "(als-1-1-numba) or sgd-1-1-numba or top_k or any_width",
+        "(als-1-1-numba) or sgd-1-1-numba or (top_k and numba) or any_width",
     )
     settings = os.environ | {"NUMBA_CPU_NAME": "haswell", "NUMBA_CPU_FEATURES": ""}
     subprocess.run(
@@ -212,15 +198,3 @@ def test_pair_keys_past_two_to_the_31():
     assert grabi.fit(edges, grabi.IALS(dim=5, epochs=1)).summary["data"]["edges"] == 140_000
     assigned = grabi.cut(edges["user"], edges["item"], 8, "bicut")
     assert (assigned[:70_000] == assigned[70_000:]).all()
-
-
-def test_offsets_past_two_to_the_31(tmp_path):
-    """A sparse file holds the edges, of which only the last three are ever touched."""
-    far = 2**31 + 5
-    neighbours = np.memmap(tmp_path / "neighbours", np.int32, "w+", shape=far + 3)
-    neighbours[far:] = [2, 1, 2]
-    adjacency = Adjacency(torch.tensor([far, far + 1, far + 3]), torch.from_numpy(neighbours))
-    others = torch.arange(15.0).view(3, 5)
-    sums = CpuBackend().neighbour_sum(adjacency, torch.ones(1), others)
-    assert sums.tolist() == [others[2].tolist(), (others[1] + others[2]).tolist()]
-    assert arrays.offsets(np.zeros(1, np.int32), 1).dtype == np.int64

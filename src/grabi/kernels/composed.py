@@ -66,7 +66,7 @@ def solve_in_eigenbasis(
     mine, theirs = room.tensor_split([len(rows)])
     kernels.times(rows, basis, out=mine)
     kernels.times(others, basis, out=theirs)
-    diagonal = values.clamp(min=0) + 0 * problem.gram.sum()
+    diagonal = values.clamp(min=0).where(problem.gram.isfinite().all(), torch.nan)
     cost = solve(replace(problem, gram=diagonal[None]), Factors(mine), Factors(theirs))
     kernels.times(mine, basis.T, out=rows)
     return cost

@@ -7,6 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from grabi.base.notices import logger
 from grabi.kernels import rates
 from grabi.kernels.api import Cost, FusedDescent, FusedSolver, Scorer
 from grabi.kernels.composed import residuals_of_dots
@@ -122,6 +123,9 @@ def _torch_scatter() -> Any:
     try:
         import torch_scatter
     except ImportError:
+        return None
+    except OSError:  # its library cannot be linked
+        logger.warning("torch-scatter was built for another torch, so torch does the sums itself.")
         return None
     return torch_scatter
 

@@ -1,0 +1,178 @@
+"""The GPU's back end: which kernels run on which pieces. Dense work is left to torch."""
+
+import functools
+from collections.abc import Iterator
+
+import torch
+from torch import Tensor
+
+from grabi.kernels.api import Cost
+from grabi.kernels.composed import solve_in_eigenbasis
+from grabi.kernels.reference.backend import ReferenceBackend
+from grabi.kernels.triton import conjugate, descent, passes
+from grabi.kernels.triton.conjugate import HubState, Penalties
+from grabi.kernels.triton.launch import interpreted, over_rows
+from grabi.kernels.triton.passes import Sums
+from grabi.kernels.triton.schedule import INTERPRETED, Pieces, Schedule, Tuning
+from grabi.kernels.triton.scorer import TritonScorer
+from grabi.kernels.triton.tiles import Edges
+from grabi.kernels.types import (
+    Adjacency,
+    Descending,
+    Descent,
+    Factors,
+    LeastSquares,
+    Residuals,
+    Terms,
+    settled,
+)
+
+
+class TritonBackend(ReferenceBackend):
+    name = "triton"
+
+    def __init__(self, device: torch.device, tuning: Tuning | None = None) -> None:
+        super().__init__(device, torch.float32)
+        self.tuning = tuning or (INTERPRETED if interpreted() else Tuning())
+        self.scorer, self.solver, self.descent = TritonScorer(device), self, self
+
+    def edge_dots(self, adjacency: Adjacency, rows: Tensor, others: Tensor) -> Tensor:
+        dots, schedule = self.empty(len(adjacency.neighbours)), self._schedule(adjacency)
+        tables = adjacency.vertices, rows, adjacency.neighbours, others, dots
+        for pieces in (schedule.hub_pieces, schedule.long, schedule.short):
+            shape = self.tuning.shape(rows.shape[1], short=pieces is schedule.short)
+            over_rows(passes.edge_dots, len(pieces.rows), pieces, *tables, **shape)
+        return dots
+
+    def neighbour_sum(self, adjacency: Adjacency, weights: Tensor, others: Tensor) -> Tensor:
+        """These are the residuals of edges whose targets are the weights, and that score 0."""
+        sums = self.empty(len(adjacency), others.shape[1])
+        edges = Edges.of(adjacency, Terms(weights, weights), Factors(others))._replace(weights=None)
+        self._sum_rows(adjacency, Factors(others), edges, Sums(sums, None, None))
+        return sums
+
+    def scalar_sum(self, adjacency: Adjacency, numbers: Tensor) -> Tensor:
+        schedule, sums = self._schedule(adjacency), self.empty(len(adjacency))
+        partial = self.empty(len(schedule.hub_of_piece))
+        for pieces in (schedule.hub_pieces, schedule.long, schedule.short):
+            of_hubs = pieces is schedule.hub_pieces
+            arguments = pieces, numbers, partial if of_hubs else sums, of_hubs
+            over_rows(passes.scalar_sum, len(pieces.rows), *arguments, ROWS=self.tuning.rows)
+        self._add_pieces(schedule, schedule.hubs, Sums(None, partial, None), Sums(None, sums, None))
+        return sums
+
+    def residuals(
+        self,
+        adjacency: Adjacency,
+        terms: Terms,
+        rows: Factors,
+        others: Factors,
+        summed: bool = True,
+    ) -> Residuals:
+        count, biased = len(adjacency), summed and rows.biases is not None
+        vectors = self.empty(count if summed else 0, rows.vectors.shape[1])
+        errors, costs = self.empty(count) if biased else None, self.empty(count)
+        out = Sums(vectors if summed else None, errors, costs)
+        self._sum_rows(adjacency, rows, Edges.of(adjacency, terms, others), out)
+        return Residuals(Factors(vectors, errors), costs)
+
+    def least_squares(
+        self,
+        adjacency: Adjacency,
+        problem: LeastSquares,
+        rows: Factors,
+        others: Factors,
+        steps: int,
+    ) -> Cost:
+        gram, count, width = problem.gram, len(adjacency), rows.vectors.shape[1]
+        if gram is not None and len(gram) > 1:
+            solve = functools.partial(self.least_squares, adjacency, steps=steps)
+            room = self.empty(count + len(others.vectors), width)
+            return solve_in_eigenbasis(
+                self, solve, problem, rows.vectors[:count], others.vectors, room
+            )
+        schedule, costs = self._schedule(adjacency), self.empty(count)
+        edges = Edges.of(adjacency, problem.terms, others)
+        penalties = Penalties(
+            problem.penalties, gram, float(problem.bias_penalty), *settled(self.dtype)
+        )
+        arguments = rows, edges, edges.along_a_direction(), penalties, steps, costs
+        for pieces, shape in self._whole_rows(schedule, width):
+            over_rows(conjugate.solve_rows, len(pieces.rows), pieces, *arguments, **shape)
+        self._solve_hubs(schedule, rows, edges, penalties, steps, costs)
+        return costs.sum(dtype=torch.float64)
+
+    def descend(
+        self, mine: Descending, theirs: Descending, rule: Descent
+    ) -> tuple[Factors, Factors, Cost]:
+        """Both sides are summed before either moves. That takes two passes, but no atomics."""
+        sides = mine, theirs
+        found = [
+            self.residuals(side.adjacency, side.terms, side.rows, other.rows)
+            for side, other in (sides, sides[::-1])
+        ]
+        rule, shape = Descent._make(map(float, rule)), self.tuning.shape(mine.rows.vectors.shape[1])
+        for side, (sums, _) in zip(sides, found, strict=True):
+            adjacency, state = side.adjacency, (side.rows, side.squares, side.degrees)
+            arguments = adjacency.starts, adjacency.vertices, *state, sums, rule
+            over_rows(descent.step_rows, side.whole, *arguments, **shape)
+        return (
+            found[0].sums.part(slice(mine.whole, None)),
+            found[1].sums.part(slice(theirs.whole, None)),
+            found[0].costs.sum(dtype=torch.float64),
+        )
+
+    def _schedule(self, adjacency: Adjacency) -> Schedule:
+        return adjacency.schedule(Schedule.of, self.tuning)
+
+    def _whole_rows(self, schedule: Schedule, width: int) -> Iterator[tuple[Pieces, dict]]:
+        """The rows that are one piece each, with the shape of their launch."""
+        yield schedule.long, self.tuning.shape(width)
+        yield schedule.short, self.tuning.shape(width, short=True)
+
+    def _sum_rows(self, adjacency: Adjacency, rows: Factors, edges: Edges, out: Sums) -> None:
+        schedule, inputs = self._schedule(adjacency), (adjacency.vertices, rows, edges)
+        partial = self._sum_pieces(schedule.hub_pieces, *inputs, like=out)
+        for pieces, shape in self._whole_rows(schedule, edges.others.shape[1]):
+            over_rows(passes.residuals, len(pieces.rows), pieces, *inputs, out, False, **shape)
+        self._add_pieces(schedule, schedule.hubs, partial, out)
+
+    def _sum_pieces(
+        self, pieces: Pieces, vertices: Tensor | None, rows: Factors, edges: Edges, like: Sums
+    ) -> Sums:
+        count, shape = len(pieces.rows), self.tuning.shape(edges.others.shape[1])
+        partial = like.blank(count)
+        over_rows(passes.residuals, count, pieces, vertices, rows, edges, partial, True, **shape)
+        return partial
+
+    def _add_pieces(self, schedule: Schedule, rows: Tensor, partial: Sums, out: Sums) -> None:
+        shape = self.tuning.shape(1 if out.vectors is None else out.vectors.shape[1])
+        over_rows(passes.add_pieces, len(rows), rows, schedule.hub_starts, partial, out, **shape)
+
+    def _solve_hubs(
+        self,
+        schedule: Schedule,
+        rows: Factors,
+        edges: Edges,
+        penalties: Penalties,
+        steps: int,
+        costs: Tensor,
+    ) -> None:
+        count, width = len(schedule.hubs), rows.vectors.shape[1]
+        if not count:
+            return
+        r, p, sums = (self.empty(count, width) for _ in range(3))
+        rb, pb, norms, enough, errors, edge_costs = (self.empty(count) for _ in range(6))
+        state, passed = HubState(r, rb, p, pb, norms, enough), Sums(sums, errors, edge_costs)
+        in_order, shape = torch.arange(count, device=self.device), self.tuning.shape(width)
+
+        def advance(pieces: Pieces, point: Factors, edges: Edges, first: bool) -> None:
+            partial = self._sum_pieces(pieces, None, point, edges, like=passed)
+            self._add_pieces(schedule, in_order, partial, passed)
+            arguments = schedule.hubs, rows, passed, penalties, state, costs, first
+            over_rows(conjugate.step_hubs, count, *arguments, **shape)
+
+        advance(schedule.hub_pieces, rows, edges, first=True)
+        by_hub = schedule.hub_pieces._replace(rows=schedule.hub_of_piece)
+        for _ in range(steps):
+            advance(by_hub, Factors(p, pb), edges.along_a_direction(), first=False)
