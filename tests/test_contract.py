@@ -12,8 +12,8 @@ from support import dense, ratings, rms, scores
 EDGES = ratings()
 LAYOUTS = [(1, 1), (1, 3), (2, 2), (4, 1)]  # L × P
 KERNELS = {
-    "float64": ({"kernels": "torch", "dtype": "float64"}, 1e-8),
-    "float32": ({"kernels": "torch"}, 2e-3),
+    "float64": ({"kernels": "torch", "device": "cpu", "dtype": "float64"}, 1e-8),
+    "float32": ({"kernels": "torch", "device": "cpu"}, 2e-3),
     "numba": ({"kernels": "numba"}, 2e-3),
 }
 CASES = {
@@ -86,7 +86,7 @@ def test_a_16_bit_wire_sends_less_and_changes_little(fit, case, keys):
 
 def test_wide_rows_are_solved_in_the_gram_matrixs_eigenbasis():
     edges, algo = ratings(100, 80), grabi.IALS(dim=65, epochs=2, alpha=1)
-    fused, general = grabi.fit(edges, algo), grabi.fit(edges, algo, dtype="float64")
+    fused, general = (grabi.fit(edges, algo, **KERNELS[name][0]) for name in ("numba", "float64"))
     np.testing.assert_allclose(scores(fused), scores(general), atol=1e-4)
 
 
@@ -94,7 +94,7 @@ def test_wide_rows_are_solved_in_the_gram_matrixs_eigenbasis():
 @pytest.mark.parametrize("case", ["als", "ials"])
 def test_the_fused_solver_takes_the_general_paths_steps(case, steps):
     algo = replace(CASES[case][0], epochs=2, cg_steps=steps)
-    fused, general = grabi.fit(EDGES, algo), grabi.fit(EDGES, algo, dtype="float64")
+    fused, general = (grabi.fit(EDGES, algo, **KERNELS[name][0]) for name in ("numba", "float64"))
     np.testing.assert_allclose(scores(fused), scores(general), atol=1e-4)
 
 

@@ -1,6 +1,14 @@
 """The GPU path, as far as a CPU can test it, and on real GPUs where there are any."""
 
+import json
+import os
+import subprocess
+import sys
+from dataclasses import replace
+from pathlib import Path
+
 import numpy as np
+import pyarrow.csv
 import pytest
 import torch
 from test_contract import CASES, EDGES
@@ -8,11 +16,9 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves, tree_map
 
 import grabi
-from grabi.kernels.reference import backend as tensor
-from grabi.kernels.types import Adjacency
 from grabi.partition import comm
-from grabi.trainer import runtime
-from support import scores
+from grabi.trainer import devices
+from support import TRITON_DEVICE, command, dense, ratings, scores
 
 AWAY = torch.device("meta")
 aten = torch.ops.aten
@@ -68,7 +74,7 @@ def fit_away(world, algo, keys):
             )
 
     with pytest.MonkeyPatch.context() as patch, PretendedDevice():
-        patch.setattr(runtime, "choose_device", lambda *_: AWAY)
+        patch.setattr(devices, "CPU", AWAY)
         patch.setattr(comm.Group, "_trade", through_the_host)
         model = grabi.fit(EDGES, algo, **keys)
     return scores(model), {dtype for away, dtype in sent if away}
@@ -78,7 +84,7 @@ def fit_away(world, algo, keys):
 def test_every_tensor_stays_on_its_device(on_ranks, case):
     algo = CASES[case][0]
     found, dtypes = on_ranks(
-        4, fit_away, algo, {"layers": 2, "partition": "grabi", "dtype": "float64"}
+        4, fit_away, algo, {"layers": 2, "partition": "grabi", "dtype": "float64", "device": "cpu"}
     )[0]
     np.testing.assert_allclose(found, scores(grabi.fit(EDGES, algo, dtype="float64")), atol=1e-8)
     assert torch.float64 in dtypes and dtypes <= {torch.float64, torch.uint8}  # NCCL has both
@@ -89,45 +95,111 @@ def test_the_pretended_device_notices_a_stray_tensor():
         torch.ones(2, device=AWAY) + torch.ones(2)
 
 
-@pytest.mark.parametrize("scatter", [False, True])
-def test_tensor_kernels_work_in_blocks(monkeypatch, scatter):
-    module = pytest.importorskip("torch_scatter") if scatter else None
-    monkeypatch.setattr(tensor, "_torch_scatter", lambda: module)
-    monkeypatch.setattr(tensor, "BLOCK_NUMBERS", 20)
-    random = torch.Generator().manual_seed(0)
-    seen = (
-        torch.rand(9, 12, generator=random)
-        < torch.tensor([0, 1, 0.2, 0, 0, 0.5, 1, 0.1, 0])[:, None]
-    )
-    x, y, weights = (
-        torch.rand(shape, generator=random).double() for shape in ((9, 5), (12, 5), (9, 12))
-    )
-    adjacency = Adjacency(
-        torch.cat([torch.zeros(1).long(), seen.sum(1).cumsum(0)]), seen.nonzero()[:, 1].int()
-    )
-    kernels = tensor.ReferenceBackend(torch.device("cpu"), torch.float64)
-    torch.testing.assert_close(kernels.edge_dots(adjacency, x, y), (x @ y.T)[seen])
-    torch.testing.assert_close(
-        kernels.neighbour_sum(adjacency, weights[seen], y), (weights * seen) @ y
-    )
-    torch.testing.assert_close(
-        kernels.scalar_sum(adjacency, weights[seen]), (weights * seen).sum(1)
-    )
+HUBS = ratings(90, 20)  # item 0 has more edges than one piece takes in the interpreter
+TRITON = {"kernels": "triton", "device": TRITON_DEVICE}
+needs_a_gpu = pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a GPU")
 
 
-@pytest.mark.skipif(torch.cuda.is_available(), reason="needs a host without GPUs")
-def test_cuda_without_a_gpu_is_a_clear_error():
-    with pytest.raises(grabi.GrabiError, match="needs a GPU"):
-        grabi.fit(EDGES, device="cuda")
+def brief(case):
+    """The interpreter is slow, so take few steps."""
+    algo = CASES[case][0]
+    shorter = {"epochs": 2, "cg_steps": 2, "batches": 2, "zero_steps": 2}
+    return replace(algo, **{key: n for key, n in shorter.items() if hasattr(algo, key)})
 
 
 @pytest.mark.parametrize(("layers", "shards"), [(1, 1), (1, 2), (2, 1)])
 @pytest.mark.parametrize("case", CASES)
-def test_gpus_train_the_cpus_model(fit, case, layers, shards):
-    if torch.cuda.device_count() < layers * shards:
+def test_triton_trains_the_references_model(fit, case, layers, shards):
+    pytest.importorskip("triton")
+    if TRITON_DEVICE == "cuda" and torch.cuda.device_count() < layers * shards:
         pytest.skip("needs a GPU per rank")
-    algo = CASES[case][0]
-    on_gpus = fit(EDGES, algo, device="cuda", ranks=layers * shards, layers=layers, dtype="float64")
-    np.testing.assert_allclose(
-        scores(on_gpus), scores(fit(EDGES, algo, device="cpu", dtype="float64")), atol=1e-8
+    layout = {"ranks": layers * shards, "layers": layers, "partition": "grabi", "whole": "off"}
+    keys = {"holdout": 0.1, "validation": 0.1, "k": 5}
+    found = fit(HUBS, brief(case), **TRITON, **layout, **keys)
+    expected = fit(HUBS, brief(case), device="cpu", dtype="float64", **keys)
+
+    assert found.summary["kernels"] == "triton" and dense(HUBS)[1][:, 0].sum() > 80
+    np.testing.assert_allclose(scores(found), scores(expected), atol=2e-3)
+    assert found.summary["metrics"] == pytest.approx(expected.summary["metrics"], abs=1e-3)
+    losses = [[epoch["loss"] for epoch in model.summary["epochs"]] for model in (found, expected)]
+    assert losses[0] == pytest.approx(losses[1], rel=1e-3)
+
+
+def test_the_command_line_takes_triton(tmp_path):
+    pytest.importorskip("triton")
+    pyarrow.csv.write_csv(HUBS, tmp_path / "log.csv")
+    keys = [f"{key}={value}" for key, value in TRITON.items()]
+    ranks = f"ranks={2 if TRITON_DEVICE == 'cpu' else 1}"
+    done = command(
+        "train", "data.path=log.csv", "algo.epochs=1", ranks, "out=m", *keys, cwd=tmp_path
     )
+    assert done.returncode == 0, done.stderr
+    assert json.loads((tmp_path / "m" / "summary.json").read_text())["kernels"] == "triton"
+
+
+class HostWaits(TorchDispatchMode):
+    """Notes the operations whose result the host needs before it can go on."""
+
+    WAITING = ("_local_scalar_dense", "nonzero", "masked_select", "bincount", "repeat_interleave")
+
+    def __init__(self):
+        super().__init__()
+        self.waits = []
+
+    def __torch_dispatch__(self, operation, types, args=(), kwargs=None):
+        if operation.overloadpacket.__name__ in self.WAITING:
+            self.waits.append(operation)
+        return operation(*args, **(kwargs or {}))
+
+
+@pytest.mark.parametrize("case", [case for case in CASES if case != "svd"])
+def test_an_epoch_reads_nothing_back_once_it_has_its_schedule(monkeypatch, case):
+    pytest.importorskip("triton")
+    algo, watches = brief(case), []
+    epoch = algo.solver.epoch
+
+    def watched_epoch(solver, number):
+        watches.append(HostWaits())
+        with watches[-1]:
+            return epoch(solver, number)
+
+    monkeypatch.setattr(algo.solver, "epoch", watched_epoch)
+    grabi.fit(HUBS, algo, **TRITON)
+    assert [bool(watch.waits) for watch in watches] == [True, False]
+
+
+def test_the_kernels_compile_for_an_h100_and_spill_no_registers():
+    pytest.importorskip("triton")
+    script = Path(__file__).parents[1] / "scripts" / "spills.py"
+    done = subprocess.run([sys.executable, script, "--dims", "64"], capture_output=True, text=True)
+    assert done.returncode == 0 and "solve_rows" in done.stdout, done.stdout + done.stderr
+
+
+@needs_a_gpu
+@pytest.mark.parametrize("case", CASES)
+def test_a_gpu_repeats_its_bits(case):
+    edges, algo = ratings(2000, 600), brief(case)
+    first, second = (scores(grabi.fit(edges, algo, device="cuda")) for _ in range(2))
+    assert (first == second).all()
+
+
+@needs_a_gpu
+@pytest.mark.parametrize(("name", "algo"), [("ml-1m", "als"), ("gowalla", "ials")])
+def test_a_gpu_reaches_the_cpus_metrics(data, name, algo):
+    train, test = (data / name / f"{part}.csv.gz" for part in ("train", "test"))
+    gpu, cpu = (grabi.fit(train, algo, test=test, device=d).summary for d in ("cuda", "cpu"))
+    assert gpu["kernels"] == "triton" and gpu["metrics"] == pytest.approx(cpu["metrics"], abs=1e-3)
+
+
+@needs_a_gpu
+def test_nccl_takes_our_calls_on_one_rank(tmp_path):
+    code = f"""
+import torch
+from grabi.partition import comm
+torch.cuda.set_device(0)
+world, rows = comm.join(60, ({str(tmp_path / "store")!r}, 0, 1)), torch.ones(3, device="cuda")
+world._trade([rows], [rows.clone()])
+torch.cuda.synchronize()
+"""
+    settings = os.environ | {"NCCL_SOCKET_IFNAME": "lo", "GLOO_SOCKET_IFNAME": "lo"}
+    subprocess.run([sys.executable, "-c", code], env=settings, check=True)

@@ -10,6 +10,7 @@ import pyarrow.csv
 import pytest
 
 import grabi
+from grabi.kernels import rates
 from grabi.keys import job_of
 from grabi.partition import generators
 from grabi.partition.comm import Group
@@ -83,7 +84,7 @@ def test_split_edges_are_those_of_mirrored_vertices_that_are_not_whole(whole):
 
 def test_split_edges_cost_more_only_where_whole_ones_would_stay_in_cache():
     placement = plan(DENSE, partition="bicut").placement
-    machine = Machine(gbit=10, latency=0, threads=1, memory=1e9, half_wire=False)
+    machine = Machine(gbit=10, latency=0, threads=1, memory=1e9, half_wire=False, rates=rates.CPU)
     split = count(placement, {side: placement.graph.degree_table(side) for side in SIDES})
     whole = {side: replace(has, split_edges=0 * has.edges) for side, has in split.items()}
 

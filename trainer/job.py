@@ -45,10 +45,12 @@ class Job(Options):
     )
     threads: int | str = option("auto", "per rank", choices=("auto",), least=1, most=4096)
     device: str = option(
-        "auto", "`auto` takes GPUs if every rank gets one", choices=("auto", "cpu", "cuda")
+        "auto", "`auto` takes the CPU unless GPUs would be quicker", choices=("auto", "cpu", "cuda")
     )
     kernels: str = option(
-        "auto", "compiled, or plain tensor operations", choices=("auto", "numba", "torch")
+        "auto",
+        "compiled for CPUs, compiled for GPUs, or plain tensor operations",
+        choices=("auto", "numba", "triton", "torch"),
     )
     dtype: str = option("float32", "float64 needs torch kernels", choices=("float32", "float64"))
     patience: int | None = option(
@@ -81,13 +83,18 @@ class Job(Options):
     fold_biases: bool = option(False, "export vectors whose product is the whole prediction")
     timeout: float = option(600.0, "seconds to wait for another rank", least=1)
 
+    @property
+    def itemsize(self) -> int:
+        return 8 if self.dtype == "float64" else 4
+
     def check(self) -> None:
         require(
             self.network.wire == "full" or self.algo.name != "svd",
             "svd cannot reach its tolerance with network.wire=bfloat16.",
         )
         require(
-            self.kernels != "numba" or self.device != "cuda", "device=cuda needs kernels=torch."
+            self.kernels != "numba" or self.device != "cuda",
+            "device=cuda needs kernels=triton or kernels=torch.",
         )
         if self.patience and self.data.validation is None and not self.data.shards:
             self.data = replace(self.data, validation=0.1)
@@ -98,7 +105,8 @@ class Job(Options):
             "Set data.holdout or data.validation.",
         )
         require(
-            self.kernels != "numba" or self.dtype == "float32", "dtype=float64 needs kernels=torch."
+            self.kernels in ("auto", "torch") or self.dtype == "float32",
+            "dtype=float64 needs kernels=torch.",
         )
 
 

@@ -44,8 +44,10 @@ def staying_side(job: Job) -> str | None:
     return job.partition.favourite if job.partition.stays else None
 
 
-def make_plan(dataset: Dataset, job: Job, ranks: int) -> Plan:
-    planner, cut, counts = _planner(dataset, job, ranks), job.partition, layer_counts(job, ranks)
+def make_plan(dataset: Dataset, job: Job, ranks: int, gpu_bytes: int | None = None) -> Plan:
+    """With `gpu_bytes`, the plan is for GPUs that have so much memory free."""
+    planner = _planner(dataset, job, ranks, gpu_bytes)
+    cut, counts = job.partition, layer_counts(job, ranks)
     if cut.name != "auto":
         return planner.fix(cut, counts[0])
     if ranks == 1:
@@ -60,8 +62,10 @@ def make_plan(dataset: Dataset, job: Job, ranks: int) -> Plan:
     return plan
 
 
-def stored_plan(dataset: Dataset, shard: Shard, job: Job, layout: dict[str, Any]) -> Plan:
-    planner = _planner(dataset, job, shard.graph.group.size)
+def stored_plan(
+    dataset: Dataset, shard: Shard, job: Job, layout: dict[str, Any], gpu_bytes: int | None
+) -> Plan:
+    planner = _planner(dataset, job, shard.graph.group.size, gpu_bytes)
     cut = all_cuts()[layout["partition"]](favourite=layout["favourite"])
     return planner.priced(cut, shard.layers, shard.placement())
 
@@ -80,12 +84,14 @@ def compare(dataset: Dataset, job: Job, ranks: int) -> list[dict[str, Any]]:
     return sorted(layouts, key=lambda layout: layout["predicted_seconds_per_epoch"])
 
 
-def _planner(dataset: Dataset, job: Job, ranks: int) -> Planner:
+def _planner(dataset: Dataset, job: Job, ranks: int, gpu_bytes: int | None = None) -> Planner:
     facts, graph = dataset.facts, dataset.train
     work = job.algo.for_data(facts["has_values"]).workload(facts["users"], facts["items"])
     machine = Machine.of(graph.group, ranks, job.network, job.memory_gb)
+    if gpu_bytes is not None:
+        machine = machine.on_gpus(min(graph.group.gather(gpu_bytes)))
     whole = job.whole if isinstance(job.whole, int) else 0 if job.whole == "off" else None
-    return Planner(graph, work, ranks, machine, 8 if job.dtype == "float64" else 4, job.seed, whole)
+    return Planner(graph, work, ranks, machine, job.itemsize, job.seed, whole)
 
 
 def _fit_for_whole(job: Job, counts: list[int]) -> list[int]:

@@ -110,7 +110,14 @@ class Training:
             sides.append(
                 Embedding(side.directory, {"degree": self.seen.degrees[side.name], **columns})
             )
-        return Model(solver.options, solver.scale, sides[0], sides[1], self.seen)
+        return Model(
+            solver.options,
+            solver.scale,
+            sides[0],
+            sides[1],
+            self.seen,
+            scorer=solver.grid.users.kernels.scorer,
+        )
 
     def _diverged(self) -> GrabiError:
         epoch, loss = len(self.records), self.records[-1]["loss"]

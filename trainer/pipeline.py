@@ -2,6 +2,7 @@
 
 import contextlib
 from dataclasses import asdict
+from functools import partial
 from typing import Any
 
 import pyarrow as pa
@@ -34,7 +35,7 @@ from grabi.trainer.warm_start import check_fits, warm_start
 def train(job: Job, preparer: Preparer, progress: Progress = lambda record, epochs: None) -> Model:
     """Without `job.out` nothing is written."""
     world, clock = preparer.world, Stopwatch("read", "partition", "train", "evaluate", "save")
-    with computing(job, world) as kernels:
+    with computing(job, world) as devices:
         output = checkpoints = None
         if job.out:
             output = Output(Place.of(job.out), job.overwrite, world, resumable=True)
@@ -42,8 +43,9 @@ def train(job: Job, preparer: Preparer, progress: Progress = lambda record, epoc
             job = checkpoints.same_layout()
         titles = Titles(job.titles, world)
         earlier = Model.read(Place.of(job.init), world, seen=False) if job.init else None
-        prepared = preparer.prepare(job, clock)
-        model = _fit(job, prepared, kernels, earlier, checkpoints, clock, progress)
+        prepared = preparer.prepare(job, devices, clock)
+        fit = partial(_fit, job, prepared, earlier, checkpoints, clock, progress)
+        model = devices.within_memory(fit, prepared.kernels, prepared.dataset.facts)
         with clock("evaluate"):
             model.summary["metrics"] = {}
             if test := prepared.dataset.held_out.get("test"):
@@ -99,11 +101,11 @@ def compare(job: Job, world: Group) -> list[dict[str, Any]]:
 def _fit(
     job: Job,
     prepared: Prepared,
-    kernels: Backend,
     earlier: Model | None,
     checkpoints: Checkpoints | None,
     clock: Stopwatch,
     progress: Progress,
+    kernels: Backend,
 ) -> Model:
     dataset, shard, world = prepared.dataset, prepared.shard, prepared.shard.graph.group
     algo = _algorithm(job, dataset.facts)
@@ -141,6 +143,8 @@ def _fit(
         "algo": {"name": algo.name, **asdict(algo)},
         "data": dataset.facts,
         "layout": prepared.layout,
+        "device": kernels.device.type,
+        "kernels": kernels.name,
         "epochs": training.records,
         "best_epoch": training.best_epoch,
         "resumed_from_epoch": resumed_from,

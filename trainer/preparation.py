@@ -3,6 +3,7 @@
 from dataclasses import dataclass, field
 from typing import Any
 
+from grabi.kernels.api import Backend
 from grabi.partition.comm import Group
 from grabi.partition.dataset import Dataset, load_dataset
 from grabi.partition.files import Place
@@ -12,6 +13,7 @@ from grabi.partition.shard import Shard
 from grabi.partition.store import SHARDS, load_shards
 from grabi.trainer import layout as layouts
 from grabi.trainer.costs import Stopwatch
+from grabi.trainer.devices import Devices, free_bytes
 from grabi.trainer.job import Job
 
 
@@ -20,6 +22,7 @@ class Prepared:
     dataset: Dataset
     shard: Shard
     layout: dict[str, Any]
+    kernels: Backend
 
 
 @dataclass
@@ -48,16 +51,20 @@ class Preparer:
         self._dataset = (key, dataset) if self.remember else None
         return dataset
 
-    def prepare(self, job: Job, clock: Stopwatch) -> Prepared:
+    def prepare(self, job: Job, devices: Devices, clock: Stopwatch) -> Prepared:
         key = self._cut_key(job)
         if self._prepared and self._prepared[0] == key:
             prepared = self._prepared[1]
             if job.data.shards:  # its layers suited the last job's keys, not yet this one's
                 layouts.stored_layer_count(job, prepared.layout["shards"], self.world.size)
-            return self._repriced(prepared, job, clock)
+            return self._repriced(
+                prepared.dataset, prepared.shard, prepared.layout, job, devices, clock
+            )
         self._prepared = None
         prepared = (
-            self._stored(job, job.data.shards, clock) if job.data.shards else self._cut(job, clock)
+            self._stored(job, job.data.shards, devices, clock)
+            if job.data.shards
+            else self._cut(job, devices, clock)
         )
         self._prepared = (key, prepared) if self.remember else None
         return prepared
@@ -75,32 +82,44 @@ class Preparer:
             (algo.workload(1, 2), cut.epochs or algo.epochs)
             for algo in map(job.algo.for_data, (True, False))
         ]
-        machine = job.network, job.memory_gb, job.dtype
+        machine = job.network, job.memory_gb, job.dtype, job.device
         return self._data_key(job), cut, layers, work, job.whole, machine
 
-    def _cut(self, job: Job, clock: Stopwatch) -> Prepared:
+    def _cut(self, job: Job, devices: Devices, clock: Stopwatch) -> Prepared:
         dataset = self.read(job, clock)
         with clock("partition"):
-            plan = layouts.make_plan(dataset, job, self.world.size)
+            kernels = devices.for_training(dataset.facts)
+            plan = layouts.make_plan(dataset, job, self.world.size, _gpu_bytes(kernels))
             assert plan.placement
             layout, held_out, facts = plan.layout(plan.placement), dataset.held_out, dataset.facts
             del dataset  # so that the edges are freed as soon as they have been sent
             shard = Shard.deliver(plan.placement, plan.layers)
-        return Prepared(Dataset(shard.distinct_edges(), held_out, facts), shard, layout)
+        return Prepared(Dataset(shard.distinct_edges(), held_out, facts), shard, layout, kernels)
 
-    def _stored(self, job: Job, path: str, clock: Stopwatch) -> Prepared:
+    def _stored(self, job: Job, path: str, devices: Devices, clock: Stopwatch) -> Prepared:
         with clock("read"):
             folder = FolderReader(Place.of(path), SHARDS, self.world)
             shards = folder.manifest["layout"]["shards"]
             layers = layouts.stored_layer_count(job, shards, self.world.size)
-            stored = Prepared(*load_shards(folder, layers))
-        return self._repriced(stored, job, clock)
+            stored = load_shards(folder, layers)
+        return self._repriced(*stored, job, devices, clock)
 
-    def _repriced(self, prepared: Prepared, job: Job, clock: Stopwatch) -> Prepared:
+    def _repriced(
+        self,
+        dataset: Dataset,
+        shard: Shard,
+        layout: dict[str, Any],
+        job: Job,
+        devices: Devices,
+        clock: Stopwatch,
+    ) -> Prepared:
         """A cut suits any algorithm, but its cost and its whole vertices depend on the job."""
         with clock("partition"):
-            plan = layouts.stored_plan(prepared.dataset, prepared.shard, job, prepared.layout)
+            kernels = devices.for_training(dataset.facts)
+            plan = layouts.stored_plan(dataset, shard, job, layout, _gpu_bytes(kernels))
             assert plan.placement
-            return Prepared(
-                prepared.dataset, prepared.shard, prepared.layout | plan.layout(plan.placement)
-            )
+            return Prepared(dataset, shard, layout | plan.layout(plan.placement), kernels)
+
+
+def _gpu_bytes(kernels: Backend) -> int | None:
+    return free_bytes(kernels.device) if kernels.device.type == "cuda" else None

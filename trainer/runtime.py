@@ -1,4 +1,4 @@
-"""What a rank computes with: its threads and its kernels."""
+"""What a rank computes with: its threads and its device."""
 
 import contextlib
 import functools
@@ -7,28 +7,24 @@ from collections.abc import Iterator
 import threadpoolctl
 import torch
 
-from grabi.base.errors import GrabiError, require
-from grabi.kernels.api import Backend
-from grabi.kernels.backends import open_backend
+from grabi.base.errors import GrabiError
 from grabi.native import threads
 from grabi.partition.comm import Group
+from grabi.trainer.devices import Devices
 from grabi.trainer.job import Job
 
 
 @contextlib.contextmanager
-def computing(job: Job, world: Group) -> Iterator[Backend]:
-    """The job's kernels, with every library held to this rank's share of the cores."""
+def computing(job: Job, world: Group) -> Iterator[Devices]:
+    """The job's devices, with every library held to this rank's share of the cores."""
     _require_agreement(job, world)
-    place, neighbours = world.on_host()
-    share = max(1, threads.available_cores() // neighbours)
+    share = max(1, threads.available_cores() // world.on_host()[1])
     count = share if isinstance(job.threads, str) else job.threads
-    device = choose_device(job, world, place, neighbours)
-    compiled = device.type == "cpu" and job.kernels != "torch" and job.dtype == "float32"
-    before = torch.get_num_threads()
-    torch.set_num_threads(1 if compiled else count)
+    devices, before = Devices(job, world), torch.get_num_threads()
+    torch.set_num_threads(count if job.kernels == "torch" or job.dtype == "float64" else 1)
     try:
         with threads.limit(count), _blas().limit(limits=1, user_api="blas"):
-            yield open_backend("numba" if compiled else "torch", device, getattr(torch, job.dtype))
+            yield devices
     finally:
         torch.set_num_threads(before)
 
@@ -53,19 +49,3 @@ def _require_agreement(job: Job, world: Group) -> None:
         if differing:
             key = differing[0]
             raise GrabiError(f"{key}={mine[key]} here, but rank 0 has {key}={first.get(key)}.")
-
-
-def choose_device(job: Job, world: Group, place: int, neighbours: int) -> torch.device:
-    """A GPU of its own for every rank, or the CPU for all."""
-    if job.device == "cpu" or job.kernels == "numba":
-        return torch.device("cpu")
-    gpus = torch.cuda.device_count()
-    with world.together():
-        require(
-            job.device == "auto" or gpus >= neighbours,
-            f"device=cuda needs a GPU for each of a host's {neighbours} ranks, and finds {gpus}.",
-        )
-    if not all(world.gather(gpus >= neighbours)):
-        return torch.device("cpu")
-    torch.cuda.set_device(place)  # NCCL uses the current device
-    return torch.device("cuda", place)

@@ -7,7 +7,7 @@ import time
 from collections.abc import Callable, Iterator
 from typing import Any, ClassVar, TypeVar
 
-from grabi.base.errors import LostRank
+from grabi.base.errors import LostRank, RankFailed
 
 T = TypeVar("T")
 
@@ -84,6 +84,8 @@ def watched() -> Iterator[None]:
     try:
         yield
     except RuntimeError as error:
+        if "NCCL" in str(error) or "CUDA" in str(error):  # these name their own cause
+            raise RankFailed(f"An exchange between GPUs failed: {error}".strip()) from error
         if roll_call:
             raise LostRank(roll_call.verdict()) from error
         raise LostRank(f"Cannot reach the other ranks: {str(error).splitlines()[0]}") from error

@@ -1,23 +1,17 @@
 """The cost model: an epoch's bytes, messages, memory and seconds, from the counts of a cut."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
-from grabi.partition.planner.counts import Counts
+from grabi.partition.edges import SIDES
+from grabi.partition.planner.counts import Counts, SideCounts
 from grabi.partition.planner.machine import Machine
 from grabi.partition.planner.workload import Workload
 
-# Seconds on one core, fitted roughly to the vector kernels. Bytes need no such figures.
-_EDGE_PASS, _EDGE_PASS_PER_COLUMN = 1.5e-9, 0.04e-9
 _SPLIT_SURCHARGE = 0.25  # on a pass: only a whole vertex's neighbours stay in cache between passes
-_UNFUSED_EDGE = 8e-9  # for each edge dot that leaves a kernel, to be summed across layers
-_ROW_PASS_PER_COLUMN = 0.25e-9
-_MULTIPLY_ADD = 0.03e-9
 _COPIED_BYTE = 0.5e-9
-
-_IDLE_BYTES = 450e6  # Python, torch and numba
-_EDGE_BYTES = 28  # the shard, and an adjacency per side
 
 
 @dataclass(frozen=True)
@@ -37,7 +31,8 @@ def price(work: Workload, counts: Counts, layers: int, machine: Machine, itemsiz
     numbers = np.full(shards, gram_numbers)  # sent by one rank
     seconds = gram_numbers * itemsize / machine.bytes_per_second
     steps, messages = 2 * work.gram_calls, 2 * work.gram_calls * (ranks - 1) * ranks
-    memory = np.full(shards, _IDLE_BYTES)
+    memory = np.full(shards, machine.idle_bytes)
+    rates = machine.rates
     surcharge = 0 if work.fetched_numbers is None else _SPLIT_SURCHARGE
 
     for side, has in counts.items():
@@ -54,12 +49,12 @@ def price(work: Workload, counts: Counts, layers: int, machine: Machine, itemsiz
 
         edges = has.edges + surcharge * has.split_edges
         computed = (
-            edges * does.edge_passes * (_EDGE_PASS + _EDGE_PASS_PER_COLUMN * width)
-            + dots * _UNFUSED_EDGE * (layers > 1)
-            + (has.masters + has.mirrors) * does.row_passes * width * _ROW_PASS_PER_COLUMN
-            + has.masters * does.products * width * work.dim * _MULTIPLY_ADD
+            edges * does.edge_passes * (rates.edge + rates.edge_column * width)
+            + dots * rates.unfused_edge * (layers > 1)
+            + (has.masters + has.mirrors) * does.row_passes * width * rates.row_column
+            + has.masters * does.products * width * work.dim * rates.multiply_add
         )
-        seconds += computed.max() / machine.threads
+        seconds += computed.max() / machine.threads + does.edge_passes * work.batches * rates.launch
         seconds += waited * itemsize * (1 / machine.bytes_per_second + _COPIED_BYTE)
 
         syncs = does.syncs * work.batches * bool(has.mirrors.any()) + bool(has.readers.any())
@@ -68,13 +63,28 @@ def price(work: Workload, counts: Counts, layers: int, machine: Machine, itemsiz
         messages += ranks * (syncs * (shards - 1) + sums * (layers - 1))
         rows = (has.masters + has.mirrors) / work.batches**0.5 * work.row_memory + has.readers
         memory += (
-            has.edges / 2 * (_EDGE_BYTES + itemsize * work.edge_memory) + rows * width * itemsize
+            has.edges / 2 * (machine.edge_bytes + itemsize * work.edge_memory)
+            + rows * width * itemsize
         )
 
     seconds += (steps * machine.latency + messages / ranks * machine.latency / 4) * (ranks > 1)
     return Cost(
         round(numbers.sum() * layers * itemsize), messages, round(memory.max()), float(seconds)
     )
+
+
+def rough_price(
+    work: Workload, facts: dict[str, Any], ranks: int, machine: Machine, itemsize: int
+) -> Cost:
+    """The price before any cut: of equal shards that keep the larger side whole, as BiCut does."""
+    edges = facts["edges"] / ranks
+    counts: Counts = {}
+    for side in sorted(SIDES, key=lambda side: -facts[side]):
+        masters = facts[side] / ranks
+        mirrors = min(facts[side], edges) - masters if counts else 0
+        each = edges, edges * (mirrors > 0), masters, mirrors, mirrors, 0, 0
+        counts[side] = SideCounts(*(np.full(ranks, max(0.0, number)) for number in each))
+    return price(work, counts, 1, machine, itemsize)
 
 
 def layer_seconds(

@@ -3,11 +3,13 @@
 import contextlib
 import os
 import time
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
 
+from grabi.kernels import rates
+from grabi.kernels.api import Rates
 from grabi.native import threads
 from grabi.partition.comm import Group
 from grabi.partition.options import Network
@@ -23,27 +25,39 @@ class Machine:
     threads: int
     memory: float  # bytes per rank
     half_wire: bool  # vectors travel in 16 bits
+    rates: Rates
+    idle_bytes: float = 450e6  # Python, torch and numba
+    edge_bytes: int = 28  # the shard, and an adjacency per side
 
     @property
     def bytes_per_second(self) -> float:
         return self.gbit * 125e6
 
     @classmethod
+    def assumed(cls, network: Network) -> "Machine":
+        """This host's CPUs, on links as the keys describe them. Not collective."""
+        latency = _ASSUMED_LATENCY if network.latency_ms is None else network.latency_ms / 1e3
+        gbit, half_wire = network.gbit or _ASSUMED_GBIT, network.wire != "full"
+        return cls(gbit, latency, threads.count(), host_memory(), half_wire, rates.CPU)
+
+    @classmethod
     def of(cls, world: Group, ranks: int, network: Network, memory_gb: float | None) -> "Machine":
         """Unless `ranks` are the running ones, each is supposed to get a host like this."""
-        gbit, latency = _ASSUMED_GBIT, _ASSUMED_LATENCY
+        machine = cls.assumed(network)
         if network.gbit is None and world.spans_hosts():
             gbit, latency = _measure(world)
-        if network.latency_ms is not None:
-            latency = network.latency_ms / 1e3
+            latency = latency if network.latency_ms is None else machine.latency
+            machine = replace(machine, gbit=gbit, latency=latency)
         sharing = world.on_host()[1] if ranks == world.size else 1
-        memory = memory_gb * 1e9 if memory_gb else host_memory() / sharing
-        return cls(
-            network.gbit or gbit,
-            latency,
-            min(world.gather(threads.count())),
-            min(world.gather(memory)),
-            network.wire != "full",
+        memory = memory_gb * 1e9 if memory_gb else machine.memory / sharing
+        return replace(
+            machine, threads=min(world.gather(machine.threads)), memory=min(world.gather(memory))
+        )
+
+    def on_gpus(self, memory: float = float("inf")) -> "Machine":
+        """The same ranks with a GPU each. The shard stays on the host; sorting needs buffers."""
+        return replace(
+            self, threads=1, memory=memory, rates=rates.GPU, idle_bytes=300e6, edge_bytes=16
         )
 
 

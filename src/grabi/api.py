@@ -22,6 +22,7 @@ from grabi.partition.readers import Input, as_input
 from grabi.partition.readers.tables import as_table
 from grabi.scopes import check_call
 from grabi.trainer import pipeline
+from grabi.trainer.devices import Devices
 from grabi.trainer.job import Job
 from grabi.trainer.layout import make_plan, staying_side
 from grabi.trainer.preparation import Preparer
@@ -62,9 +63,11 @@ def fit(data: Any = None, algo: Any = "auto", *, test: Any = None, **keys: Any) 
     return Model.presenting(pipeline.train(job, Preparer(this_world(job), inputs[0], inputs[1])))
 
 
-def load(path: str | os.PathLike) -> Model:
-    """Open a model that `grabi train` or `Model.save` wrote."""
-    return Model.presenting(Model.read(Place.of(path), Group()))
+def load(path: str | os.PathLike, *, device: str = "cpu") -> Model:
+    """Open a model that `grabi train` or `Model.save` wrote. It answers on `device`."""
+    model = Model.presenting(Model.read(Place.of(path), Group()))
+    model.scorer = Devices(job_of({"device": device}), Group()).for_queries()
+    return model
 
 
 def cut(users: Any, items: Any, shards: int, partition: Any = "auto", **keys: Any) -> np.ndarray:

@@ -13,7 +13,7 @@ from multiprocessing.connection import wait
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Self
 
-from grabi.base.errors import GrabiError, LostRank, Stopped, require
+from grabi.base.errors import GrabiError, LostRank, RankFailed, Stopped, require
 from grabi.trainer.job import Job
 from grabi.trainer.sigterm import on_sigterm
 
@@ -71,7 +71,12 @@ class LocalRanks:
         descriptors = [pipe.fileno() for pipe in theirs]
         # A file store and the loopback interface keep a local job off the network.
         loopback = next(name for _, name in socket.if_nameindex() if name.startswith("lo"))
-        settings = {"GLOO_SOCKET_IFNAME": loopback, "PYTHONPATH": os.pathsep.join(sys.path)}
+        settings = {
+            "GLOO_SOCKET_IFNAME": loopback,
+            "NCCL_SOCKET_IFNAME": loopback,
+            "NCCL_IB_DISABLE": "1",
+            "PYTHONPATH": os.pathsep.join(sys.path),
+        }
         arguments = [f"{self._scratch.name}/store", timeout, *descriptors]
         self._nursery = subprocess.Popen(
             [sys.executable, "-P", "-m", "grabi.nursery", *map(str, arguments)],
@@ -138,8 +143,6 @@ class LocalRanks:
         except (EOFError, OSError):
             if self._stopping:
                 return Stopped("Stopped outside training, where there is nothing new to save.")
-            return _Died(f"Rank {rank} died. The system may have killed it for lack of memory.")
-
-
-class _Died(GrabiError):
-    pass
+            return RankFailed(
+                f"Rank {rank} died. The system may have killed it for lack of memory."
+            )

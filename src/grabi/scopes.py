@@ -16,7 +16,8 @@ _SPLIT = (
     "data.min_user",
     "data.min_item",
 )
-_QUERY = ("model", "users", "items", "k", "allow", "deny", "titles", "spreadsheet_safe")
+_DEVICE = ("device", "kernels")
+_QUERY = (*_DEVICE, "model", "users", "items", "k", "allow", "deny", "titles", "spreadsheet_safe")
 _LAYOUT = ("data", "algo", "partition", "layers", "whole", "network", "memory_gb", "dtype", "seed")
 
 
@@ -31,7 +32,7 @@ class Verb:
 VERBS = {
     "train": Verb(
         "read, partition, train and evaluate; write the model",
-        (*_LAYOUT, "device", "kernels", "patience", "k", "init", "checkpoint", "report", "titles"),
+        (*_LAYOUT, *_DEVICE, "patience", "k", "init", "checkpoint", "report", "titles"),
     ),
     "recommend": Verb(
         "the best items for users, or the best users for items",
@@ -44,12 +45,15 @@ VERBS = {
     ),
     "predict": Verb(
         "score the pairs in data.path",
-        ("model", "data", "titles", "spreadsheet_safe"),
+        (*_DEVICE, "model", "data", "titles", "spreadsheet_safe"),
         _SPLIT,
         ("model", "data.path"),
     ),
     "evaluate": Verb(
-        "measure a model on data.path", ("model", "data", "k"), _SPLIT, ("model", "data.path")
+        "measure a model on data.path",
+        (*_DEVICE, "model", "data", "k"),
+        _SPLIT,
+        ("model", "data.path"),
     ),
     "export": Verb(
         "write a model's vectors for other tools",

@@ -8,6 +8,9 @@ from typing import Any
 import numpy as np
 
 from grabi.base.errors import GrabiError
+from grabi.kernels.api import Scorer
+from grabi.kernels.cpu.scorer import CpuScorer
+from grabi.native import arrays
 from grabi.partition import ids, ingest
 from grabi.partition.comm import Group
 from grabi.partition.directory import UNKNOWN
@@ -23,7 +26,7 @@ from grabi.trainer.model.scale import Scale
 from grabi.trainer.model.seen import Seen
 
 MODEL = Format("grabi model", 1)
-BLOCK_NUMBERS = 1 << 21
+BLOCK_NUMBERS = 1 << 24
 
 
 @dataclass(eq=False, repr=False)
@@ -40,6 +43,7 @@ class Model:
     seen: Seen | None
     #: What summary.json holds about the run that trained it.
     summary: dict[str, Any] = field(default_factory=dict)
+    scorer: Scorer = field(default_factory=CpuScorer)
 
     def __repr__(self) -> str:
         users, items = len(self.users.directory), len(self.items.directory)
@@ -70,12 +74,11 @@ class Model:
 
     def predict_numbers(self, users: np.ndarray, items: np.ndarray) -> np.ndarray:
         scores = np.empty(len(users), self.users.vectors.dtype)
-        for block in self.world.blocks(
-            len(users), max(1, BLOCK_NUMBERS // self.users.vectors.shape[1])
-        ):
-            x, b = self.users.fetch(users[block], "vector", "bias")
-            y, c = self.items.fetch(items[block], "vector", "bias")
-            scores[block] = np.einsum("ed,ed->e", x, y) + b + c
+        rows_at_once = max(1, BLOCK_NUMBERS // self.users.vectors.shape[1])
+        few_vertices = max(len(self.users.directory), len(self.items.directory)) <= rows_at_once
+        for block in self.world.blocks(len(users), BLOCK_NUMBERS if few_vertices else rows_at_once):
+            (x, b, i), (y, c, j) = _rows(self.users, users[block]), _rows(self.items, items[block])
+            scores[block] = self.scorer.pair_dots(x, i, y, j) + b[i] + c[j]
         values = self.scale.clipped(self.scale.restored(scores))
         if self.scale.cold is not None:
             values[(users == UNKNOWN) | (items == UNKNOWN)] = self.scale.cold
@@ -132,3 +135,11 @@ class Model:
         return cls(
             algo, scale, users, items, Seen(pairs, algo.fits_ratings) if pairs else None, summary
         )
+
+
+def _rows(side: Embedding, numbers: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The vector and bias of each distinct vertex among `numbers`, and each number's row there."""
+    places = (numbers - UNKNOWN).astype(np.int32)
+    distinct = arrays.distinct(places, len(side.directory) + 1) + UNKNOWN
+    vectors, biases = side.fetch(distinct, "vector", "bias")
+    return vectors, biases, places

@@ -82,7 +82,7 @@ def neighbours(model: Model, query: Query) -> Iterator[pa.Table]:
     directory, norms = embedding.directory, np.linalg.norm(embedding.vectors, axis=1, keepdims=True)
     units = embedding.vectors / np.where(norms > 0, norms, 1)
     candidates = Candidates(
-        directory, units, np.zeros(len(units), np.float32), _allowed(directory, query)
+        model.scorer, directory, units, np.zeros(len(units), np.float32), _allowed(directory, query)
     )
     ids, rows = _asked(directory, query.ids)
     if count := model.world.total((rows == UNKNOWN).sum()):

@@ -22,7 +22,11 @@ class Ranker:
         self.model, self.side, self.queries = model, side, model.side(side)
         self.partners = model.side(other(side))
         self.candidates = Candidates(
-            self.partners.directory, self.partners.vectors, self.partners.biases, allowed
+            model.scorer,
+            self.partners.directory,
+            self.partners.vectors,
+            self.partners.biases,
+            allowed,
         )
 
     def known(

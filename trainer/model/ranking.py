@@ -2,10 +2,11 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
-from grabi.kernels.cpu.top import Best, Tiles
+from grabi.kernels import api
 from grabi.partition.directory import Directory
 from grabi.trainer.model.seen import Lists
 
@@ -16,24 +17,23 @@ BLOCK_NUMBERS = 1 << 22
 class Candidates:
     """Tables of `directory`. A candidate scores query·vector + offset; ties fall by id."""
 
+    scorer: api.Scorer
     directory: Directory
     vectors: np.ndarray
     offsets: np.ndarray
     allowed: np.ndarray | None = None
 
     def __post_init__(self) -> None:
-        self._cached: list[Tiles] | None = None
+        self._cached: list[Any] | None = None
 
     def best(self, queries: np.ndarray, excluded: Lists, k: int) -> tuple[np.ndarray, np.ndarray]:
         """Collective. Numbers and scores, best first; a number of −1 where there are too few."""
-        best = Best(queries, min(k, len(self.directory)))
         if self.directory.group.size == 1 and self._cached is None:
             self._cached = list(self._tiles())
-        for tiles in self._cached or self._tiles():
-            best.consider(tiles, excluded.starts, excluded.entries)
-        return best.result()
+        tiles, k = self._cached or self._tiles(), min(k, len(self.directory))
+        return self.scorer.top(queries, tiles, excluded.starts, excluded.entries, k)
 
-    def _tiles(self) -> Iterator[Tiles]:
+    def _tiles(self) -> Iterator[Any]:
         """Each rank shows its candidates to all in turn, a block at a time."""
         directory, world = self.directory, self.directory.group
         rows = (
@@ -44,7 +44,8 @@ class Candidates:
         for sender, length in enumerate(world.gather(len(rows))):
             for start in range(0, length, size):
                 block, count = rows[start : start + size], min(size, length - start)
-                yield Tiles(*(world.broadcast(table[block], count, sender) for table in tables))
+                shown = (world.broadcast(table[block], count, sender) for table in tables)
+                yield self.scorer.tiles(api.Candidates(*shown))
 
 
 def query_blocks(candidates: Candidates, queries: int, k: int) -> list[slice]:

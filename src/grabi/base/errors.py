@@ -12,6 +12,10 @@ class LostRank(GrabiError):
     """A collective failed, because another rank died, stalled or cannot be reached."""
 
 
+class RankFailed(GrabiError):
+    """This rank cannot go on, and the others do not know it."""
+
+
 class Stopped(GrabiError):
     """The job was asked to stop, by SIGTERM."""
 

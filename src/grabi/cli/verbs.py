@@ -55,8 +55,9 @@ def generate(job: Job, world: Group, display: Display) -> None:
 
 def evaluate(job: Job, world: Group, display: Display) -> None:
     assert job.model and job.data.path
-    with computing(job, world), _result_file(job, world) as result:
+    with computing(job, world) as devices, _result_file(job, world) as result:
         model = Model.read(Place.of(job.model), world)
+        model.scorer = devices.for_queries()
         test = read_log(job.data.path, job.data, world).graph
         assessment = Evaluation(model, test, job.k).assess(model, may_repeat=True)
         if job.out:
@@ -127,9 +128,11 @@ def _answer(
     seen: bool,
 ) -> None:
     assert job.model
-    with computing(job, world), _result_file(job, world) as result:
+    with computing(job, world) as devices, _result_file(job, world) as result:
         titles = Titles(job.titles, world)
-        for table in answers(Model.read(Place.of(job.model), world, seen)):
+        model = Model.read(Place.of(job.model), world, seen)
+        model.scorer = devices.for_queries()
+        for table in answers(model):
             result.write(table, titles.joined)
     display.wrote(job.out)
 
