@@ -5,11 +5,11 @@ from typing import Any
 
 import numpy as np
 
+from grabi.data.edges import SIDES
+from grabi.data.graph import Graph
+from grabi.data.hashing import GOLDEN, salt, uniform
 from grabi.native import arrays
 from grabi.partition.cuts.base import Cut, Piece
-from grabi.partition.edges import SIDES
-from grabi.partition.graph import Graph
-from grabi.partition.hashing import GOLDEN, salt, uniform
 
 
 @dataclass

@@ -4,8 +4,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from grabi.partition.edges import SIDES
-from grabi.partition.graph import Graph
+from grabi.data.edges import SIDES
+from grabi.data.graph import Graph
 from grabi.partition.placement import Placement, find_replicas
 
 

@@ -5,17 +5,17 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
+from grabi.data import ids
+from grabi.data.dataset import Dataset
+from grabi.data.directory import Directory
+from grabi.data.edges import SIDES
+from grabi.data.graph import Graph
 from grabi.native import arrays
-from grabi.partition import ids
-from grabi.partition.dataset import Dataset
-from grabi.partition.directory import Directory
-from grabi.partition.edges import SIDES
-from grabi.partition.files import Place
-from grabi.partition.folder import EdgeRows, FolderReader, FolderWriter, Format, read_manifest
-from grabi.partition.graph import Graph
 from grabi.partition.layers import column_slices
 from grabi.partition.placement import Placement, Replicas
 from grabi.partition.shard import Shard
+from grabi.storage.files import Place
+from grabi.storage.folder import EdgeRows, FolderReader, FolderWriter, Format, read_manifest
 
 SHARDS = Format("grabi shards", 1)
 

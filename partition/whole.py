@@ -6,8 +6,8 @@ once per half-step, where mirrors would trade a row for each step of conjugate g
 
 import numpy as np
 
+from grabi.data.graph import Graph
 from grabi.native import arrays
-from grabi.partition.graph import Graph
 
 
 def edge_homes(

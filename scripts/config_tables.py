@@ -1,9 +1,9 @@
 """Prints the tables of docs/config.md, from the options' own descriptions."""
 
 from grabi.cli.usage import described
+from grabi.config.algorithms import ALGORITHMS
+from grabi.config.jobs import GROUPS, Job
 from grabi.partition.cuts import all_cuts
-from grabi.trainer.algorithms.options import ALGORITHMS
-from grabi.trainer.job import GROUPS, Job
 
 
 def tables() -> str:

@@ -5,7 +5,7 @@ import pytest
 import torch
 from hypothesis import HealthCheck, settings
 
-from grabi.launch import LocalRanks
+from grabi.launch.local import LocalRanks
 
 os.environ["AWS_EC2_METADATA_DISABLED"] = "true"  # S3 tests stay on loopback
 if not torch.cuda.is_available():

@@ -12,8 +12,8 @@ import time
 from pathlib import Path
 
 import grabi
+from grabi import comm
 from grabi.base.errors import LostRank
-from grabi.partition import comm
 from support import ratings
 
 EDGES = ratings(300, 80)

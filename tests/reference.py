@@ -6,7 +6,7 @@ They share nothing with grabi but the hash that draws the initial values.
 import numpy as np
 import pyarrow as pa
 
-from grabi.partition.hashing import keys_of, salt, uniform_pairs, uniform_rows
+from grabi.data.hashing import keys_of, salt, uniform_pairs, uniform_rows
 
 
 def keys(count):

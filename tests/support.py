@@ -10,13 +10,13 @@ import torch
 
 import grabi
 from grabi.base.errors import Stopped
-from grabi.keys import job_of
-from grabi.partition.comm import Group
-from grabi.partition.dataset import read_log
-from grabi.partition.folder import EdgeRows
-from grabi.partition.options import Data
-from grabi.trainer import pipeline
-from grabi.trainer.preparation import Preparer
+from grabi.comm import Group
+from grabi.config.keys import job_of
+from grabi.config.options import Data
+from grabi.data.dataset import read_log
+from grabi.storage.folder import EdgeRows
+from grabi.trainer.run import pipeline
+from grabi.trainer.run.preparation import Preparer
 
 #: Without a GPU, conftest.py has Triton interpret its kernels.
 TRITON_DEVICE = "cuda" if torch.cuda.is_available() else "cpu"

@@ -15,7 +15,7 @@ import pytest
 
 import grabi
 from grabi import GrabiError
-from grabi.keys import job_of
+from grabi.config.keys import job_of
 from grabi.native.threads import available_cores
 from support import command, ratings, scores
 

@@ -7,14 +7,14 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import grabi
-from grabi.partition import ingest
+from grabi.config.options import Data
+from grabi.data import ingest
+from grabi.data.generators.planted import log_normal
 from grabi.partition.cuts import all_cuts
 from grabi.partition.cuts.grabi import table_sizes
-from grabi.partition.folder import EdgeRows
-from grabi.partition.generators.planted import log_normal
 from grabi.partition.layers import column_slices, gcd_rule
-from grabi.partition.options import Data
 from grabi.partition.placement import place
+from grabi.storage.folder import EdgeRows
 from support import ratings, read, scores
 
 pairs = st.sets(st.tuples(st.integers(0, 30), st.integers(0, 12)), min_size=1, max_size=200)

@@ -9,12 +9,12 @@ import torch
 import grabi
 from grabi import GrabiError
 from grabi.base.errors import RankFailed
+from grabi.comm import Group
+from grabi.comm.heartbeat import watched
+from grabi.config.keys import job_of
 from grabi.kernels.reference import backend as reference
-from grabi.keys import job_of
-from grabi.partition.comm import Group
-from grabi.partition.comm.roll_call import watched
-from grabi.trainer import devices
-from grabi.trainer.devices import Devices
+from grabi.trainer.run import devices
+from grabi.trainer.run.devices import Devices
 from support import ratings
 
 SMALL = {"users": 6_000, "items": 4_000, "edges": 1_000_000, "has_values": True}

@@ -16,8 +16,8 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves, tree_map
 
 import grabi
-from grabi.partition import comm
-from grabi.trainer import devices
+from grabi import comm
+from grabi.trainer.run import devices
 from support import TRITON_DEVICE, command, dense, ratings, scores
 
 AWAY = torch.device("meta")
@@ -195,7 +195,7 @@ def test_a_gpu_reaches_the_cpus_metrics(data, name, algo):
 def test_nccl_takes_our_calls_on_one_rank(tmp_path):
     code = f"""
 import torch
-from grabi.partition import comm
+from grabi import comm
 torch.cuda.set_device(0)
 world, rows = comm.join(60, ({str(tmp_path / "store")!r}, 0, 1)), torch.ones(3, device="cuda")
 world._trade([rows], [rows.clone()])

@@ -16,7 +16,7 @@ import scipy.sparse
 
 import grabi
 from grabi import GrabiError
-from grabi.partition.readers import text
+from grabi.data.readers import text
 from support import read, scores
 
 EDGES = [("anaïs", 10, 4.5), ("bob", 10, 3.0), ("bob", 20, 1.25), ("zoë", 30, 5.0)]

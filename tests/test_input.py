@@ -15,10 +15,10 @@ from hypothesis import strategies as st
 
 import grabi
 from grabi import GrabiError
-from grabi.partition import directory
-from grabi.partition.comm import Group
-from grabi.partition.readers import text
-from grabi.partition.vocabulary import Vocabulary
+from grabi.comm import Group
+from grabi.data import directory
+from grabi.data.readers import text
+from grabi.data.vocabulary import Vocabulary
 from support import ratings, read, rows_on_rank, scores
 
 SMALL = grabi.ALS(dim=5, epochs=2)

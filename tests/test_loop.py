@@ -5,7 +5,7 @@ import pyarrow as pa
 import pytest
 
 import grabi
-from grabi.trainer.metrics import ranking_sums
+from grabi.serving.metrics import ranking_sums
 from support import dense, ratings, scores
 
 EDGES = ratings(120, 60)

@@ -18,7 +18,7 @@ import grabi
 from grabi.base.errors import Stopped
 from grabi.cli.config import run_jobs
 from grabi.cli.display import Display
-from grabi.partition.generators.planted import demo
+from grabi.data.generators.planted import demo
 from support import command, ratings, scores
 
 EDGES = ratings()

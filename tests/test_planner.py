@@ -10,21 +10,21 @@ import pyarrow.csv
 import pytest
 
 import grabi
+from grabi.comm import Group
+from grabi.config.keys import job_of
+from grabi.config.options import Synthetic
+from grabi.data import generators
+from grabi.data.dataset import load_dataset
+from grabi.data.edges import SIDES
+from grabi.data.generators.planted import NOISE, log_normal
 from grabi.kernels import rates
-from grabi.keys import job_of
-from grabi.partition import generators
-from grabi.partition.comm import Group
 from grabi.partition.cuts import all_cuts
-from grabi.partition.dataset import load_dataset
-from grabi.partition.edges import SIDES
-from grabi.partition.files import Place
-from grabi.partition.generators.planted import NOISE, log_normal
-from grabi.partition.options import Synthetic
 from grabi.partition.planner.cost import price
 from grabi.partition.planner.counts import count
 from grabi.partition.planner.machine import Machine
 from grabi.partition.planner.sample import Sample
-from grabi.trainer.layout import make_plan
+from grabi.storage.files import Place
+from grabi.trainer.run.layout import make_plan
 from support import command
 
 DENSE, SPARSE = log_normal(2000, 300, 100_000), log_normal(30_000, 30_000, 60_000)

@@ -10,9 +10,9 @@ import pytest
 from test_contract import CASES
 
 import grabi
-from grabi.partition.files import Place
-from grabi.trainer.model import queries
-from grabi.trainer.model.model import Model
+from grabi.serving import queries
+from grabi.serving.model import Model
+from grabi.storage.files import Place
 from support import by_id, dense, ratings, rms, scores, table_of
 
 EDGES = ratings(120, 60)

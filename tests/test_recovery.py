@@ -16,9 +16,8 @@ import pytest
 from test_contract import CASES
 
 import grabi
-from grabi import GrabiError
-from grabi.launch import LocalRanks
-from grabi.partition import comm
+from grabi import GrabiError, comm
+from grabi.launch.local import LocalRanks
 from support import fit_on_rank, ratings, rms, scores, stopped_on_rank
 
 EDGES = ratings(300, 80)

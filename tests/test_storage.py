@@ -10,9 +10,9 @@ import pytest
 
 import grabi
 from grabi import GrabiError
-from grabi.keys import job_of
-from grabi.partition.comm import Group
-from grabi.trainer import pipeline
+from grabi.comm import Group
+from grabi.config.keys import job_of
+from grabi.trainer.run import pipeline
 from support import ratings, read, scores
 
 EDGES = ratings()

@@ -6,9 +6,9 @@ import numpy as np
 import pyarrow as pa
 
 from grabi.base.errors import GrabiError, require
-from grabi.partition import ids
+from grabi.config.options import Data, option
+from grabi.data import ids
 from grabi.partition.cuts.base import Assignment, Cut, Piece
-from grabi.partition.options import Data, option
 
 
 @dataclass
@@ -33,9 +33,9 @@ class Affinity(Cut):
 
     def _read_table(self, path: str, piece: Piece) -> np.ndarray:
         # These bring in torch, which a process that only lists the cuts does not need.
-        from grabi.partition import ingest
-        from grabi.partition.directory import UNKNOWN
-        from grabi.partition.readers import open_source
+        from grabi.data import ingest
+        from grabi.data.directory import UNKNOWN
+        from grabi.data.readers import open_source
 
         directory, world = piece.graph.users.directory, piece.graph.group
         source = open_source(path, Data(user=0, item=1, value="none"), world)

@@ -2,8 +2,8 @@
 
 from dataclasses import dataclass
 
+from grabi.config.options import option
 from grabi.partition.cuts.base import Cut
-from grabi.partition.options import option
 
 
 @dataclass

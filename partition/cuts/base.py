@@ -5,11 +5,11 @@ from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
 
-from grabi.partition.hashing import bucket, salt
-from grabi.partition.options import Options, option
+from grabi.config.options import Options, option
+from grabi.data.hashing import bucket, salt
 
 if TYPE_CHECKING:
-    from grabi.partition.graph import Graph
+    from grabi.data.graph import Graph
 
 MAX_SHARDS = 1 << 14  # shard numbers are int16
 

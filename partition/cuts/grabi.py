@@ -5,9 +5,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from grabi.config.options import option
 from grabi.native.jit import jit
 from grabi.partition.cuts.base import Assignment, Cut, Piece
-from grabi.partition.options import option
 
 
 @dataclass

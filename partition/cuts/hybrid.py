@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from grabi.config.options import option
 from grabi.partition.cuts.base import Assignment, Cut, Piece
-from grabi.partition.options import option
 
 
 @dataclass

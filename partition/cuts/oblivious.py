@@ -5,10 +5,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from grabi.config.options import option
 from grabi.native.jit import jit
 from grabi.partition.cuts import bitmaps
 from grabi.partition.cuts.base import Assignment, Cut, Piece
-from grabi.partition.options import option
 
 
 @dataclass

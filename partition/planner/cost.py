@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from grabi.partition.edges import SIDES
+from grabi.data.edges import SIDES
 from grabi.partition.planner.counts import Counts, SideCounts
 from grabi.partition.planner.machine import Machine
 from grabi.partition.planner.workload import Workload

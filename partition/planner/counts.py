@@ -4,8 +4,8 @@ from dataclasses import dataclass, fields
 
 import numpy as np
 
+from grabi.data.edges import SIDES, other
 from grabi.native import arrays
-from grabi.partition.edges import SIDES, other
 from grabi.partition.placement import Placement, Replicas
 from grabi.partition.whole import edge_homes
 

@@ -8,11 +8,11 @@ from pathlib import Path
 
 import numpy as np
 
+from grabi.comm import Group
+from grabi.config.options import Network
 from grabi.kernels import rates
 from grabi.kernels.api import Rates
 from grabi.native import threads
-from grabi.partition.comm import Group
-from grabi.partition.options import Network
 
 # Ranks on one host are not measured, so that one command always picks one layout.
 _ASSUMED_GBIT, _ASSUMED_LATENCY = 10.0, 2e-4

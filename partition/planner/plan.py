@@ -6,10 +6,10 @@ from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, NamedTuple
 
+from grabi.data.edges import other
+from grabi.data.graph import Graph
 from grabi.partition.cuts import all_cuts
 from grabi.partition.cuts.base import Cut
-from grabi.partition.edges import other
-from grabi.partition.graph import Graph
 from grabi.partition.placement import Placement, place
 from grabi.partition.planner.cost import Cost, layer_seconds, price
 from grabi.partition.planner.counts import Counts, count

@@ -4,10 +4,10 @@ from functools import cached_property
 
 import numpy as np
 
+from grabi.data.edges import SIDES, other
+from grabi.data.graph import Graph
+from grabi.data.hashing import salt, uniform
 from grabi.native import arrays
-from grabi.partition.edges import SIDES, other
-from grabi.partition.graph import Graph
-from grabi.partition.hashing import salt, uniform
 from grabi.partition.placement import Placement
 from grabi.partition.planner.counts import Counts, count
 

@@ -16,11 +16,11 @@ from graphs import Split, edges_of
 from threadpoolctl import threadpool_limits
 
 import grabi
-from grabi.keys import job_of
-from grabi.partition.comm import Group
-from grabi.trainer import pipeline
-from grabi.trainer.model.seen import Seen
-from grabi.trainer.preparation import Preparer
+from grabi.comm import Group
+from grabi.config.keys import job_of
+from grabi.serving.seen import Seen
+from grabi.trainer.run import pipeline
+from grabi.trainer.run.preparation import Preparer
 
 
 def race(

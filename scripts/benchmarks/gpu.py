@@ -13,7 +13,7 @@ import torch
 from graphs import Split
 
 import grabi
-from grabi.partition.generators.planted import log_normal
+from grabi.data.generators.planted import log_normal
 
 #: Users, items, edges, and the σ of the items' degrees. `tiny` is for Triton's interpreter.
 GRAPHS = {

@@ -28,7 +28,7 @@ def data_file(name: str) -> Path:
 
 def edges_of(name: str) -> pa.Table:
     """user, item and rating. A graph without values gets planted ones."""
-    from grabi.partition.generators.planted import log_normal, planted_values
+    from grabi.data.generators.planted import log_normal, planted_values
 
     if name == "10M":  # fixed, so that figures stay comparable
         return log_normal(70_000, 10_700, 10_000_000, sigmas=(1, 1.5), seed=0)

@@ -37,10 +37,10 @@ def sent_by_this_host() -> int:
 
 def on_each_host(jobs: list[dict[str, Any]]) -> None:
     """Train each job in turn. The interface is read after the first epoch and after the last."""
-    from grabi.keys import job_of
-    from grabi.launch import this_world
-    from grabi.trainer import pipeline
-    from grabi.trainer.preparation import Preparer
+    from grabi.config.keys import job_of
+    from grabi.launch.local import this_world
+    from grabi.trainer.run import pipeline
+    from grabi.trainer.run.preparation import Preparer
 
     for keys in jobs:
         job, readings = job_of(keys | {"holdout": 0}), []

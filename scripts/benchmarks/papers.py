@@ -16,15 +16,15 @@ from contenders import timed
 from graphs import edges_of
 from matplotlib.ticker import LogLocator
 
-from grabi.keys import job_of
-from grabi.launch import LocalRanks
-from grabi.partition.comm import Group
-from grabi.partition.dataset import Dataset, load_dataset
-from grabi.partition.files import Place
-from grabi.partition.generators import write_graph
-from grabi.partition.options import Data, Synthetic
+from grabi.comm import Group
+from grabi.config.keys import job_of
+from grabi.config.options import Data, Synthetic
+from grabi.data.dataset import Dataset, load_dataset
+from grabi.data.generators import write_graph
+from grabi.launch.local import LocalRanks
 from grabi.partition.placement import place
-from grabi.trainer.layout import make_plan
+from grabi.storage.files import Place
+from grabi.trainer.run.layout import make_plan
 
 RIVALS = ("hybrid", "bicut", "3d")
 ALGOS = ("als", "sgd", "nmf")
@@ -61,8 +61,8 @@ def cut_seconds(dataset: Dataset, cut: str) -> float:
 
 def loading_bytes(world: Group, edges: pa.Table, cut: str) -> int:
     """Counted, up to the point where each rank has its shard."""
-    from grabi.trainer.costs import Stopwatch
-    from grabi.trainer.preparation import Preparer
+    from grabi.trainer.run.costs import Stopwatch
+    from grabi.trainer.run.preparation import Preparer
 
     before = world.meter.bytes
     job = job_of({"partition": cut, "whole": "off", "holdout": 0})

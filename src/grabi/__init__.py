@@ -4,7 +4,7 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 from grabi.base.errors import GrabiError
-from grabi.trainer.algorithms.options import ALS, IALS, NMF, SGD, SVD
+from grabi.config.algorithms import ALS, IALS, NMF, SGD, SVD
 
 if TYPE_CHECKING:
     from grabi.api import Model, cut, fit, load

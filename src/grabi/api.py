@@ -9,24 +9,24 @@ from typing import Any
 import numpy as np
 
 from grabi.base.errors import require
-from grabi.keys import job_of
-from grabi.launch import LocalRanks, ranks_to_start, this_world
+from grabi.comm import Group
+from grabi.config.jobs import Job
+from grabi.config.keys import job_of
+from grabi.data.dataset import load_dataset
+from grabi.data.readers import Input, as_input
+from grabi.data.readers.tables import as_table
+from grabi.launch.local import LocalRanks, ranks_to_start, this_world
 from grabi.model import Model
 from grabi.native import arrays
-from grabi.partition.comm import Group
 from grabi.partition.cuts.base import MAX_SHARDS
-from grabi.partition.dataset import load_dataset
-from grabi.partition.files import Place
 from grabi.partition.placement import place
-from grabi.partition.readers import Input, as_input
-from grabi.partition.readers.tables import as_table
 from grabi.scopes import check_call
-from grabi.trainer import pipeline
-from grabi.trainer.devices import Devices
-from grabi.trainer.job import Job
-from grabi.trainer.layout import make_plan, staying_side
-from grabi.trainer.preparation import Preparer
-from grabi.trainer.runtime import computing
+from grabi.storage.files import Place
+from grabi.trainer.run import pipeline
+from grabi.trainer.run.devices import Devices
+from grabi.trainer.run.layout import make_plan, staying_side
+from grabi.trainer.run.preparation import Preparer
+from grabi.trainer.run.runtime import computing
 
 __all__ = ["Model", "cut", "fit", "load"]
 

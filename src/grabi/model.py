@@ -9,18 +9,18 @@ import pyarrow.compute as pc
 
 from grabi.base.errors import require
 from grabi.base.notices import notify
-from grabi.keys import job_of
-from grabi.partition import ids
-from grabi.partition.dataset import read_log
-from grabi.partition.directory import UNKNOWN
-from grabi.partition.files import Place
-from grabi.partition.output import SUMMARY, Output
-from grabi.partition.readers import as_input
+from grabi.config.keys import job_of
+from grabi.data import ids
+from grabi.data.dataset import read_log
+from grabi.data.directory import UNKNOWN
+from grabi.data.readers import as_input
 from grabi.scopes import check_call
-from grabi.trainer.metrics import Evaluation
-from grabi.trainer.model import model as core
-from grabi.trainer.model import queries
-from grabi.trainer.predictions import UNSEEN_PAIRS
+from grabi.serving import model as core
+from grabi.serving import queries
+from grabi.serving.metrics import Evaluation
+from grabi.serving.predictions import UNSEEN_PAIRS
+from grabi.storage.files import Place
+from grabi.storage.output import SUMMARY, Output
 
 
 class Model(core.Model):

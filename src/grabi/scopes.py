@@ -3,8 +3,8 @@
 from dataclasses import dataclass
 
 from grabi.base.errors import require
-from grabi.partition.options import Options
-from grabi.trainer.job import Job
+from grabi.config.jobs import Job
+from grabi.config.options import Options
 
 _ALWAYS = ("ranks", "threads", "timeout", "out", "overwrite")
 _SPLIT = (

@@ -2,13 +2,13 @@
 
 from torch import Tensor
 
+from grabi.config.algorithms import ALS, SGD
 from grabi.kernels.api import Cost
 from grabi.kernels.types import Factors, LeastSquares, Terms
+from grabi.serving.scale import Scale
 from grabi.trainer.algorithms.base import Solver, constant, edge_sum, ratings_scale
 from grabi.trainer.algorithms.least_squares import half_step, penalty
-from grabi.trainer.algorithms.options import ALS, SGD
 from grabi.trainer.grid import Grid
-from grabi.trainer.model.scale import Scale
 
 
 class ALSSolver(Solver):

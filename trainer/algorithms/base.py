@@ -6,11 +6,11 @@ from typing import Any
 
 from torch import Tensor
 
+from grabi.data.hashing import salt
 from grabi.kernels.api import Cost
 from grabi.kernels.types import Factors, LeastSquares
-from grabi.partition.hashing import salt
+from grabi.serving.scale import Scale
 from grabi.trainer.grid import Grid, Rows, Side
-from grabi.trainer.model.scale import Scale
 
 
 class Solver(ABC):

@@ -9,13 +9,13 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
+from grabi.config.algorithms import IALS
 from grabi.kernels.api import Cost
 from grabi.kernels.types import Factors, LeastSquares, Terms
+from grabi.serving.scale import Scale
 from grabi.trainer.algorithms.base import Solver, edge_sum
 from grabi.trainer.algorithms.least_squares import half_step, penalty
-from grabi.trainer.algorithms.options import IALS
 from grabi.trainer.grid import Grid, Side
-from grabi.trainer.model.scale import Scale
 
 
 class IALSSolver(Solver):

@@ -9,12 +9,12 @@ import torch
 from torch import Tensor
 
 from grabi.base.errors import require
+from grabi.config.algorithms import NMF
 from grabi.kernels.api import Cost
 from grabi.kernels.types import Factors, LeastSquares, Terms
+from grabi.serving.scale import Scale
 from grabi.trainer.algorithms.base import Solver, constant, edge_sum, ratings_scale
-from grabi.trainer.algorithms.options import NMF
 from grabi.trainer.grid import Grid, Side
-from grabi.trainer.model.scale import Scale
 
 FLOOR = 1e-9  # a zero could never grow again, and tiny numbers are slow to multiply
 

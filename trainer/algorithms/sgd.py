@@ -9,12 +9,12 @@ import math
 
 from torch import Tensor
 
+from grabi.config.algorithms import SGD
+from grabi.data.hashing import salt
 from grabi.kernels.api import Cost
 from grabi.kernels.types import Descent, Factors
-from grabi.partition.hashing import salt
 from grabi.trainer.algorithms.als import ALSSolver
 from grabi.trainer.algorithms.base import Solver, edge_sum, ratings_scale
-from grabi.trainer.algorithms.options import SGD
 from grabi.trainer.grid import Grid, Side
 from grabi.trainer.grid.batches import BatchSide, split_into_batches
 

@@ -14,12 +14,12 @@ from torch import Tensor
 
 from grabi.base.errors import require
 from grabi.base.notices import notify
+from grabi.config.algorithms import SVD
 from grabi.kernels.api import Cost
 from grabi.kernels.types import LeastSquares, Terms
+from grabi.serving.scale import Scale
 from grabi.trainer.algorithms.base import Solver, constant, edge_sum
-from grabi.trainer.algorithms.options import SVD
 from grabi.trainer.grid import Grid, Side
-from grabi.trainer.model.scale import Scale
 
 KEPT, ADDED = SVD.kept_blocks, SVD.added_blocks
 

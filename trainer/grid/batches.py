@@ -8,10 +8,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from grabi.data.hashing import uniform_pairs
 from grabi.kernels.api import Cost, FusedDescent
 from grabi.kernels.composed import error_sums, with_biases
 from grabi.kernels.types import Adjacency, Descending, Descent, Factors, Terms
-from grabi.partition.hashing import uniform_pairs
 from grabi.trainer.grid.build import Grid
 from grabi.trainer.grid.link import Link
 from grabi.trainer.grid.side import Rows, Side

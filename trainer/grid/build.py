@@ -5,13 +5,13 @@ from dataclasses import dataclass
 import numpy as np
 import torch
 
+from grabi.comm import Group
+from grabi.comm.route import Route
+from grabi.data.edges import SIDES, other
+from grabi.data.graph import Graph, Vertices
 from grabi.kernels.api import Backend, Cost
 from grabi.kernels.types import Adjacency
 from grabi.native import arrays
-from grabi.partition.comm import Group
-from grabi.partition.edges import SIDES, other
-from grabi.partition.graph import Graph, Vertices
-from grabi.partition.route import Route
 from grabi.partition.shard import Shard
 from grabi.partition.whole import edge_homes
 from grabi.trainer.grid.columns import Columns

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from grabi.partition.comm import Group
+from grabi.comm import Group
 from grabi.partition.layers import column_slices
 
 

@@ -5,8 +5,8 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
+from grabi.comm import Group
 from grabi.kernels.api import Backend
-from grabi.partition.comm import Group
 
 
 @dataclass

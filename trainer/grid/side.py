@@ -8,13 +8,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from grabi.comm import Group
+from grabi.data.directory import Directory
+from grabi.data.hashing import uniform_rows
 from grabi.kernels.api import Backend, Cost, FusedSolver
 from grabi.kernels.composed import residuals_of_dots
 from grabi.kernels.types import Adjacency, Factors, LeastSquares, Residuals, Terms
 from grabi.native import threads
-from grabi.partition.comm import Group
-from grabi.partition.directory import Directory
-from grabi.partition.hashing import uniform_rows
 from grabi.trainer.grid.columns import Columns
 from grabi.trainer.grid.link import Link
 

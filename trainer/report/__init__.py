@@ -5,7 +5,7 @@ from typing import Any
 
 import pyarrow as pa
 
-from grabi.trainer.legible import size
+from grabi.base.text import size
 from grabi.trainer.report.charts import bars, curve
 from grabi.trainer.report.markup import Html, page, table, tag
 

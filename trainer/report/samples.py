@@ -3,11 +3,11 @@
 import numpy as np
 import pyarrow as pa
 
+from grabi.comm.route import Route
+from grabi.data.directory import UNKNOWN
 from grabi.native import arrays
-from grabi.partition.directory import UNKNOWN
-from grabi.partition.route import Route
-from grabi.trainer.model.model import Model
-from grabi.trainer.model.seen import Lists
+from grabi.serving.model import Model
+from grabi.serving.seen import Lists
 
 USERS, ITEMS = 3, 5
 

@@ -5,13 +5,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from grabi.comm.route import Route
+from grabi.config.options import option
+from grabi.data.hashing import salt
 from grabi.native import arrays
 from grabi.partition.cuts.base import Assignment, Cut, Piece
 from grabi.partition.cuts.refine.hypergraph import from_nets
 from grabi.partition.cuts.refine.multilevel import divide
-from grabi.partition.hashing import salt
-from grabi.partition.options import option
-from grabi.partition.route import Route
 
 # As shares of a shard: a u with more edges than HUB is cut into nodes small enough to pack well.
 HUB, HUB_NODE = 1 / 4, 1 / 64

@@ -4,9 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from grabi.data.hashing import mix
 from grabi.native import arrays
 from grabi.native.jit import jit
-from grabi.partition.hashing import mix
 
 
 class Hypergraph(NamedTuple):

@@ -4,7 +4,7 @@ import logging
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
-    from grabi.partition.comm import Group
+    from grabi.comm import Group
 
 logger = logging.getLogger("grabi")
 

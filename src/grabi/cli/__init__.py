@@ -75,11 +75,11 @@ def _end_with_torchrun() -> None:
 
 
 def _fail(message: str, status: int) -> NoReturn:
-    from grabi.trainer.legible import printable
+    from grabi.base.text import printable
 
     speaking: contextlib.AbstractContextManager[bool] = contextlib.nullcontext(True)
     if "RANK" in os.environ:
-        from grabi.partition.comm import speaking_for_host
+        from grabi.comm import speaking_for_host
 
         signal.signal(signal.SIGTERM, signal.SIG_IGN)  # we are leaving, with something to say
         speaking = speaking_for_host()

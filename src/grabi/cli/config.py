@@ -22,8 +22,8 @@ from omegaconf.errors import OmegaConfBaseException
 
 from grabi.base.errors import GrabiError, unknown
 from grabi.cli.runner import Runner
-from grabi.keys import group_choices
-from grabi.trainer.job import GROUPS, Job
+from grabi.config.jobs import GROUPS, Job
+from grabi.config.keys import group_choices
 
 _PATHS = {
     *("data.path", "data.test_path", "data.shards", "partition.table", "hydra.sweep.dir"),

@@ -12,9 +12,9 @@ from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn, T
 from rich.table import Table
 
 from grabi.base.notices import logger
-from grabi.partition.files import explained
-from grabi.partition.options import public
-from grabi.trainer.legible import deciding, printable, size
+from grabi.base.text import deciding, printable, size
+from grabi.config.options import public
+from grabi.storage.files import explained
 
 _LAYOUT_CELLS = (
     "{partition}|{layers} × {shards}|{whole}|{mirrors:,}|{edge_imbalance:.2f}|{seconds:.2f}"

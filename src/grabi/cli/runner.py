@@ -7,12 +7,12 @@ from pathlib import Path
 from typing import Any, Self
 
 from grabi.base.errors import Stopped
+from grabi.base.text import deciding
 from grabi.cli.display import Display
-from grabi.launch import LocalRanks, ranks_to_start, this_world
-from grabi.partition.options import public
+from grabi.config.jobs import Job
+from grabi.config.options import public
+from grabi.launch.local import LocalRanks, ranks_to_start, this_world
 from grabi.scopes import check_verb
-from grabi.trainer.job import Job
-from grabi.trainer.legible import deciding
 
 _PLANNING = ("partition", "compare")  # for these `ranks` is what to plan for, not what to start
 _WITH_FOLDER = ("train", "partition", "compare", "generate", "export")
@@ -78,7 +78,7 @@ class Runner:
         return validation[deciding(validation)[0]] if validation else None
 
     def _rank_trials(self) -> None:
-        from grabi.partition.files import Place
+        from grabi.storage.files import Place
 
         trials = sorted(
             self._trials, key=lambda t: deciding(t["validation"]) if t["validation"] else ("~", 0)

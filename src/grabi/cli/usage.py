@@ -5,9 +5,9 @@ from pathlib import Path
 from typing import Any
 
 import grabi.conf
+from grabi.config.algorithms import ALGORITHMS
+from grabi.config.jobs import GROUPS, Job
 from grabi.scopes import VERBS
-from grabi.trainer.algorithms.options import ALGORITHMS
-from grabi.trainer.job import GROUPS, Job
 
 
 def usage() -> str:

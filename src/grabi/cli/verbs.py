@@ -8,24 +8,24 @@ import pyarrow as pa
 
 from grabi.base.errors import require
 from grabi.cli.display import Display
-from grabi.partition.comm import Group
-from grabi.partition.dataset import read_log
-from grabi.partition.edges import other
-from grabi.partition.files import Place
-from grabi.partition.generators import write_graph
-from grabi.partition.output import Output
-from grabi.partition.readers.catalogues import read_ids
-from grabi.trainer import pipeline
-from grabi.trainer.job import Job
-from grabi.trainer.metrics import Evaluation
-from grabi.trainer.model import export as exports
-from grabi.trainer.model import queries
-from grabi.trainer.model.model import Model
-from grabi.trainer.predictions import predictions
-from grabi.trainer.preparation import Preparer
-from grabi.trainer.results import ResultFile
-from grabi.trainer.runtime import computing
-from grabi.trainer.titles import Titles
+from grabi.comm import Group
+from grabi.config.jobs import Job
+from grabi.data.dataset import read_log
+from grabi.data.edges import other
+from grabi.data.generators import write_graph
+from grabi.data.readers.catalogues import read_ids
+from grabi.serving import export as exports
+from grabi.serving import queries
+from grabi.serving.metrics import Evaluation
+from grabi.serving.model import Model
+from grabi.serving.predictions import predictions
+from grabi.serving.results import ResultFile
+from grabi.serving.titles import Titles
+from grabi.storage.files import Place
+from grabi.storage.output import Output
+from grabi.trainer.run import pipeline
+from grabi.trainer.run.preparation import Preparer
+from grabi.trainer.run.runtime import computing
 
 
 def train(job: Job, world: Group, display: Display) -> None:

@@ -1,0 +1,109 @@
+"""How the ranks of a job meet, and how they part."""
+
+import atexit
+import contextlib
+import os
+import time
+import uuid
+from collections.abc import Iterator
+from datetime import timedelta
+from typing import Any
+
+import torch
+import torch.distributed as dist
+
+from grabi.base.errors import LostRank
+from grabi.comm.group import Group, patient_threads
+from grabi.comm.heartbeat import PATIENCE_SECONDS, RollCall, named, watched, within
+
+ALONE = Group()
+_world: Group | None = None
+
+
+def launched() -> bool:
+    """Whether this process is already one rank of a job, as under torchrun."""
+    return dist.is_initialized() or {"RANK", "WORLD_SIZE", "MASTER_ADDR"} <= os.environ.keys()
+
+
+def join(timeout: float, meeting: tuple[str, int, int] | None = None) -> Group:
+    """All ranks of the job. They meet as torchrun arranged, or at (file, rank, size).
+
+    The process group is made once, because making it again breaks a sweep under torchrun.
+    """
+    global _world
+    if _world is None:
+        if not dist.is_initialized():
+            with watched():
+                _connect(timeout, meeting)
+        _world = Group(dist.get_rank(), dist.get_world_size(), timeout=timedelta(seconds=timeout))
+    return _world
+
+
+def _connect(timeout: float, meeting: tuple[str, int, int] | None) -> None:
+    limit = timedelta(seconds=timeout)
+    if meeting:
+        path, rank, size = meeting
+        store: Any = dist.FileStore(path, -1)
+    else:
+        store, rank, size = next(dist.rendezvous("env://", timeout=limit))
+        store = dist.PrefixStore(_fresh_prefix(store, rank, size, timeout), store)
+    roll_call = RollCall(store.clone(), rank, size, timeout)
+    # Control data stays on gloo. NCCL connects only if a GPU tensor is ever sent.
+    gpus = torch.cuda.is_available() and dist.is_nccl_available()
+    backend = "cpu:gloo,cuda:nccl" if gpus else "gloo"
+    with patient_threads():
+        dist.init_process_group(backend, None, limit, size, rank, store)
+    RollCall.current = roll_call
+    atexit.register(_leave, roll_call)
+
+
+def _fresh_prefix(store: Any, rank: int, size: int, timeout: float) -> str:
+    """A name that all ranks agree on, and that no earlier attempt at the job has used.
+
+    torchrun keeps its store across restarts, with the addresses of the dead ranks in it.
+    """
+    mine, deadline = uuid.uuid4().hex, time.monotonic() + timeout
+    if rank:
+        store.set(f"hello {rank}", mine)
+        prefix = store.get(f"answer {mine}").decode()
+        store.set(f"{prefix} heard {rank}", "")
+        return prefix
+    absent = list(range(1, size))
+    while absent := [other for other in absent if not store.check([f"{mine} heard {other}"])]:
+        if time.monotonic() > deadline:
+            raise LostRank(f"{named(absent)} did not join the job within timeout={timeout:g}.")
+        for other in absent:
+            if store.check([f"hello {other}"]):
+                store.set(f"answer {store.get(f'hello {other}').decode()}", mine)
+        time.sleep(0.02)
+    return mine
+
+
+def _leave(roll_call: RollCall) -> None:
+    roll_call.stop()
+    if dist.is_initialized():
+        dist.destroy_process_group()
+
+
+@contextlib.contextmanager
+def speaking_for_host() -> Iterator[bool]:
+    """True on the first rank of each host to get here. The others wait until it is done.
+
+    torchrun kills all ranks when one exits, so that one must not leave before the last word.
+    """
+    attempt = (os.environ.get(name, "") for name in ("GROUP_RANK", "TORCHELASTIC_RESTART_COUNT"))
+    key, patience = f"last word {' '.join(attempt)}", timedelta(seconds=PATIENCE_SECONDS)
+
+    def queue() -> tuple[Any, bool]:
+        joined = RollCall.current
+        store = joined.store if joined else next(dist.rendezvous("env://", timeout=patience))[0]
+        return store, store.add(key, 1) == 1
+
+    without_a_store = None, os.environ.get("LOCAL_RANK", "0") == "0"
+    store, first = within(PATIENCE_SECONDS, queue) or without_a_store
+    yield first
+    if store is not None:
+        said = f"{key} said"
+        within(
+            PATIENCE_SECONDS, lambda: store.set(said, "") if first else store.wait([said], patience)
+        )

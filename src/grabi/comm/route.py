@@ -1,0 +1,74 @@
+"""Sending each row of a table to a rank of one's choice, and getting answers back."""
+
+import numpy as np
+import pyarrow as pa
+
+from grabi.comm import Group
+from grabi.native.arrays import order_by
+
+
+class Route:
+    """Row i goes to rank `destinations[i]`. Rows arrive by sender, each sender's in order."""
+
+    def __init__(self, group: Group, destinations: np.ndarray) -> None:
+        self.group = group
+        self.order: np.ndarray | None = None
+        self.sends = [len(destinations)]
+        if group.size > 1:
+            self.order, starts = order_by(destinations, group.size)
+            self.sends = np.diff(starts).tolist()
+        self.receives = group.swap_counts(self.sends)
+
+    def send(self, rows: np.ndarray) -> np.ndarray:
+        if self.order is None:
+            return rows
+        return self.group.swap_array(rows.take(self.order, 0), self.sends, self.receives)
+
+    def reply(self, answers: np.ndarray) -> np.ndarray:
+        """Return one answer for each row that arrived, to where that row came from."""
+        if self.order is None:
+            return answers
+        returned = self.group.swap_array(answers, self.receives, self.sends)
+        out = np.empty_like(returned)
+        out[self.order] = returned
+        return out
+
+    def send_table(self, table: pa.Table) -> list[pa.Table]:
+        """The tables that arrive, one per sender that has rows. Their schemas may differ."""
+        if self.order is None:
+            return [table] if len(table) else []
+        return swap_tables(self.group, _pieces(table.take(self.order), self.sends))
+
+    def send_text(self, text: pa.LargeStringArray) -> pa.LargeStringArray:
+        return _text_of(self.send_table(pa.table({"text": text})))
+
+    def reply_text(self, text: pa.LargeStringArray) -> pa.LargeStringArray:
+        if self.order is None:
+            return text
+        pieces = _pieces(pa.table({"text": text}), self.receives)
+        return _text_of(swap_tables(self.group, pieces)).take(np.argsort(self.order))
+
+
+def swap_tables(group: Group, tables: list[pa.Table | None]) -> list[pa.Table]:
+    """Send one table, or none, to each rank. Returns those that arrive with rows in them."""
+    if group.size == 1:
+        return [table for table in tables if table]
+    messages = group.swap_messages([_serialized(table) if table else b"" for table in tables])
+    return [pa.ipc.open_stream(pa.py_buffer(message)).read_all() for message in messages if message]
+
+
+def _serialized(table: pa.Table) -> memoryview:
+    sink = pa.BufferOutputStream()
+    with pa.ipc.new_stream(sink, table.schema) as writer:
+        writer.write_table(table)
+    return memoryview(sink.getvalue())
+
+
+def _pieces(table: pa.Table, lengths: list[int]) -> list[pa.Table]:
+    stops = np.cumsum(lengths)
+    return [table.slice(stop - n, n) for stop, n in zip(stops, lengths, strict=True)]
+
+
+def _text_of(tables: list[pa.Table]) -> pa.LargeStringArray:
+    chunks = [chunk for table in tables for chunk in table["text"].chunks]
+    return pa.chunked_array(chunks, pa.large_string()).combine_chunks()

@@ -1,0 +1,140 @@
+"""The ids of one side, numbered and spread evenly over the ranks.
+
+Vertices are numbered in the order of their keys, and each rank *owns* one range of keys. So a
+vertex has the same number on any number of ranks, whatever the order of the files.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from grabi.base.errors import require
+from grabi.comm import Group
+from grabi.comm.route import Route
+from grabi.data.hashing import keys_of
+from grabi.data.ids import UNTYPED, Column, encoded, types_that_keep
+
+MAX_VERTICES = 2**31 - 2
+UNKNOWN = -1
+
+
+def owners_of(keys: np.ndarray, ranks: int) -> np.ndarray:
+    return (((keys >> np.uint64(32)) * np.uint64(ranks)) >> np.uint64(32)).astype(np.int32)
+
+
+@dataclass(eq=False)
+class Directory:
+    """Methods that take ids or numbers are collective. A *table* has a row per owned vertex."""
+
+    group: Group
+    ids: pa.LargeStringArray
+    keys: np.ndarray
+    id_type: str
+
+    def __post_init__(self) -> None:
+        self.starts = np.cumsum([0, *self.group.gather(len(self.ids))])
+        self.first = int(self.starts[self.group.rank])
+        require(len(self) <= MAX_VERTICES, f"A side may have at most {MAX_VERTICES:,} ids.")
+
+    def __len__(self) -> int:
+        return int(self.starts[-1])
+
+    @classmethod
+    def of(
+        cls, group: Group, ids: pa.LargeStringArray, id_type: str
+    ) -> tuple["Directory", np.ndarray]:
+        """The directory of all ranks' `ids`, and the numbers that this rank's `ids` have in it."""
+        route = Route(group, owners_of(keys_of(ids), group.size))
+        arrived = route.send_text(ids).dictionary_encode()
+        owned, keys = arrived.dictionary, keys_of(arrived.dictionary)
+        order = np.argsort(keys)
+        if (np.diff(keys[order]) == 0).any():  # ids that share a key fall in text order
+            by_text = pc.sort_indices(owned).to_numpy().astype(np.int64)
+            order = by_text[np.argsort(keys[by_text], kind="stable")]
+        if id_type == UNTYPED:
+            votes = group.gather(types_that_keep(owned))
+            id_type = next(kind for kind in votes[0] if all(kind in vote for vote in votes))
+
+        directory = cls(group, owned.take(order), keys[order], id_type)
+        numbers = np.empty(len(order), np.int32)
+        numbers[order] = directory.owned
+        return directory, route.reply(numbers[arrived.indices.to_numpy()])
+
+    @property
+    def owned(self) -> np.ndarray:
+        """The numbers of this rank's vertices."""
+        return np.arange(self.first, self.first + len(self.ids), dtype=np.int32)
+
+    @cached_property
+    def text_order(self) -> np.ndarray:
+        """Collective. The table of each id's place among all ids, in the order of their text."""
+        group, order = self.group, pc.sort_indices(self.ids).to_numpy()
+        mine, places = self.ids.take(order), np.arange(len(order), dtype=np.int32)
+        for step in range(1, group.size):  # count the smaller ids of each other rank in turn
+            route = Route(group, np.full(len(mine), (group.rank + step) % group.size, np.int32))
+            merged = pc.sort_indices(pa.concat_arrays([mine, route.send_text(mine)])).to_numpy()
+            places += np.flatnonzero(merged < len(mine)) - np.arange(len(mine))
+        return places[np.argsort(order)]
+
+    def typed(self, ids: pa.LargeStringArray) -> pa.Array:
+        """Ids in the type that the user gave."""
+        return ids.cast(self.id_type)
+
+    def find(self, ids: pa.LargeStringArray) -> np.ndarray:
+        """The numbers of `ids`, or UNKNOWN."""
+        route = Route(self.group, owners_of(keys_of(ids), self.group.size))
+        rows = self.rows_of(route.send_text(ids))
+        return route.reply(np.where(rows == UNKNOWN, UNKNOWN, rows + self.first).astype(np.int32))
+
+    def find_any(self, column: Column) -> np.ndarray:
+        """`find` for ids of any type."""
+        text, places = encoded(column)
+        return self.find(text) if places is None else self.find(text)[places]
+
+    def rows_of(self, ids: pa.LargeStringArray) -> np.ndarray:
+        """Where `ids` stand among this rank's own, or UNKNOWN. Not collective."""
+        keys = keys_of(ids)
+        rows = np.full(len(ids), UNKNOWN)
+        pending = np.argsort(keys)  # searches in order stay in cache
+        guesses = np.searchsorted(self.keys, keys[pending])
+        while True:  # once, unless two ids share a key
+            possible = guesses < len(self.keys)
+            possible[possible] = self.keys[guesses[possible]] == keys[pending[possible]]
+            pending, guesses = pending[possible], guesses[possible]
+            if not len(pending):
+                return rows
+            same = np.asarray(pc.equal(self.ids.take(guesses), ids.take(pending)))
+            rows[pending[same]] = guesses[same]
+            pending, guesses = pending[~same], guesses[~same] + 1
+
+    def owners(self, numbers: np.ndarray) -> np.ndarray:
+        return (np.searchsorted(self.starts, numbers, "right") - 1).astype(np.int32)
+
+    def visit(self, numbers: np.ndarray) -> tuple[Route, np.ndarray]:
+        """The route to the owners of `numbers`, and the table rows that arrivals refer to."""
+        route = Route(self.group, self.owners(numbers))
+        return route, route.send(numbers) - self.first
+
+    def fetch(self, table: np.ndarray, numbers: np.ndarray) -> np.ndarray:
+        route, rows = self.visit(numbers)
+        return route.reply(table[rows])
+
+    def fetch_ids(self, numbers: np.ndarray) -> pa.LargeStringArray:
+        route, rows = self.visit(numbers)
+        return route.reply_text(self.ids.take(rows))
+
+    def add_up(self, numbers: np.ndarray, counts: np.ndarray) -> np.ndarray:
+        """The table of the sums of all ranks' `counts`."""
+        route, rows = self.visit(numbers)
+        return np.bincount(rows, route.send(counts), len(self.ids)).astype(np.int64)
+
+    def only(self, numbers: np.ndarray) -> tuple["Directory", np.ndarray]:
+        """The directory of the vertices that some rank names, and their new numbers."""
+        route, rows = self.visit(numbers)
+        kept = np.zeros(len(self.ids), bool)
+        kept[rows] = True
+        smaller = Directory(self.group, self.ids.filter(kept), self.keys[kept], self.id_type)
+        return smaller, route.reply((smaller.first + np.cumsum(kept)[rows] - 1).astype(np.int32))

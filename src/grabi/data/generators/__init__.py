@@ -1,0 +1,43 @@
+"""Synthetic graphs, with values from a planted low-rank model."""
+
+from collections.abc import Callable
+from functools import partial
+
+import numpy as np
+import pyarrow as pa
+
+from grabi.base.errors import require
+from grabi.comm import Group
+from grabi.config.options import Synthetic
+from grabi.data.generators import power_law, rmat
+from grabi.data.generators.planted import rated
+from grabi.native import threads
+from grabi.storage.files import Place
+from grabi.storage.folder import is_shared, serialized
+
+PART_EDGES = 1 << 21
+
+
+def write_graph(options: Synthetic, seed: int, place: Place, world: Group) -> int:
+    """Write Parquet parts, the same from any number of ranks, and count their edges."""
+    require(is_shared(place, world), "generate needs a folder that all ranks see.")
+    parts: list[Callable[[], tuple[np.ndarray, np.ndarray]]]
+    if options.kind == "rmat":
+        parts = [
+            partial(rmat.pairs, options.scale, part, seed)
+            for part in rmat.parts(options.scale, PART_EDGES, seed)
+        ]
+    else:
+        degrees = power_law.degrees(options.users, options.items, options.edges, options.skew)
+        draw = partial(power_law.pairs, degrees, items=options.items, skew=options.skew, seed=seed)
+        parts = [partial(draw, users) for users in power_law.parts(degrees, PART_EDGES)]
+
+    def write(number: int) -> int:
+        table: pa.Table = rated(*parts[number](), seed)
+        if len(table):
+            (place / f"part-{number:05}.parquet").write(serialized(table))
+        return len(table)
+
+    with world.together():
+        edges = sum(threads.each(write, range(world.rank, len(parts), world.size)))
+    return world.total(edges)

@@ -1,0 +1,60 @@
+"""Values from a planted low-rank model, and small graphs in memory that carry them."""
+
+import numpy as np
+import pyarrow as pa
+
+from grabi.data.hashing import salt, uniform_rows
+
+PLANTED_RANK = 8
+NOISE = 0.5
+
+
+def planted_values(users: np.ndarray, items: np.ndarray, seed: int = 0) -> np.ndarray:
+    """Ratings near 3.5: a rank-8 product of variance 1, plus noise. They depend on ids alone."""
+    values = np.empty(len(users), np.float32)
+    for start in range(0, len(values), 1 << 18):
+        block = slice(start, start + (1 << 18))
+        u, v = (ends[block].astype(np.uint64) for ends in (users, items))
+        x, y = (
+            _standard(keys, salt(seed, f"planted {side}"), PLANTED_RANK)
+            for side, keys in (("users", u), ("items", v))
+        )
+        noise = _standard(u << np.uint64(32) ^ v, salt(seed, "noise"), 4).sum(1) / 2
+        values[block] = 3.5 + np.einsum("ed,ed->e", x, y) / PLANTED_RANK**0.5 + NOISE * noise
+    return values
+
+
+def rated(users: np.ndarray, items: np.ndarray, seed: int = 0) -> pa.Table:
+    return pa.table({"user": users, "item": items, "rating": planted_values(users, items, seed)})
+
+
+def log_normal(
+    users: int, items: int, edges: int, sigmas: tuple[float, float] = (1, 1.5), seed: int = 0
+) -> pa.Table:
+    """Exactly `edges` distinct pairs in random order, with log-normal degrees on both sides."""
+    random = np.random.default_rng(seed)
+    weights = [
+        random.lognormal(0, sigma, n) for sigma, n in zip(sigmas, (users, items), strict=True)
+    ]
+    pairs = np.empty(0, np.int64)
+    while len(pairs) < edges:
+        draws = (edges - len(pairs)) * 5 // 4 + 100
+        u, v = (
+            np.repeat(np.arange(len(w)), random.multinomial(draws, w / w.sum())) for w in weights
+        )
+        pairs = np.sort(np.concatenate([pairs, u * items + random.permutation(v)]))
+        pairs = pairs[np.append(True, pairs[1:] != pairs[:-1])]
+    ends = [end.astype(np.int32) for end in np.divmod(random.permutation(pairs)[:edges], items)]
+    return rated(ends[0], ends[1], seed)
+
+
+def demo() -> pa.Table:
+    """Ratings in whole stars, for a first run."""
+    table = log_normal(3000, 1000, 200_000, sigmas=(0.7, 1))
+    stars = table["rating"].to_numpy().round().clip(1, 5)
+    return table.set_column(2, "rating", pa.array(stars))
+
+
+def _standard(keys: np.ndarray, salt: np.uint64, columns: int) -> np.ndarray:
+    """Uniform numbers of mean 0 and variance 1."""
+    return (uniform_rows(keys, salt, range(columns), np.float32) - 0.5) * 12**0.5

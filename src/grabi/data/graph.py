@@ -1,0 +1,174 @@
+"""One rank's part of a bipartite graph, and how its edges move to other ranks."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+import pyarrow as pa
+
+from grabi.comm import Group
+from grabi.comm.route import Route
+from grabi.data.directory import Directory
+from grabi.data.edges import SIDES, Edges
+from grabi.data.hashing import uniform_pairs
+from grabi.native import arrays
+
+BLOCK_EDGES = 1 << 20
+
+
+@dataclass(eq=False)
+class Vertices:
+    """The vertices of one side that this rank's edges touch, in the order of their numbers."""
+
+    directory: Directory
+    numbers: np.ndarray
+
+    def __post_init__(self) -> None:
+        self.keys = self.directory.fetch(self.directory.keys, self.numbers)
+
+    def __len__(self) -> int:
+        return len(self.numbers)
+
+    def fetch_ids(self) -> pa.LargeStringArray:
+        return self.directory.fetch_ids(self.numbers)
+
+
+@dataclass(eq=False)
+class Graph:
+    """`edges` index `users` and `items`, and are sorted by both. Methods are collective."""
+
+    users: Vertices
+    items: Vertices
+    edges: Edges
+
+    def __post_init__(self) -> None:
+        self._starts: dict[str, np.ndarray] = {}
+
+    @classmethod
+    def of(cls, users: Directory, items: Directory, edges: Edges) -> "Graph":
+        """Take over `edges`, whose ends are numbers in the two directories."""
+        graph = cls(
+            Vertices(users, arrays.distinct(edges.users, len(users))),
+            Vertices(items, arrays.distinct(edges.items, len(items))),
+            edges,
+        )
+        edges.sort(len(graph.users), len(graph.items))
+        return graph
+
+    @property
+    def group(self) -> Group:
+        return self.users.directory.group
+
+    @cached_property
+    def total_edges(self) -> int:
+        return self.group.total(len(self.edges))
+
+    def side(self, side: str) -> Vertices:
+        return self.users if side == "users" else self.items
+
+    def favourite(self, wish: str) -> str:
+        """The side that a cut keeps together: `wish`, or for `auto` the one with more vertices."""
+        return (
+            max(SIDES, key=lambda side: len(self.side(side).directory)) if wish == "auto" else wish
+        )
+
+    def starts(self, side: str) -> np.ndarray:
+        """Where each vertex's edges start, if they are grouped by `side`. Not collective."""
+        if side not in self._starts:
+            self._starts[side] = arrays.offsets(self.edges.ends(side), len(self.side(side)))
+        return self._starts[side]
+
+    def degree_table(self, side: str) -> np.ndarray:
+        """The degree of each vertex that this rank owns."""
+        vertices = self.side(side)
+        return vertices.directory.add_up(vertices.numbers, np.diff(self.starts(side)))
+
+    def degrees(self, side: str) -> np.ndarray:
+        """The degree, over all ranks, of each vertex here."""
+        return self.side(side).directory.fetch(self.degree_table(side), self.side(side).numbers)
+
+    def draw(self, salt: np.uint64) -> np.ndarray:
+        """A number in [0, 1) per edge, fixed by its two ids. Not collective."""
+        edges = self.edges
+        return uniform_pairs(self.users.keys, self.items.keys, edges.users, edges.items, salt)
+
+    def only(self, kept: np.ndarray) -> "Graph":
+        """The graph of some edges. Vertices that lose all of theirs leave the directories."""
+        edges = self.edges[kept]
+
+        def remaining(side: str) -> Vertices:
+            vertices = self.side(side)
+            rows = arrays.distinct(edges.ends(side), len(vertices))
+            return Vertices(*vertices.directory.only(vertices.numbers[rows]))
+
+        return Graph(remaining("users"), remaining("items"), edges)
+
+    def flipped(self) -> "Graph":
+        """The same local edges, with the items in the users' place."""
+        edges = replace(self.edges, users=self.edges.items, items=self.edges.users)
+        edges.group_by("users", len(self.items))
+        return Graph(self.items, self.users, edges)
+
+    def at_owners(self) -> "Graph":
+        """All of each user's edges on the rank that owns the user."""
+        return self.gathered(self.users.directory.owners(self.users.numbers))
+
+    def grouped(self) -> "Graph":
+        """All of each user's edges on one rank: if known, the one that read the most."""
+        if self.edges.origins is None:
+            return self.at_owners()
+        return self.gathered(self.majority(self.group.size))
+
+    def majority(self, parts: int) -> np.ndarray:
+        """For each user, which of `parts` equal parts of the input had most of its edges."""
+        assert self.edges.origins is not None
+        labels = (self.edges.origins * np.float64(parts)).astype(np.int16)
+        pairs, counts = self.tally("users", labels, parts)
+        winners = pairs[arrays.best_of_runs(pairs // parts, counts.astype(np.float64))] % parts
+        return self.users.directory.fetch(winners, self.users.numbers)
+
+    def tally(self, side: str, labels: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
+        """How many of its edges have each label, for the vertices that this rank owns.
+
+        Returns the sorted codes row·count + label that occur, and their numbers of edges.
+        """
+        vertices, starts = self.side(side), self.starts(side)
+        if side == "items" and count > 1:
+            labels = arrays.grouped(labels, self.edges.items, starts)
+        local, found, edges = arrays.count_in_runs(starts, labels, count)
+        route, rows = vertices.directory.visit(vertices.numbers[local])
+        codes, edges = rows.astype(np.int64) * count + route.send(found), route.send(edges)
+        if self.group.size == 1:
+            return codes, edges
+        order = np.argsort(codes, kind="stable")  # merges each sender's sorted run
+        firsts = np.flatnonzero(np.diff(codes[order], prepend=-1))
+        return codes[order[firsts]], np.add.reduceat(edges[order], firsts)
+
+    def gathered(self, homes: np.ndarray) -> "Graph":
+        """Each user's edges on the rank `homes[user]`."""
+        if not self.group.total((homes != self.group.rank).sum()):
+            return self
+        return self.moved(arrays.take(homes.astype(np.int16), self.edges.users))
+
+    def moved(self, destinations: np.ndarray, copies: int = 1) -> "Graph":
+        """Each edge on the rank `destinations[edge]`, and on the `copies` − 1 ranks after it."""
+        return Graph.of(self.users.directory, self.items.directory, self.sent(destinations, copies))
+
+    def sent(self, destinations: np.ndarray, copies: int = 1) -> Edges:
+        """The edges that arrive, unsorted and by vertex number. They travel in bounded blocks."""
+        group = self.group
+        sends = np.diff(arrays.offsets(destinations, group.size))
+        sends = np.sum([np.roll(sends, copy) for copy in range(copies)], axis=0)
+        length = sum(group.swap_counts(sends.tolist()))
+        arrived = self.edges.map(lambda column: np.empty(length, column.dtype))
+        filled = 0
+        for block in group.blocks(len(self.edges), BLOCK_EDGES):
+            leaving = self.edges[block]
+            for side in SIDES:
+                setattr(leaving, side, arrays.take(self.side(side).numbers, leaving.ends(side)))
+            for copy in range(copies):
+                received = leaving.map(Route(group, destinations[block] + copy).send)
+                for name in arrived.names:
+                    getattr(arrived, name)[filled:][: len(received)] = getattr(received, name)
+                filled += len(received)
+        return arrived

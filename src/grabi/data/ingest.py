@@ -1,0 +1,136 @@
+"""The way in: from each rank's batches to one graph with numbered vertices and no duplicates."""
+
+import functools
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+
+import numpy as np
+import pyarrow as pa
+
+from grabi.base.errors import require
+from grabi.comm import Group
+from grabi.comm.route import Route
+from grabi.config.options import Data
+from grabi.data import ids
+from grabi.data.directory import Directory, owners_of
+from grabi.data.duplicates import merge_duplicates
+from grabi.data.edges import Edges
+from grabi.data.graph import Graph
+from grabi.data.hashing import keys_of
+from grabi.data.readers import Input, open_source
+from grabi.data.vocabulary import Vocabulary
+from grabi.native import arrays, threads
+
+_TYPES = {"user": np.int32, "item": np.int32, "value": np.float32, "time": np.float64}
+
+
+@dataclass
+class Log:
+    """A graph as it was read, with one edge per pair."""
+
+    graph: Graph
+    name: str
+    description: str
+    has_values: bool
+    duplicates: int
+    skipped: int
+
+
+def read(source: Input, data: Data, world: Group, stay: str | None = None) -> Log:
+    """Edges go to their users' owners. The side that `stay` favours remains where it was read."""
+    opened = open_source(source, data, world)
+    batches = in_step(opened.batches(), world)
+    arrivals = (
+        filter(None, batches) if stay else (b for mine in batches for b in _to_owners(mine, world))
+    )
+    extras = ["value"] * opened.has_values + ["time"] * data.needs_times
+    graph = number(arrivals, extras, opened.id_types, world, origins=bool(stay))
+    if stay:
+        graph = (
+            graph.grouped()
+            if graph.favourite(stay) == "users"
+            else graph.flipped().grouped().flipped()
+        )
+    duplicates = merge_duplicates(graph, data.duplicates)
+    graph = Graph(graph.users, graph.items, graph.edges)  # forgets what it knew of the old edges
+    skipped = world.total(opened.skipped)
+    rows = graph.total_edges + duplicates + skipped
+    require(
+        opened.promised in (None, rows),
+        f"{opened.name} has {rows} rows, but says it has {opened.promised}.",
+    )
+    return Log(graph, opened.name, opened.description, opened.has_values, duplicates, skipped)
+
+
+def in_step(batches: Iterator[pa.Table], world: Group) -> Iterator[pa.Table | None]:
+    """A batch or None per round, until all ranks have run out. A bad row stops them all."""
+    while True:
+        with world.together():
+            batch = next(batches, None)
+        if not world.total(batch is not None):
+            return
+        yield batch
+
+
+def number(
+    batches: Iterable[pa.Table],
+    extras: list[str],
+    id_types: list[str],
+    world: Group,
+    origins: bool = False,
+) -> Graph:
+    """The graph of each rank's `batches`, which stay where they are."""
+    vocabularies = {"user": Vocabulary(), "item": Vocabulary()}
+    columns = {role: _Growing(_TYPES[role]) for role in [*vocabularies, *extras]}
+
+    def append(batch: pa.Table, role: str) -> None:
+        convert = vocabularies[role].encode if role in vocabularies else np.asarray
+        columns[role].extend(convert(ids.contiguous(batch[role])))
+
+    for batch in batches:
+        threads.each(functools.partial(append, batch), columns)
+    pa.default_memory_pool().release_unused()
+
+    edges = Edges(**{f"{role}s": columns.pop(role).finish() for role in list(columns)})
+    if origins:
+        # Just inside the rank's own interval, so that rounding cannot reach a neighbour's.
+        first, last = (world.rank + np.array([1e-3, 1 - 1e-3])) / world.size
+        edges.origins = np.linspace(first, last, len(edges), dtype=np.float32)
+    directories = []
+    for (role, vocabulary), id_type in zip(vocabularies.items(), id_types, strict=True):
+        directory, numbers = Directory.of(world, vocabulary.ids(), id_type)
+        arrays.take(numbers, edges.ends(f"{role}s"), out=edges.ends(f"{role}s"))
+        directories.append(directory)
+    return Graph.of(directories[0], directories[1], edges)
+
+
+def _to_owners(batch: pa.Table | None, world: Group) -> list[pa.Table]:
+    """Edges go to their users' owners as they are read, so one big file fills no rank."""
+    if batch is None:
+        return Route(world, np.empty(0, np.int32)).send_table(
+            pa.table({"user": pa.array([], "int8")})
+        )
+    if world.size == 1:
+        return [batch]
+    text, places = ids.encoded(batch["user"])
+    owners = owners_of(keys_of(text), world.size)
+    return Route(world, owners if places is None else owners[places]).send_table(batch)
+
+
+class _Growing:
+    """An array of unknown final length. Resizing remaps pages rather than copying them."""
+
+    def __init__(self, dtype: type) -> None:
+        self._array: np.ndarray = np.empty(0, dtype)
+        self._length = 0
+
+    def extend(self, more: np.ndarray) -> None:
+        stop = self._length + len(more)
+        if stop > len(self._array):
+            self._array.resize(stop + stop // 8, refcheck=False)
+        self._array[self._length : stop] = more
+        self._length = stop
+
+    def finish(self) -> np.ndarray:
+        self._array.resize(self._length, refcheck=False)
+        return self._array

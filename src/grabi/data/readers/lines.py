@@ -1,0 +1,81 @@
+"""Formats in which a line is not simply a row: adjacency lists, and the Netflix Prize layout."""
+
+from collections.abc import Iterator
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from grabi.config.options import Data
+from grabi.data.readers.base import Reader
+from grabi.data.readers.text import Block, TextFile
+
+
+class _Lines(Reader):
+    def __init__(self, file: TextFile, data: Data) -> None:
+        super().__init__(file, data)
+        self.file = file
+
+    def _lines(self, block: Block) -> tuple[pa.Array, np.ndarray]:
+        """The lines that are neither blank nor comments, and their places in the block."""
+        try:
+            whole = pa.array([block.text], pa.large_binary()).cast(pa.large_string())
+        except pa.ArrowInvalid:
+            raise self.file.misencoded() from None
+        lines = pc.ascii_trim_whitespace(
+            pc.split_pattern(whole, self.file.newline.decode()).flatten()
+        )
+        places = np.flatnonzero(pc.match_substring_regex(lines, "^[^#]"))
+        return lines.take(places), places
+
+    def _batch(self, cells: dict[str, pa.Array], block: Block, places: np.ndarray) -> pa.Table:
+        return self.batch(
+            cells, lambda row: f"line {self.file.line_at(block.offset) + places[row]}"
+        )
+
+
+class Adjacency(_Lines):
+    """`user item item ...`"""
+
+    has_values = False
+    description = "adjacency lists, a user and its items on each line"
+
+    def batches(self, part: int, parts: int) -> Iterator[pa.Table]:
+        self.require_no_times()
+        for block in self.file.blocks(part, parts):
+            lines, places = self._lines(block)
+            words = pc.split_pattern_regex(
+                pc.ascii_rtrim(lines, ",; "), r"[ \t]*[,;][ \t]*|:?[ \t]+"
+            )
+            items = pc.list_slice(words, 1)
+            rows = pc.list_parent_indices(items).to_numpy()
+            cells = {"user": pc.list_element(words, 0).take(rows), "item": items.flatten()}
+            yield self._batch(cells, block, places[rows])
+
+
+class Netflix(_Lines):
+    """`item:` on a line of its own, and then `user,rating,date` for each of its edges."""
+
+    description = "the Netflix Prize layout"
+
+    def __init__(self, file: TextFile, data: Data) -> None:
+        super().__init__(file, data)
+        first = next((line for line in file.head if line.strip() and ":" not in line), "")
+        fields = first.split(",")  # the probe and qualifying sets have no ratings
+        self.has_values = len(fields) > 1 and fields[1].count("-") < 2 and not data.ignores_values
+
+    def batches(self, part: int, parts: int) -> Iterator[pa.Table]:
+        item = pa.nulls(1, pa.large_string())
+        for block in () if part else self.file.blocks():  # a line depends on those before it
+            lines, places = self._lines(block)
+            heads = np.asarray(pc.ends_with(lines, ":"))
+            items = pa.concat_arrays([item, pc.ascii_rtrim(lines.filter(heads), ":")])
+            item = items[-1:]
+            fields = pc.extract_regex(
+                lines.filter(~heads), "^(?P<user>[^,]*),?(?P<value>[^,]*),?(?P<time>.*)$"
+            )
+            roles = ["user", *["value"] * self.has_values, *["time"] * self.data.needs_times]
+            cells = {role: pc.ascii_trim_whitespace(fields.field(role)) for role in roles}
+            yield self._batch(
+                cells | {"item": items.take(heads.cumsum()[~heads])}, block, places[~heads]
+            )

@@ -1,0 +1,118 @@
+"""Input that already has typed columns: Parquet files and frames in memory."""
+
+from abc import abstractmethod
+from collections.abc import Iterator
+from typing import Any
+
+import pyarrow as pa
+import pyarrow.parquet as pq
+
+from grabi.base.errors import GrabiError
+from grabi.config.options import Data
+from grabi.data import ids
+from grabi.data.readers import columns
+from grabi.data.readers.base import BATCH_ROWS, Reader
+from grabi.storage.files import Place, explained
+
+_SAMPLE_ROWS = 200
+
+
+class _Typed(Reader):
+    def __init__(self, name: object, kind: str, sample: pa.Table, data: Data) -> None:
+        super().__init__(name, data)
+        names = sample.column_names
+        unnamed = names == [str(column) for column in range(len(names))]
+        samples = [_printable(column) for column in sample.columns]
+        self.roles = columns.choose(self.name, None if unnamed else names, samples, data)
+        self.has_values = "value" in self.roles
+        self.doubts = columns.doubts(self.roles, None if unnamed else names, data)
+        self.names = columns.id_names(self.roles, None if unnamed else names)
+        user, item = (ids.type_of(sample.column(self.roles[role])) for role in ("user", "item"))
+        self.id_types = user, item
+        self.description = f"{kind}, {columns.describe(self.roles, names)}"
+
+    def batches(self, part: int, parts: int) -> Iterator[pa.Table]:
+        for first, rows in self._rows(part, parts):
+            cells = dict(zip(self.roles, map(ids.contiguous, rows.columns), strict=True))
+            yield self.batch(cells, lambda row: f"row {first + row + 1}")  # noqa: B023
+
+    @abstractmethod
+    def _rows(self, part: int, parts: int) -> Iterator[tuple[int, pa.Table | pa.RecordBatch]]:
+        """The columns of `roles`, in that order, with the position of their first row."""
+
+
+class Parquet(_Typed):
+    """Its parts are runs of row groups."""
+
+    def __init__(self, place: Place, data: Data) -> None:
+        self.place = place
+        with explained(place), place.open() as stream:
+            file = pq.ParquetFile(stream, pre_buffer=False, buffer_size=1 << 16)
+            sample = next(file.iter_batches(_SAMPLE_ROWS), None) or file.schema_arrow.empty_table()
+        super().__init__(place, "Parquet", sample, data)
+
+    def _rows(self, part: int, parts: int) -> Iterator[tuple[int, pa.RecordBatch]]:
+        with explained(self.place), self.place.open() as stream:
+            file = pq.ParquetFile(stream, pre_buffer=False, buffer_size=1 << 20)
+            names = [file.schema_arrow.names[column] for column in self.roles.values()]
+            mine = _share(file.num_row_groups, part, parts)
+            first = sum(file.metadata.row_group(group).num_rows for group in range(mine.start))
+            for group in mine:
+                for rows in file.iter_batches(BATCH_ROWS, [group], names):
+                    yield first, rows.select(names)
+                    first += len(rows)
+
+
+class Frame(_Typed):
+    """Its parts are runs of rows."""
+
+    def __init__(self, table: pa.Table, data: Data) -> None:
+        self.table = table
+        super().__init__("the data", "table", table.slice(0, _SAMPLE_ROWS), data)
+
+    def _rows(self, part: int, parts: int) -> Iterator[tuple[int, pa.Table]]:
+        mine = _share(len(self.table), part, parts)
+        table = self.table.select([*self.roles.values()])
+        for first in mine[::BATCH_ROWS]:
+            yield first, table.slice(first, min(BATCH_ROWS, mine.stop - first))
+
+
+def as_table(data: Any) -> pa.Table:
+    """A pandas or Polars frame, an Arrow table, a dict of columns or a SciPy sparse matrix."""
+    if hasattr(data, "tocoo"):
+        matrix = data.tocoo()
+        if data.format == "bsr":  # its blocks are padded with zeros that nobody observed
+            matrix = matrix.copy()
+            matrix.eliminate_zeros()
+        if matrix.ndim != 2 or matrix.dtype.kind == "c":
+            raise GrabiError("A sparse matrix must have two dimensions and real values.")
+        cells = {"user": matrix.row, "item": matrix.col, "value": matrix.data}
+        table = pa.table(cells)
+        return table.filter(table["value"]).drop_columns("value") if matrix.dtype == bool else table
+    if isinstance(data, dict) or (type(data).__module__.startswith("pandas") and data.ndim == 2):
+        if any(getattr(getattr(data, "index", None), "names", [])):
+            data = data.reset_index(allow_duplicates=True)
+        pairs = [(str(name), ids.as_column(column)) for name, column in data.items()]
+        if len({len(column) for _, column in pairs}) > 1:
+            raise GrabiError("The columns of the data differ in length.")
+        return pa.table([column for _, column in pairs], [name for name, _ in pairs])
+    if hasattr(data, "to_arrow"):
+        data = data.to_arrow()
+    try:
+        return pa.table(data)
+    except (TypeError, ValueError, pa.ArrowException):
+        raise GrabiError(
+            f"Cannot read edges from a {type(data).__name__}. Give a path, a pandas or Polars "
+            "frame, an Arrow table or a SciPy sparse matrix."
+        ) from None
+
+
+def _share(count: int, part: int, parts: int) -> range:
+    return range(count * part // parts, count * (part + 1) // parts)
+
+
+def _printable(column: ids.Column) -> list[str | None]:
+    try:
+        return column.cast(pa.large_string()).to_pylist()
+    except pa.ArrowException:  # lists, images: nothing that could be a value or a time
+        return ["?"]

@@ -1,0 +1,1 @@
+"""Starting local ranks, and giving each rank its share of the host."""

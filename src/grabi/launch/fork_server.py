@@ -1,0 +1,72 @@
+"""The process that forks local ranks, and what each rank then runs. `launch.LocalRanks` starts it.
+
+Forking is four times quicker than starting each rank afresh, but only safe from a process that
+has run nothing yet. So this one imports grabi once, and does nothing else.
+"""
+
+import contextlib
+import os
+import signal
+import sys
+import threading
+import traceback
+from multiprocessing.connection import Connection
+
+from grabi.base.errors import GrabiError
+
+
+def main(store: str, timeout: float, descriptors: list[int]) -> None:
+    """Fork the ranks, and kill them once the parent closes our input, or dies."""
+    signal.signal(signal.SIGINT, signal.SIG_IGN)  # Ctrl-C is the parent's to handle
+    import grabi.trainer.run.pipeline  # noqa: F401
+    from grabi.native import jit
+
+    jit.warm_up()
+    lifeline, held = os.pipe()
+    children = []
+    for rank, descriptor in enumerate(descriptors):
+        if not (child := os.fork()):
+            for other in (held, *descriptors[rank + 1 :]):
+                os.close(other)
+            threading.Thread(target=_exit_on_close, args=[lifeline], daemon=True).start()
+            _serve(Connection(descriptor), timeout, (store, rank, len(descriptors)))
+        os.close(descriptor)
+        children.append(child)
+
+    def tell_all(sign: int, _: object = None) -> None:
+        for child in children:
+            os.kill(child, sign)
+
+    signal.signal(signal.SIGTERM, tell_all)
+    os.read(0, 1)
+    tell_all(signal.SIGKILL)
+    for child in children:
+        os.waitpid(child, 0)
+    os._exit(0)
+
+
+def _exit_on_close(descriptor: int) -> None:
+    os.read(descriptor, 1)
+    os._exit(1)
+
+
+def _serve(pipe: Connection, timeout: float, meeting: tuple[str, int, int]) -> None:
+    from grabi import comm
+
+    with contextlib.suppress(EOFError, OSError):
+        while True:
+            folder, function, arguments = pipe.recv()
+            try:
+                os.chdir(folder)
+                reply = function(comm.join(timeout, meeting), *arguments)
+            except GrabiError as error:
+                reply = error
+            except Exception:
+                reply = RuntimeError(f"Rank {meeting[1]} failed:\n{traceback.format_exc()}")
+            sys.stdout.flush()
+            pipe.send(reply)
+    os._exit(0)
+
+
+if __name__ == "__main__":
+    main(sys.argv[1], float(sys.argv[2]), [int(number) for number in sys.argv[3:]])

@@ -1,0 +1,148 @@
+"""Local ranks, started without torchrun."""
+
+import contextlib
+import multiprocessing
+import os
+import socket
+import subprocess
+import sys
+import tempfile
+import time
+from collections.abc import Callable
+from multiprocessing.connection import wait
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, Self
+
+from grabi.base.errors import GrabiError, LostRank, RankFailed, Stopped, require
+from grabi.base.sigterm import on_sigterm
+from grabi.config.jobs import Job
+
+if TYPE_CHECKING:
+    from grabi.comm import Group
+
+MAX_LOCAL_RANKS = 256
+_GRACE_SECONDS = 5  # for an error that all ranks share to reach them all
+
+
+def ranks_to_start(job: Job) -> int:
+    """How many local ranks the job needs, or 0 if it runs in this process."""
+    if _launched():
+        return 0
+    ranks = job.ranks
+    if ranks is None and job.data.shards:
+        from grabi.partition.store import stored_layout
+
+        layout = stored_layout(job.data.shards)
+        ranks = layout["shards"] * (job.layers if isinstance(job.layers, int) else layout["layers"])
+    require(
+        (ranks or 1) <= MAX_LOCAL_RANKS,
+        f"ranks={ranks} is more than one host should start. Use torchrun.",
+    )
+    return ranks if ranks and ranks > 1 else 0
+
+
+def this_world(job: Job, any_ranks: bool = False) -> "Group":
+    """The ranks that this process is one of. With `any_ranks`, `job.ranks` is only a plan."""
+    from grabi import comm
+
+    world = comm.join(job.timeout) if comm.launched() else comm.ALONE
+    require(
+        any_ranks or job.ranks in (None, world.size),
+        f"ranks={job.ranks}, but this job was launched with {world.size}. Leave ranks out.",
+    )
+    return world
+
+
+def _launched() -> bool:
+    if "RANK" not in os.environ and "torch" not in sys.modules:
+        return False  # spares a parent of local ranks the import
+    from grabi import comm
+
+    return comm.launched()
+
+
+class LocalRanks:
+    """Processes on this host that run one function after another, all in step."""
+
+    def __init__(self, ranks: int, timeout: float = 600) -> None:
+        self.ranks, self._stopping = ranks, False
+        self._scratch = tempfile.TemporaryDirectory(prefix="grabi-")
+        self._pipes, theirs = zip(*(multiprocessing.Pipe() for _ in range(ranks)), strict=True)
+        descriptors = [pipe.fileno() for pipe in theirs]
+        # A file store and the loopback interface keep a local job off the network.
+        loopback = next(name for _, name in socket.if_nameindex() if name.startswith("lo"))
+        settings = {
+            "GLOO_SOCKET_IFNAME": loopback,
+            "NCCL_SOCKET_IFNAME": loopback,
+            "NCCL_IB_DISABLE": "1",
+            "PYTHONPATH": os.pathsep.join(sys.path),
+        }
+        arguments = [f"{self._scratch.name}/store", timeout, *descriptors]
+        self._nursery = subprocess.Popen(
+            [sys.executable, "-P", "-m", "grabi.launch.fork_server", *map(str, arguments)],
+            stdin=subprocess.PIPE,
+            pass_fds=descriptors,
+            env={"OPENBLAS_NUM_THREADS": "1", **os.environ, **settings},
+        )
+        for pipe in theirs:
+            pipe.close()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+    @property
+    def alive(self) -> bool:
+        return self._nursery.poll() is None
+
+    def run(self, function: Callable[..., Any], *arguments: Any) -> list[Any]:
+        """`function(world, *arguments)` on every rank. If any fails, the root cause is raised."""
+        for pipe in self._pipes:
+            with contextlib.suppress(OSError):  # a dead rank is reported below
+                pipe.send((Path.cwd(), function, arguments))
+        with on_sigterm(self._stop):
+            return self._collect()
+
+    def _stop(self) -> None:
+        self._stopping = True
+        self._nursery.terminate()
+
+    def _collect(self) -> list[Any]:
+        replies: dict[int, Any] = {}
+        deadline = None
+        while waiting := [pipe for rank, pipe in enumerate(self._pipes) if rank not in replies]:
+            ready = wait(waiting, deadline and max(0, deadline - time.monotonic()))
+            if not ready:
+                break
+            for rank in map(self._pipes.index, ready):
+                replies[rank] = self._reply(rank)
+                if isinstance(replies[rank], Exception):
+                    grace = _GRACE_SECONDS * (type(replies[rank]) in (GrabiError, Stopped))
+                    deadline = deadline or time.monotonic() + grace
+
+        failures = [reply for reply in replies.values() if isinstance(reply, Exception)]
+        if not failures:
+            return [replies[rank] for rank in range(self.ranks)]
+        if len(failures) < self.ranks or any(type(f) is not GrabiError for f in failures):
+            self.close()  # the ranks are out of step
+        raise min(failures, key=lambda failure: type(failure) is LostRank)
+
+    def close(self) -> None:
+        assert self._nursery.stdin
+        self._nursery.stdin.close()
+        self._nursery.wait()
+        for pipe in self._pipes:
+            pipe.close()
+        self._scratch.cleanup()
+
+    def _reply(self, rank: int) -> Any:
+        try:
+            return self._pipes[rank].recv()
+        except (EOFError, OSError):
+            if self._stopping:
+                return Stopped("Stopped outside training, where there is nothing new to save.")
+            return RankFailed(
+                f"Rank {rank} died. The system may have killed it for lack of memory."
+            )

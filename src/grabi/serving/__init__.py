@@ -1,0 +1,1 @@
+"""A trained model: its tables, its files and its answers. Nothing here imports torch."""

@@ -1,0 +1,91 @@
+"""One side of a model: a full row for each vertex, at the vertex's owner."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pyarrow as pa
+
+from grabi.comm import Group
+from grabi.data import ids
+from grabi.data.directory import UNKNOWN, Directory
+from grabi.storage.folder import FolderReader, FolderWriter
+
+
+@dataclass
+class Embedding:
+    """`columns` holds tables of the directory: `degree`, `bias`, `vector`, and perhaps more."""
+
+    directory: Directory
+    columns: dict[str, np.ndarray]
+
+    @property
+    def vectors(self) -> np.ndarray:
+        return self.columns["vector"]
+
+    @property
+    def biases(self) -> np.ndarray:
+        return self.columns["bias"]
+
+    @property
+    def degrees(self) -> np.ndarray:
+        return self.columns["degree"]
+
+    def fetch(self, numbers: np.ndarray, *names: str) -> list[np.ndarray]:
+        """Some columns of the vertices `numbers`, from all ranks. UNKNOWN ones get zeros."""
+        known = np.flatnonzero(numbers != UNKNOWN)
+        route, rows = self.directory.visit(numbers[known])
+        columns = []
+        for table in (self.columns[name] for name in names):
+            columns.append(np.zeros((len(numbers), *table.shape[1:]), table.dtype))
+            columns[-1][known] = route.reply(table[rows])
+        return columns
+
+    def table(self, rows: slice = slice(None)) -> pa.Table:
+        """This rank's vertices, as they are stored."""
+        columns = {name: to_arrow(table[rows]) for name, table in self.columns.items()}
+        return pa.table({"id": self.directory.typed(self.directory.ids[rows]), **columns})
+
+    def save(self, folder: FolderWriter, name: str) -> None:
+        row_bytes = 8 + sum(
+            table.itemsize * int(np.prod(table.shape[1:])) for table in self.columns.values()
+        )
+        folder.table(name, len(self.degrees), row_bytes, self.table)
+
+    def schema(self) -> dict:
+        columns = {
+            name: [table.dtype.name, *table.shape[1:]] for name, table in self.columns.items()
+        }
+        return {"count": len(self.directory), "id_type": self.directory.id_type, "columns": columns}
+
+    @classmethod
+    def load(cls, folder: FolderReader, name: str, schema: dict) -> "Embedding":
+        return cls.of(list(folder.table(name)), schema, folder.world)
+
+    @classmethod
+    def of(cls, parts: list[pa.Table], schema: dict, world: Group) -> "Embedding":
+        """From stored rows, whichever ranks have them. `parts` is emptied as it is used."""
+        texts = pa.chunked_array([ids.as_text(part["id"]) for part in parts], pa.large_string())
+        directory, numbers = Directory.of(world, texts.combine_chunks(), schema["id_type"])
+        columns = {
+            name: np.empty((len(directory.ids), *shape), dtype)
+            for name, (dtype, *shape) in schema["columns"].items()
+        }
+        for _ in world.blocks(len(parts), 1):
+            part = parts.pop(0) if parts else []
+            route, rows = directory.visit(numbers[: len(part)])
+            numbers = numbers[len(part) :]
+            for name, table in columns.items():
+                table[rows] = route.send(_to_numpy(part[name], table) if len(part) else table[:0])
+        return cls(directory, columns)
+
+
+def to_arrow(table: np.ndarray) -> pa.Array:
+    if table.ndim == 1:
+        return pa.array(table)
+    return pa.FixedSizeListArray.from_arrays(pa.array(table.reshape(-1)), table.shape[1])
+
+
+def _to_numpy(column: pa.ChunkedArray, like: np.ndarray) -> np.ndarray:
+    array = ids.contiguous(column)
+    flat = (array.flatten() if like.ndim == 2 else array).to_numpy()
+    return flat.astype(like.dtype, copy=False).reshape(len(array), *like.shape[1:])

@@ -1,0 +1,65 @@
+"""Vectors for other tools, in the units of the user's values."""
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from grabi.comm import Group
+from grabi.data.edges import SIDES
+from grabi.serving.embedding import to_arrow
+from grabi.serving.model import Model
+from grabi.serving.results import ResultFile
+from grabi.storage.files import Place
+
+BLOCK_NUMBERS = 1 << 21
+_SCALE = "export.json"
+
+
+def export(
+    model: Model, place: Place, format_: str, fold_biases: bool, spreadsheet_safe: bool
+) -> None:
+    """A prediction is mean + user bias + item bias + x·y. With `fold_biases` it is x·y alone."""
+    scale, alone = model.scale, Group()
+    for side in SIDES:
+        embedding = model.side(side)
+        ids = embedding.directory.typed(embedding.directory.ids)
+        order = pc.sort_indices(ids).to_numpy()
+        ids, vectors = ids.take(order), embedding.vectors[order] * scale.scale**0.5
+        biases = embedding.biases[order] * scale.scale
+        if fold_biases:
+            ones = np.ones_like(biases)
+            vectors = np.column_stack(
+                [vectors, *((biases + scale.mean, ones) if side == "users" else (ones, biases))]
+            )
+        extras = {} if fold_biases or not model.algo.biased else {"bias": biases}
+
+        if format_ in ("npy", "all"):
+            plain = ids.to_numpy(zero_copy_only=False)
+            _save(place / f"{side}.npy", vectors)
+            _save(place / f"{side}_id.npy", plain.astype(str) if plain.dtype == object else plain)
+            for name, array in extras.items():
+                _save(place / f"{side}_{name}.npy", array)
+        for kind in ("parquet", "tsv") if format_ == "all" else {format_} - {"npy"}:
+            with ResultFile(place / f"{side}.{kind}", True, alone, spreadsheet_safe) as file:
+                for block in alone.blocks(len(ids), max(1, BLOCK_NUMBERS // vectors.shape[1])):
+                    columns = {name: array[block] for name, array in {"id": ids, **extras}.items()}
+                    file.write(pa.table(columns | _vector_columns(vectors[block], kind)))
+    mean = 0.0 if fold_biases else scale.mean
+    (place / _SCALE).write_json({"mean": mean, "low": scale.low, "high": scale.high})
+
+
+def files_in(place: Place) -> list[str]:
+    """What an earlier export may have left there, which must not mix with a new one."""
+    endings = ".npy", "_id.npy", "_bias.npy", ".parquet", ".tsv"
+    return [side + end for side in SIDES for end in endings] if (place / _SCALE).exists() else []
+
+
+def _save(place: Place, array: np.ndarray) -> None:
+    with place.create() as stream:
+        np.save(stream, array, allow_pickle=False)
+
+
+def _vector_columns(vectors: np.ndarray, kind: str) -> dict[str, pa.Array | np.ndarray]:
+    if kind == "parquet":
+        return {"vector": to_arrow(vectors)}
+    return {f"v{number}": column for number, column in enumerate(vectors.T)}

@@ -1,0 +1,122 @@
+"""How well a model does on held-out edges."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from grabi.base.errors import GrabiError, require
+from grabi.base.notices import notify
+from grabi.data.directory import UNKNOWN
+from grabi.data.edges import SIDES
+from grabi.data.graph import Graph
+from grabi.native import arrays
+from grabi.serving.baselines import biases_only, popularity
+from grabi.serving.model import Model
+from grabi.serving.ranking import query_blocks
+from grabi.serving.seen import Lists
+
+DEFAULT_K = 20
+
+
+class Evaluation:
+    """Held-out edges, matched once to the ids of `known`. A user's edges are all at its owner.
+
+    A model of ratings is measured by its errors, and by its ranking only if `k` is given.
+    """
+
+    def __init__(self, known: Graph | Model, held_out: Graph, k: int | None) -> None:
+        self.graph, self.edges, self.k, self.world = held_out, held_out.edges, k, held_out.group
+        self.users, self.items = (
+            known.side(side).directory.find(held_out.side(side).fetch_ids()) for side in SIDES
+        )
+
+    def metrics(self, model: Model) -> dict[str, float]:
+        return self._measure(model, lambda: model, lambda: model)
+
+    def assess(self, model: Model, may_repeat: bool) -> dict[str, Any]:
+        """The `metrics`, a trivial `baseline`'s, and what is odd about the `test` edges."""
+        users, items = self.users[self.edges.users], self.items[self.edges.items]
+        unseen = self.graph.items.numbers[self.items == UNKNOWN]
+        repeats = 0
+        if may_repeat:
+            rows = np.where(users == UNKNOWN, UNKNOWN, users - model.users.directory.first)
+            repeats = model.pairs.lists("users").contain(rows, items).sum()
+        counts = {
+            "edges": len(users),
+            "cold_users": (self.users == UNKNOWN).sum(),
+            "cold_items": len(np.unique(self.graph.items.directory.visit(unseen)[1])),
+            "cold_edges": ((users == UNKNOWN) | (items == UNKNOWN)).sum(),
+            "repeats": repeats,
+        }
+        counts = dict(zip(counts, self.world.total(list(counts.values())).tolist(), strict=True))
+        if counts["repeats"]:
+            notify(
+                self.world,
+                f"{counts['repeats']:,} test edges repeat a training edge.",
+                warning=True,
+            )
+        if counts["cold_edges"] > counts["edges"] / 2:
+            notify(
+                self.world,
+                "Most test edges have an unknown id. Check data.user and data.item.",
+                warning=True,
+            )
+        baseline = self._measure(model, lambda: biases_only(model), lambda: popularity(model))
+        return {"metrics": self.metrics(model), "baseline": baseline, "test": counts}
+
+    def _measure(
+        self, model: Model, predictor: Callable[[], Model], ranker: Callable[[], Model]
+    ) -> dict[str, float]:
+        """The metrics that suit `model`, of those two."""
+        if not model.scale.of_ratings or (self.k and self.edges.values is None):
+            return self._ranking(ranker(), self.k or DEFAULT_K)
+        return self._errors(predictor()) | (self._ranking(ranker(), self.k) if self.k else {})
+
+    def _errors(self, model: Model) -> dict[str, float]:
+        edges = self.edges
+        if edges.values is None:
+            raise GrabiError("A model of ratings needs test edges with values, or k= to rank them.")
+        predicted = model.predict_numbers(self.users[edges.users], self.items[edges.items])
+        errors = predicted.astype(np.float64) - edges.values
+        squared, absolute = self.world.total([np.square(errors).sum(), np.abs(errors).sum()])
+        count = self.graph.total_edges
+        return {"rmse": math.sqrt(squared / count), "mae": absolute.item() / count}
+
+    def _ranking(self, model: Model, k: int) -> dict[str, float]:
+        """Means over the users who like some held-out item. An unseen item counts as missed."""
+        liked = self.edges if self.edges.values is None else self.edges[self.edges.values > 0]
+        items = self.items[liked.items]
+        starts = arrays.offsets(liked.users, len(self.users))
+        wanted = Lists(starts, items[np.lexsort((items, liked.users))])
+        users = np.flatnonzero(np.diff(starts))
+        count = self.world.total(len(users))
+        require(count, "The held-out edges have no positive value to rank.")
+
+        sums = np.zeros(4)
+        shown = np.zeros(len(model.items.directory.ids), bool)
+        ranker = model.ranker("users")
+        for block in query_blocks(ranker.candidates, len(users), k):
+            rows = users[block]
+            best, _ = ranker.known(self.users[rows], k)
+            hits = wanted.contain(rows.repeat(best.shape[1]), best.ravel()).reshape(best.shape)
+            sums += ranking_sums(hits & (best != UNKNOWN), np.diff(starts)[rows], k)
+            shown[model.items.directory.visit(np.unique(best[best != UNKNOWN]))[1]] = True
+
+        values = [
+            *self.world.total(sums) / count,
+            self.world.total(shown.sum()) / len(model.items.directory),
+        ]
+        names = ("recall", "precision", "ndcg", "map", "coverage")
+        return {f"{name}@{k}": float(value) for name, value in zip(names, values, strict=True)}
+
+
+def ranking_sums(hits: np.ndarray, relevant: np.ndarray, k: int) -> np.ndarray:
+    """Recall, precision, NDCG and average precision, summed over the rows of `hits`."""
+    possible = np.minimum(relevant, k)
+    ranks = np.arange(1, max(hits.shape[1], possible.max(initial=0)) + 1)
+    gains, found = 1 / np.log2(ranks + 1), hits.sum(1)
+    ndcg = (hits * gains[: hits.shape[1]]).sum(1) / gains.cumsum()[possible - 1]
+    average_precision = (hits * hits.cumsum(1) / ranks[: hits.shape[1]]).sum(1) / possible
+    return np.sum([found / relevant, found / k, ndcg, average_precision], axis=1)

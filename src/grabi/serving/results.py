@@ -1,0 +1,127 @@
+"""Tables of results, written as they are computed."""
+
+import contextlib
+import json
+import sys
+from collections.abc import Callable
+from typing import Any, Self
+
+import pyarrow as pa
+import pyarrow.compute as pc
+import pyarrow.parquet as pq
+
+from grabi.base.errors import require
+from grabi.base.text import printable
+from grabi.comm import Group
+from grabi.comm.route import swap_tables
+from grabi.data import ids
+from grabi.storage.files import Place, explained
+
+
+class ResultFile(contextlib.ExitStack):
+    """One file, or standard output, that rank 0 fills with all ranks' rows.
+
+    The name chooses Parquet, TSV or CSV. A file appears only once it is complete.
+    """
+
+    def __init__(
+        self, place: Place | None, overwrite: bool, world: Group, spreadsheet_safe: bool = False
+    ) -> None:
+        super().__init__()
+        self.place, self.overwrite, self.world = place, overwrite, world
+        self.name, self.spreadsheet_safe = str(place or ""), spreadsheet_safe
+        self._parquet: pq.ParquetWriter | None = None
+        self._started = False
+
+    def __enter__(self) -> Self:
+        self._stream = sys.stdout.buffer
+        with self.world.together():
+            if (place := self.place) and self.world.rank == 0:
+                require(not place.is_folder(), f"{place} is a folder. Give out a file name.")
+                require(
+                    place.is_file() or not place.exists(),
+                    f"{place} is a pipe or a device. Without out, results go to standard output.",
+                )
+                require(
+                    self.overwrite or not place.exists(),
+                    f"{place} exists. Pass overwrite=true to replace it.",
+                )
+                self._stream = self.enter_context(place.create())
+                if self.name.lower().endswith(".gz"):
+                    self._stream = pa.CompressedOutputStream(_KeptOpen(self._stream), "gzip")
+                    self.callback(self._stream.close)
+        return self
+
+    def write(
+        self, table: pa.Table | None, finish: Callable[[pa.Table], pa.Table] = lambda table: table
+    ) -> None:
+        """Collective. Rank 0 takes one rank's rows at a time, and applies `finish` to them."""
+        world = self.world
+        for sender in range(world.size):
+            sent = [table if world.rank == sender else None] + [None] * (world.size - 1)
+            arrived = [table] if sender == world.rank == 0 and table is not None else []
+            arrived += swap_tables(world, sent) if sender else []
+            with world.together(), explained(self.name or "standard output", "write"):
+                for rows in arrived:
+                    self._append(finish(rows))
+                if not self.place:
+                    self._stream.flush()
+
+    def write_json(self, value: Any) -> None:
+        if self.world.rank == 0:
+            self._stream.write(json.dumps(value, indent=2).encode() + b"\n")
+
+    def _append(self, table: pa.Table) -> None:
+        name = self.name.lower().removesuffix(".gz")
+        require(
+            not name.endswith((".json", ".jsonl", ".xlsx")),
+            f"{self.name} must be CSV, TSV or Parquet.",
+        )
+        if name.endswith(".parquet"):
+            self._parquet = self._parquet or self.enter_context(
+                pq.ParquetWriter(self._stream, table.schema)
+            )
+            self._parquet.write_table(table)
+            return
+        separator = "\t" if name.endswith(".tsv") else ","
+        if not self._started:
+            self._stream.write(f"{separator.join(table.column_names)}\n".encode())
+        self._started = True
+        text = delimited(table, separator, self.spreadsheet_safe)
+        on_screen = not self.place and sys.stdout.isatty()
+        self._stream.write(printable(text.to_pybytes().decode()).encode() if on_screen else text)
+
+
+class _KeptOpen:
+    """A stream that its compressor may not close, because its owner has yet to sync it."""
+
+    closed = False
+
+    def __init__(self, stream: Any) -> None:
+        self.write = stream.write
+
+    def close(self) -> None:
+        self.closed = True
+
+
+def delimited(table: pa.Table, separator: str, spreadsheet_safe: bool) -> pa.Buffer:
+    """Rows as text. Arrow's own writer would put quotes round every id."""
+
+    def joined(*parts: Any, by: str = "") -> pa.Array:
+        texts = [
+            pa.scalar(part, pa.large_string()) if isinstance(part, str) else part
+            for part in (*parts, by)
+        ]
+        return pc.binary_join_element_wise(*texts)
+
+    cells = []
+    for column in table.columns:
+        text = ids.contiguous(column).cast(pa.large_string()).fill_null("")
+        if not pa.types.is_primitive(column.type):
+            if spreadsheet_safe:
+                text = pc.replace_substring_regex(text, r"^(\s*[=+@-]|[\t\r])", r"'\1")
+            odd = pc.match_substring_regex(text, f'[{separator}"\r\n]')
+            text = pc.if_else(odd, joined('"', pc.replace_substring(text, '"', '""'), '"'), text)
+        cells.append(text)
+    offsets, text = ids.buffers(joined(joined(*cells, by=separator), "\n"))
+    return pa.py_buffer(text[offsets[0] : offsets[-1]])

@@ -1,0 +1,1 @@
+"""Paths, folders under a manifest, and writing results without losing earlier ones."""

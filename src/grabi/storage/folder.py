@@ -1,0 +1,185 @@
+"""A folder of Parquet tables under a versioned manifest, written and read by all ranks.
+
+The manifest is written last and lists every part, so a folder is either whole or not there.
+Ranks that do not see rank 0's folder, on hosts without a shared disk, go through rank 0.
+"""
+
+import uuid
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import pyarrow as pa
+import pyarrow.parquet as pq
+
+from grabi.base.errors import GrabiError, require
+from grabi.comm import Group
+from grabi.data import ingest
+from grabi.data.edges import SIDES
+from grabi.data.graph import Graph
+from grabi.native import threads
+from grabi.storage.files import Place, explained
+
+MANIFEST = "manifest.json"
+PART_BYTES = 1 << 24
+
+
+@dataclass(frozen=True)
+class Format:
+    name: str
+    version: int
+
+
+def serialized(table: pa.Table) -> memoryview:
+    sink = pa.BufferOutputStream()
+    repetitive = [name for name in table.column_names if name in ("user", "item", "value")]
+    pq.write_table(table, sink, use_dictionary=repetitive, write_page_checksum=True)
+    return memoryview(sink.getvalue())
+
+
+def is_shared(place: Place, world: Group) -> bool:
+    """Whether every rank sees what rank 0 writes to `place`."""
+    if world.size == 1:
+        return True
+    probe = place / world.first(f".probe-{uuid.uuid4().hex}")
+    with world.together():
+        if world.rank == 0:
+            probe.write(b"")
+    shared = all(world.gather(probe.exists()))
+    if world.rank == 0:
+        probe.remove()
+    return shared
+
+
+class FolderWriter:
+    """All methods are collective."""
+
+    def __init__(self, place: Place, world: Group) -> None:
+        self.place, self.world = place, world
+        self.shared = is_shared(place, world)
+        self.parts: dict[str, int] = {}
+
+    def table(
+        self, name: str, length: int, row_bytes: int, rows: Callable[[slice], pa.Table]
+    ) -> None:
+        """Write this rank's `length` rows in bounded parts, which `rows` makes without talking."""
+        blocks = list(enumerate(self.world.blocks(length, max(1, PART_BYTES // row_bytes))))
+        for first in range(0, len(blocks), at_once := min(4, *self.world.gather(threads.count()))):
+            some = blocks[first : first + at_once]
+            contents = threads.each(
+                lambda b: serialized(rows(b[1])) if b[1].stop > b[1].start else None, some
+            )
+            for (number, _), content in zip(some, contents, strict=True):
+                self._put(f"{name}/part-{{:05}}-{number:05}.parquet", content)
+
+    def edges(self, name: str, graph: Graph) -> None:
+        pairs = EdgeRows(graph)
+        self.table(name, len(graph.edges), pairs.row_bytes, pairs)
+
+    def finish(self, kind: Format, contents: dict[str, Any]) -> None:
+        parts = {
+            name: size for some in self.world.gather(self.parts) for name, size in some.items()
+        }
+        manifest = {"format": kind.name, "version": kind.version, **contents}
+        with self.world.together():
+            if self.world.rank == 0:
+                (self.place / MANIFEST).write_json(
+                    {**manifest, "parts": dict(sorted(parts.items()))}
+                )
+
+    def _put(self, pattern: str, content: memoryview | None) -> None:
+        world = self.world
+        if content:
+            self.parts[pattern.format(world.rank)] = len(content)
+        with world.together():
+            if content and (self.shared or world.rank == 0):
+                (self.place / pattern.format(world.rank)).write(content)
+        for sender in range(1, 1 if self.shared else world.size):
+            arrived = world.pass_on(content, sender, 0)
+            with world.together():
+                if arrived:
+                    (self.place / pattern.format(sender)).write(arrived)
+
+
+class EdgeRows:
+    """A graph's edges by the user's own ids."""
+
+    def __init__(self, graph: Graph) -> None:
+        self.edges = graph.edges
+        self.ids = [
+            graph.side(side).directory.typed(graph.side(side).fetch_ids()) for side in SIDES
+        ]
+        self.row_bytes = 4 + sum(ids.nbytes // max(1, len(ids)) for ids in self.ids)
+
+    def __call__(self, selection: Any) -> pa.Table:
+        edges = self.edges.map(lambda column: column[selection])
+        table = pa.table(
+            {"user": self.ids[0].take(edges.users), "item": self.ids[1].take(edges.items)}
+        )
+        return table if edges.values is None else table.append_column("value", [edges.values])
+
+
+class FolderReader:
+    """All methods are collective. Opening checks the version and the size of every part."""
+
+    def __init__(self, place: Place, kind: Format, world: Group) -> None:
+        self.place, self.world = place, world
+        with world.together():
+            manifest = read_manifest(place, kind) if world.rank == 0 else None
+        self.manifest = world.first(manifest)
+        try:
+            sees = world.rank == 0 or read_manifest(place, kind) == self.manifest
+        except GrabiError:
+            sees = False
+        self.shared = all(world.gather(sees))
+
+    def table(self, name: str, whole: bool = False) -> Iterator[pa.Table]:
+        """This rank's share of a table's parts, or all of them. It must be read to its end."""
+        world = self.world
+        parts = [part for part in self.manifest["parts"] if part.startswith(name + "/")]
+        mine = parts if whole else parts[world.rank :: world.size]
+        for block in world.blocks(len(mine), 1):
+            part = next(iter(mine[block]), None)
+            content = None if self.shared else self._relayed(part)
+            with world.together(), explained(self.place / (part or "")):
+                if part:
+                    source = pa.BufferReader(content or (self.place / part).read())
+                    table = pq.ParquetFile(source, page_checksum_verification=True).read()
+            if part:
+                yield table
+
+    def edges(self, name: str, has_values: bool, id_types: list[str], whole: bool = False) -> Graph:
+        return ingest.number(self.table(name, whole), ["value"] * has_values, id_types, self.world)
+
+    def _relayed(self, part: str | None) -> memoryview | None:
+        world, mine = self.world, None
+        for receiver, wanted in enumerate(world.gather(part)):
+            if wanted and receiver:
+                with world.together():
+                    content = (self.place / wanted).read() if world.rank == 0 else None
+                mine = world.pass_on(content, 0, receiver) or mine
+        return mine
+
+
+def read_manifest(place: Place, kind: Format) -> dict[str, Any]:
+    require(
+        (place / MANIFEST).exists(), f"{place} holds no finished {kind.name}: it has no {MANIFEST}."
+    )
+    manifest = (place / MANIFEST).read_json()
+    found = manifest.get("format") if isinstance(manifest, dict) else None
+    require(found == kind.name, f"{place} holds {found or 'something else'}, not {kind.name}.")
+    version, parts = manifest.get("version"), manifest.get("parts")
+    require(isinstance(version, int) and isinstance(parts, dict), f"{place / MANIFEST} is damaged.")
+    require(
+        version <= kind.version,
+        f"{place} has format version {version}, and this grabi reads up to {kind.version}. "
+        "Upgrade grabi.",
+    )
+    sizes = place.listing()
+    for part, size in parts.items():
+        require(part in sizes, f"{place / part} is missing.")
+        require(
+            sizes[part] == size,
+            f"{place / part} is damaged: it has {sizes[part]} bytes, not {size}.",
+        )
+    return manifest

@@ -1,1 +1,0 @@
-"""A trained model: its tables, its files, and what it answers."""

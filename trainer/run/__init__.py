@@ -1,0 +1,1 @@
+"""A whole job: preparing the data, the loop over epochs, checkpoints and saving."""

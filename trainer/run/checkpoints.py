@@ -1,0 +1,153 @@
+"""Checkpoints: a run's state by id, so that it resumes on any layout. See docs/formats.md."""
+
+import contextlib
+import threading
+import time
+from collections.abc import Iterator
+from concurrent.futures import Future
+from dataclasses import replace
+from typing import Any
+
+from grabi.base.errors import GrabiError, Stopped
+from grabi.base.notices import notify
+from grabi.base.sigterm import on_sigterm
+from grabi.comm import Group
+from grabi.config.jobs import Job
+from grabi.data.edges import SIDES
+from grabi.partition.cuts import all_cuts
+from grabi.serving.embedding import Embedding
+from grabi.storage.files import Place
+from grabi.storage.folder import MANIFEST, FolderReader, FolderWriter, Format
+from grabi.storage.output import CHECKPOINTS, checkpoint_names
+from grabi.trainer.run.loop import Training
+
+CHECKPOINT = Format("grabi checkpoint", 1)
+
+
+class Checkpoints:
+    """Creating one finds the run's last checkpoint, and refuses one of another run. Collective."""
+
+    def __init__(self, job: Job, out: Place, world: Group) -> None:
+        self.job, self.folder, self.world = job, out / CHECKPOINTS, world
+        #: Everything that decides the model. The layout does not.
+        self.run = {
+            key: value
+            for key, value in job.as_keys().items()
+            if key.split(".")[0] in ("algo", "seed", "patience", "k", "init")
+        }
+        self._writing: Future | None = None
+        self._saved_at, self._asked_to_stop = time.monotonic(), False
+
+        with world.together():
+            finished = [name for name in self._names() if (self.folder / name / MANIFEST).exists()]
+        name = world.first(max(finished, default=None))
+        self.last = FolderReader(self.folder / name, CHECKPOINT, world) if name else None
+        self._compare()
+
+    def same_layout(self) -> Job:
+        """The job, with the planner's earlier choices, so that it resumes to the same bits."""
+        job, layout = self.job, self.last and self.last.manifest["layout"]
+        if (
+            not layout
+            or layout["ranks"] != self.world.size
+            or job.layers not in ("auto", layout["layers"])
+        ):
+            return job
+        if job.partition.name == "auto" and not job.data.shards:
+            cut = all_cuts()[layout["partition"]](favourite=layout["favourite"])
+            job = replace(job, partition=cut, layers=layout["layers"])
+        same_cut = job.data.shards or job.partition.name == layout["partition"]
+        return replace(job, whole=layout["whole"]) if same_cut and job.whole == "auto" else job
+
+    def confirm_data(self, digests: dict[str, int]) -> None:
+        self.run |= {f"the {name} edges": digest for name, digest in digests.items()}
+        self._compare(data=True)
+
+    def resume(self, training: Training) -> None:
+        assert self.last
+        manifest = self.last.manifest
+        training.restore(
+            {side: Embedding.load(self.last, side, manifest[side]) for side in SIDES},
+            manifest["state"],
+        )
+        notify(self.world, f"Resuming after epoch {len(training.records)}, from {self.last.place}.")
+
+    @contextlib.contextmanager
+    def watching(self) -> Iterator[None]:
+        """Meanwhile SIGTERM asks for a checkpoint and a stop, at the end of the epoch."""
+        with on_sigterm(lambda: setattr(self, "_asked_to_stop", True)):
+            try:
+                yield
+            except GrabiError as error:
+                if type(error) is GrabiError and self._writing:  # all ranks have it: stay in step
+                    self._writing.exception()
+                raise
+        self._wait()
+
+    def after_epoch(self, training: Training, layout: dict[str, Any]) -> None:
+        often, epoch = self.job.checkpoint, len(training.records)
+        late = time.monotonic() - self._saved_at >= 60 * often.minutes
+        failed = bool(self._writing and self._writing.done() and self._writing.exception())
+        stop, late, failed = self.world.total([self._asked_to_stop, late, failed])
+        if failed:
+            self._wait()
+        if training.finished or not (stop or late or (often.epochs and epoch % often.epochs == 0)):
+            return
+
+        self._wait()  # so that memory holds one copy at most
+        sides, state = training.state()
+        contents = {"run": self.run, "layout": layout, "state": state}
+        self._writing, self._saved_at = Future(), time.monotonic()
+        arguments = self._writing, self.world.twin(), f"epoch-{epoch:09}", sides, contents
+        threading.Thread(
+            target=self._write, args=arguments, name="grabi checkpoint", daemon=True
+        ).start()
+        if stop:
+            self._wait()
+            out = self.folder.parent
+            raise Stopped(f"Stopped after epoch {epoch}. To resume, run it again with out={out}.")
+
+    def _write(
+        self,
+        done: Future,
+        world: Group,
+        name: str,
+        sides: dict[str, Embedding],
+        contents: dict[str, Any],
+    ) -> None:
+        """Beside training, on a process group of its own. Older ones go once this one is whole."""
+        try:
+            with world.together():
+                if world.rank == 0:
+                    (self.folder / name).remove()
+            writer = FolderWriter(self.folder / name, world)
+            for side, embedding in sides.items():
+                embedding.save(writer, side)
+            writer.finish(CHECKPOINT, contents | {side: sides[side].schema() for side in sides})
+            with world.together():
+                for older in set(self._names()) - {name}:
+                    (self.folder / older / MANIFEST).remove()
+                    (self.folder / older).remove()
+            done.set_result(None)
+        except Exception as error:
+            done.set_exception(error)
+
+    def _wait(self) -> None:
+        if self._writing:
+            self._writing.result()
+
+    def _names(self) -> list[str]:
+        return checkpoint_names(self.folder.parent) if self.world.rank == 0 else []
+
+    def _compare(self, data: bool = False) -> None:
+        theirs = self.last.manifest["run"] if self.last else self.run
+        keys = [*self.run, *theirs] if data else [key for key in self.run if key in theirs]
+        key = next((key for key in keys if self.run.get(key) != theirs.get(key)), None)
+        if key and self.job.overwrite:
+            self.last = None
+        elif key:
+            change = "have changed" if data else f"was {theirs.get(key)}, not {self.run.get(key)}"
+            raise GrabiError(
+                f"{self.folder.parent} holds an unfinished run, but {key} {change}. "
+                "Restore that to resume, or pass overwrite=true to start again."
+            )

@@ -1,0 +1,168 @@
+"""Which device a job runs on, and which back end. All ranks come to the same answer."""
+
+import contextlib
+import gc
+import importlib.util
+import os
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any, TypeVar
+
+import torch
+
+from grabi.base.errors import GrabiError, RankFailed, require
+from grabi.base.notices import notify
+from grabi.base.text import size
+from grabi.comm import Group
+from grabi.config.jobs import Job
+from grabi.kernels.api import Backend, Scorer
+from grabi.kernels.backends import open_backend
+from grabi.partition.planner.cost import Cost, rough_price
+from grabi.partition.planner.machine import Machine
+
+Result = TypeVar("Result")
+
+CPU = torch.device("cpu")
+#: Whether `device=auto` may take a GPU. It waits until the Triton kernels have been run on one.
+AUTO_TAKES_GPUS = False
+#: Starting CUDA and loading the kernels, and then copying an edge to the device and sorting it.
+_START_SECONDS, _UPLOAD_SECONDS = 2.0, 5e-9
+
+
+class Devices:
+    """Creating one refuses, before any work, a device or kernels that cannot be had."""
+
+    def __init__(self, job: Job, world: Group) -> None:
+        self.job, self.world = job, world
+        self.interpreted = job.kernels == "triton" and os.environ.get("TRITON_INTERPRET") == "1"
+        with world.together():
+            require(
+                job.kernels != "triton" or _has_triton(),
+                "kernels=triton needs Triton, which comes with torch's CUDA builds.",
+            )
+        require(
+            job.kernels != "triton" or job.device != "cpu" or self.interpreted,
+            "kernels=triton runs on the CPU only in Triton's interpreter. Set TRITON_INTERPRET=1.",
+        )
+        #: The GPU that the job's keys demand.
+        self.demanded: torch.device | None = None
+        if job.device == "cuda" or (job.kernels == "triton" and not self.interpreted):
+            key = "device=cuda" if job.device == "cuda" else "kernels=triton"
+            self.demanded, obstacle = own_gpu(world)
+            require(self.demanded, f"{key} needs a GPU for each rank, but {obstacle}.")
+
+    def on(self, device: torch.device) -> Backend:
+        name = self.job.kernels
+        if name == "auto":
+            tuned = "numba" if device.type == "cpu" else "triton" if _has_triton() else "torch"
+            name = tuned if self.job.dtype == "float32" else "torch"
+        if device.type == "cuda":
+            torch.cuda.set_device(device)  # NCCL and Triton use the current device
+        return open_backend(name, device, getattr(torch, self.job.dtype))
+
+    def for_training(self, facts: dict[str, Any]) -> Backend:
+        """`auto` takes GPUs only for a job that fits on them and ends sooner there."""
+        if self.demanded:
+            needed, free = self._price(facts, on_gpus=True).memory, self._free(self.demanded)
+            if needed > free:
+                raise self._too_large(facts, free, GrabiError)
+            return self.on(self.demanded)
+        wanted = self.job.device == "auto" and self.job.kernels == "auto"
+        if not wanted or not self.world.total(torch.cuda.device_count()):
+            return self.on(CPU)
+        gpu, obstacle = self._profitable_gpu(facts)
+        if gpu is None:
+            notify(self.world, f"Training on the CPU, because {obstacle}.")
+        return self.on(gpu or CPU)
+
+    def for_queries(self) -> Scorer:
+        return self.on(self.demanded or CPU).scorer
+
+    def within_memory(
+        self, train: Callable[[Backend], Result], kernels: Backend, facts: dict[str, Any]
+    ) -> Result:
+        """`train(kernels)`. If a GPU that `auto` chose runs out of memory, the CPU takes over."""
+        with contextlib.suppress(torch.OutOfMemoryError):
+            return train(kernels)
+        gc.collect()  # the failed run's tables
+        if self.demanded or self.world.size > 1:  # the other ranks have gone on without this one
+            raise self._too_large(facts, free_bytes(kernels.device), RankFailed)
+        notify(self.world, "Training on the CPU, because the GPU ran out of memory.", warning=True)
+        return train(self.on(CPU))
+
+    def _too_large(self, facts: dict[str, Any], free: int, kind: type[GrabiError]) -> GrabiError:
+        """The error for a job that a GPU with `free` bytes cannot hold. Not collective."""
+        needed = self._price(facts, on_gpus=True).memory
+        counts = (self.world.size << doublings for doublings in range(1, 11))
+        enough = next((n for n in counts if self._price(facts, True, n).memory <= free), None)
+        remedy = f"Use {enough} ranks with a GPU each" if enough else "Lower algo.dim"
+        return kind(
+            f"The job does not fit on the GPU: it needs about {size(needed)} there, and "
+            f"{size(free)} is free. {remedy}, or pass device=cpu."
+        )
+
+    def _profitable_gpu(self, facts: dict[str, Any]) -> tuple[torch.device | None, str]:
+        """This rank's GPU, or the reason to do without. Cheap tests come before starting CUDA."""
+        world = self.world
+        if obstacle := _first(world.gather(_cuda_obstacle())):
+            return None, obstacle
+        if not AUTO_TAKES_GPUS:
+            return None, "the GPU kernels have yet to be run on a GPU. device=cuda tries them"
+        if self.job.dtype != "float32" or not all(world.gather(_has_triton())):
+            return None, "the fast GPU kernels need float32 and Triton"
+        on_cpus, on_gpus = (self._price(facts, on_gpus) for on_gpus in (False, True))
+        epochs = self.job.algo.for_data(facts["has_values"]).epochs
+        outlay = _START_SECONDS + _UPLOAD_SECONDS * facts["edges"] / world.size
+        if not all(world.gather(epochs * (on_cpus.seconds - on_gpus.seconds) > outlay)):
+            return None, "the job is too small to gain from a GPU"
+        gpu, obstacle = own_gpu(world)
+        if gpu and on_gpus.memory > (free := self._free(gpu)):
+            return None, f"it needs about {size(on_gpus.memory)} on a GPU with {size(free)} free"
+        return gpu, obstacle
+
+    def _price(self, facts: dict[str, Any], on_gpus: bool, ranks: int | None = None) -> Cost:
+        job, machine = self.job, Machine.assumed(self.job.network)
+        work = job.algo.for_data(facts["has_values"]).workload(facts["users"], facts["items"])
+        if not facts["has_values"]:  # one number then stands for all edges
+            work = replace(work, edge_memory=0)
+        machine = machine.on_gpus() if on_gpus else machine
+        return rough_price(work, facts, ranks or self.world.size, machine, job.itemsize)
+
+    def _free(self, gpu: torch.device) -> int:
+        return min(self.world.gather(free_bytes(gpu)))
+
+
+def own_gpu(world: Group) -> tuple[torch.device | None, str]:
+    """A GPU of its own for every rank, or else what stands in the way.
+
+    Ranks may all see their host's GPUs, as under torchrun, or each its own alone, as under Slurm.
+    """
+    if obstacle := _first(world.gather(_cuda_obstacle())):
+        return None, obstacle
+    index = world.on_host()[0] % torch.cuda.device_count()
+    taken = set(world.gather(str(torch.cuda.get_device_properties(index).uuid)))
+    if len(taken) < world.size:
+        return None, f"{world.size} ranks would share {len(taken)}"
+    return torch.device("cuda", index), ""
+
+
+def free_bytes(gpu: torch.device) -> int:
+    """What the driver has left, and what torch holds but does not use."""
+    held = torch.cuda.memory_reserved(gpu) - torch.cuda.memory_allocated(gpu)
+    return torch.cuda.mem_get_info(gpu)[0] + held
+
+
+def _cuda_obstacle() -> str:
+    if not torch.cuda.device_count():
+        return "torch finds none"
+    if not torch.cuda.is_available():
+        return "torch cannot start CUDA; the driver may be too old for it"
+    return ""
+
+
+def _first(obstacles: list[str]) -> str:
+    return next(filter(None, obstacles), "")
+
+
+def _has_triton() -> bool:
+    return importlib.util.find_spec("triton") is not None

@@ -1,0 +1,126 @@
+"""The training loop."""
+
+import copy
+import math
+import time
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from grabi.base.errors import GrabiError
+from grabi.base.text import deciding
+from grabi.data.edges import SIDES
+from grabi.serving.embedding import Embedding
+from grabi.serving.metrics import Evaluation
+from grabi.serving.model import Model
+from grabi.serving.seen import Seen
+from grabi.trainer.algorithms.base import Solver
+from grabi.trainer.grid.tables import from_owners, to_owners
+
+#: Hears each epoch's record, and how many epochs are planned.
+Progress = Callable[[dict[str, Any], int], None]
+_MODEL = ("vector", "bias")
+
+
+class Training:
+    """With `patience`, it stops after that many epochs without a better validation metric."""
+
+    def __init__(
+        self, solver: Solver, seen: Seen, validation: Evaluation | None, patience: int | None
+    ) -> None:
+        self.solver, self.seen, self.validation, self.patience = solver, seen, validation, patience
+        self.records: list[dict[str, Any]] = []
+        self.bytes_per_epoch = 0  # from this rank
+        self.best: Model | None = None
+
+    @property
+    def best_epoch(self) -> int:
+        """The epoch whose model is kept."""
+        if not self.patience or not self.records:
+            return len(self.records)
+        return min(self.records, key=lambda record: deciding(record["validation"])[1])["epoch"]
+
+    @property
+    def finished(self) -> bool:
+        done = len(self.records)
+        stalled = self.patience is not None and done - self.best_epoch >= self.patience
+        return done >= self.solver.options.epochs or self.solver.converged or stalled
+
+    def step(self) -> dict[str, Any]:
+        record = self._timed_epoch(len(self.records) + 1)
+        self.records.append(record)
+        if not (math.isfinite(record["loss"]) and record["loss"] < self.solver.ceiling):
+            raise self._diverged()
+        if self.validation:
+            model = self._snapshot()
+            record["validation"] = self.validation.metrics(model)
+            if self.patience and self.best_epoch == record["epoch"]:
+                self.best = model
+        return record
+
+    def model(self) -> Model:
+        return self.best or self._snapshot()
+
+    def state(self) -> tuple[dict[str, Embedding], dict[str, Any]]:
+        """A copy of all that decides the rest of the run: tables by id, and plain numbers."""
+        solver, model = self.solver, self._snapshot()
+        for side in solver.grid.sides:
+            columns = model.side(side.name).columns
+            for name, table in solver.state(side).items():
+                if name not in columns:
+                    columns[name] = to_owners(side, table)
+            if self.best:
+                columns |= {
+                    f"best_{name}": self.best.side(side.name).columns[name] for name in _MODEL
+                }
+        numbers = copy.deepcopy({"epochs": self.records, "solver": solver.numbers})
+        return {name: model.side(name) for name in SIDES}, numbers
+
+    def restore(self, sides: dict[str, Embedding], numbers: dict[str, Any]) -> None:
+        solver = self.solver
+        self.records, solver.numbers = numbers["epochs"], numbers["solver"]
+        for side in solver.grid.sides:
+            for name, table in solver.state(side).items():
+                from_owners(side, sides[side.name].columns[name], table)
+        if self.patience:
+            self.best = self._snapshot()
+            for name, stored in sides.items():
+                self.best.side(name).columns |= {
+                    column: stored.columns[f"best_{column}"] for column in _MODEL
+                }
+
+    def _timed_epoch(self, number: int) -> dict[str, Any]:
+        grid = self.solver.grid
+        start, before = time.perf_counter(), grid.world.meter.bytes
+        share = self.solver.epoch(number)
+        self.bytes_per_epoch = grid.world.meter.bytes - before
+        # The sum waits for the slowest rank, and reading a GPU's share waits for the GPU.
+        loss, sent = grid.total(share, self.bytes_per_epoch)
+        seconds = time.perf_counter() - start
+        return {"epoch": number, "seconds": seconds, "bytes_sent": round(sent), "loss": loss}
+
+    def _snapshot(self) -> Model:
+        """The model as it stands, in a form that is independent of the layout."""
+        solver, sides = self.solver, []
+        for side in solver.grid.sides:
+            columns = {name: to_owners(side, table) for name, table in solver.tables(side).items()}
+            if side.world.total(not all(np.isfinite(table).all() for table in columns.values())):
+                raise self._diverged()
+            sides.append(
+                Embedding(side.directory, {"degree": self.seen.degrees[side.name], **columns})
+            )
+        return Model(
+            solver.options,
+            solver.scale,
+            sides[0],
+            sides[1],
+            self.seen,
+            scorer=solver.grid.users.kernels.scorer,
+        )
+
+    def _diverged(self) -> GrabiError:
+        epoch, loss = len(self.records), self.records[-1]["loss"]
+        return GrabiError(
+            f"Training diverged in epoch {epoch}, at a loss of {loss:.3g}. {self.solver.advice}"
+        )

@@ -1,0 +1,125 @@
+"""From a job to this rank's shard."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+from grabi.comm import Group
+from grabi.config.jobs import Job
+from grabi.data.dataset import Dataset, load_dataset
+from grabi.data.readers import Input
+from grabi.kernels.api import Backend
+from grabi.partition.shard import Shard
+from grabi.partition.store import SHARDS, load_shards
+from grabi.storage.files import Place
+from grabi.storage.folder import FolderReader
+from grabi.trainer.run import layout as layouts
+from grabi.trainer.run.costs import Stopwatch
+from grabi.trainer.run.devices import Devices, free_bytes
+
+
+@dataclass
+class Prepared:
+    dataset: Dataset
+    shard: Shard
+    layout: dict[str, Any]
+    kernels: Backend
+
+
+@dataclass
+class Preparer:
+    """`edges` and `test` stand in for the job's paths.
+
+    With `remember`, as in a sweep, the last data and cut serve the next job if its keys allow.
+    """
+
+    world: Group
+    edges: Input | None = None
+    test: Input | None = None
+    remember: bool = False
+    _dataset: tuple[Any, Dataset] | None = field(default=None, init=False)
+    _prepared: tuple[Any, Prepared] | None = field(default=None, init=False)
+
+    def read(self, job: Job, clock: Stopwatch) -> Dataset:
+        key = self._data_key(job)
+        if self._dataset and self._dataset[0] == key:
+            return self._dataset[1]
+        self._dataset = None
+        with clock("read"):
+            dataset = load_dataset(
+                job.data, job.seed, self.world, self.edges, self.test, layouts.staying_side(job)
+            )
+        self._dataset = (key, dataset) if self.remember else None
+        return dataset
+
+    def prepare(self, job: Job, devices: Devices, clock: Stopwatch) -> Prepared:
+        key = self._cut_key(job)
+        if self._prepared and self._prepared[0] == key:
+            prepared = self._prepared[1]
+            if job.data.shards:  # its layers suited the last job's keys, not yet this one's
+                layouts.stored_layer_count(job, prepared.layout["shards"], self.world.size)
+            return self._repriced(
+                prepared.dataset, prepared.shard, prepared.layout, job, devices, clock
+            )
+        self._prepared = None
+        prepared = (
+            self._stored(job, job.data.shards, devices, clock)
+            if job.data.shards
+            else self._cut(job, devices, clock)
+        )
+        self._prepared = (key, prepared) if self.remember else None
+        return prepared
+
+    def _data_key(self, job: Job) -> Any:
+        return job.data, job.seed, layouts.staying_side(job)
+
+    def _cut_key(self, job: Job) -> Any:
+        """It also checks the keys that concern the layout, before any work."""
+        ranks, cut = self.world.size, job.partition
+        layers = job.layers if job.data.shards else layouts.layer_counts(job, ranks)
+        if cut.name != "auto" or ranks == 1 or job.data.shards:
+            return self._data_key(job), cut, layers
+        work = [
+            (algo.workload(1, 2), cut.epochs or algo.epochs)
+            for algo in map(job.algo.for_data, (True, False))
+        ]
+        machine = job.network, job.memory_gb, job.dtype, job.device
+        return self._data_key(job), cut, layers, work, job.whole, machine
+
+    def _cut(self, job: Job, devices: Devices, clock: Stopwatch) -> Prepared:
+        dataset = self.read(job, clock)
+        with clock("partition"):
+            kernels = devices.for_training(dataset.facts)
+            plan = layouts.make_plan(dataset, job, self.world.size, _gpu_bytes(kernels))
+            assert plan.placement
+            layout, held_out, facts = plan.layout(plan.placement), dataset.held_out, dataset.facts
+            del dataset  # so that the edges are freed as soon as they have been sent
+            shard = Shard.deliver(plan.placement, plan.layers)
+        return Prepared(Dataset(shard.distinct_edges(), held_out, facts), shard, layout, kernels)
+
+    def _stored(self, job: Job, path: str, devices: Devices, clock: Stopwatch) -> Prepared:
+        with clock("read"):
+            folder = FolderReader(Place.of(path), SHARDS, self.world)
+            shards = folder.manifest["layout"]["shards"]
+            layers = layouts.stored_layer_count(job, shards, self.world.size)
+            stored = load_shards(folder, layers)
+        return self._repriced(*stored, job, devices, clock)
+
+    def _repriced(
+        self,
+        dataset: Dataset,
+        shard: Shard,
+        layout: dict[str, Any],
+        job: Job,
+        devices: Devices,
+        clock: Stopwatch,
+    ) -> Prepared:
+        """A cut suits any algorithm, but its cost and its whole vertices depend on the job."""
+        with clock("partition"):
+            kernels = devices.for_training(dataset.facts)
+            plan = layouts.stored_plan(dataset, shard, job, layout, _gpu_bytes(kernels))
+            assert plan.placement
+            return Prepared(dataset, shard, layout | plan.layout(plan.placement), kernels)
+
+
+def _gpu_bytes(kernels: Backend) -> int | None:
+    return free_bytes(kernels.device) if kernels.device.type == "cuda" else None

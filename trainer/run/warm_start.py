@@ -1,0 +1,43 @@
+"""Starting from an earlier model: known ids keep their vectors, and new ones start afresh."""
+
+import numpy as np
+import torch
+
+from grabi.base.errors import require
+from grabi.base.notices import notify
+from grabi.config.algorithms import Algorithm
+from grabi.data.directory import UNKNOWN
+from grabi.serving.model import Model
+from grabi.trainer.algorithms.base import Solver
+from grabi.trainer.grid.tables import from_owners
+
+
+def check_fits(earlier: Model, algo: Algorithm) -> None:
+    theirs = earlier.algo
+    require(
+        theirs.dim == algo.dim,
+        f"init has D = {theirs.dim}, and this job {algo.dim}. Pass algo.dim={theirs.dim}.",
+    )
+    alike = theirs.name == algo.name or (theirs.biased and algo.biased)
+    require(alike, f"init was trained by {theirs.name}, whose vectors mean nothing to {algo.name}.")
+
+
+def warm_start(solver: Solver, earlier: Model) -> None:
+    ratio = earlier.scale.scale / solver.scale.scale
+    shift = (earlier.scale.mean - solver.scale.mean) / solver.scale.scale
+    for side in solver.grid.sides:
+        numbers = earlier.side(side.name).directory.find(side.directory.ids)
+        vectors, biases = earlier.side(side.name).fetch(numbers, "vector", "bias")
+        kept = side.world.total((numbers != UNKNOWN).sum())
+        new, gone = len(side.directory) - kept, len(earlier.side(side.name).directory) - kept
+        notify(
+            side.world,
+            f"Starting {kept:,} {side.name} from init; {new:,} are new and {gone:,} have vanished.",
+        )
+
+        known, bias = side.zeros(), side.zeros()
+        vector = side.kernels.empty(len(known), len(side.columns.mine))
+        from_owners(side, (numbers != UNKNOWN).astype(np.float32), known)
+        from_owners(side, vectors * ratio**0.5, vector)
+        from_owners(side, biases * ratio + shift / 2, bias)
+        solver.adopt(side, known.to(torch.bool), vector, bias)
