@@ -38,8 +38,8 @@ class Placement:
     def statistics(self) -> dict[str, Any]:
         group = self.group
         vertices = sum(len(self.graph.side(side).directory) for side in SIDES)
-        replicas = group.total(sum(len(some.rows) for some in self.replicas.values()))
-        loads = group.total(np.diff(arrays.offsets(self.assigned, self.shards)))
+        replicas = group.all_sum(sum(len(some.rows) for some in self.replicas.values()))
+        loads = group.all_sum(np.diff(arrays.offsets(self.assigned, self.shards)))
         return {
             "mirrors": replicas - vertices,
             "replication_factor": replicas / vertices,
@@ -48,11 +48,11 @@ class Placement:
         }
 
 
-def place(graph: Graph, cut: Cut, shards: int, seed: int) -> Placement:
+def apply_cut(graph: Graph, cut: Cut, shards: int, seed: int) -> Placement:
     assigned, masters, notes = np.zeros(len(graph.edges), np.int16), {}, {}
     if shards > 1:
         favourite = graph.favourite(cut.favourite)
-        graph = (graph if favourite == "users" else graph.flipped()).grouped()
+        graph = (graph if favourite == "users" else graph.flipped()).gather_users()
         assignment = cut.assign(Piece(graph, shards, seed))
         assigned = assignment.shards
         masters[favourite] = assignment.masters

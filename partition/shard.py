@@ -24,7 +24,7 @@ class Shard:
         if graph.edges.origins is not None:
             graph = Graph(graph.users, graph.items, replace(graph.edges, origins=None))
         if graph.group.size > 1:
-            arrived = graph.sent(placement.assigned * layers, copies=layers)
+            arrived = graph.exchange_edges(placement.assigned * layers, copies=layers)
             directories = graph.users.directory, graph.items.directory
             del graph, placement.graph, placement.assigned
             graph = Graph.of(*directories, arrived)

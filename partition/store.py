@@ -14,18 +14,18 @@ from grabi.native import arrays
 from grabi.partition.layers import column_slices
 from grabi.partition.placement import Placement, Replicas
 from grabi.partition.shard import Shard
-from grabi.storage.files import Place
+from grabi.storage.files import Location
 from grabi.storage.folder import EdgeRows, FolderReader, FolderWriter, Format, read_manifest
 
 SHARDS = Format("grabi shards", 1)
 
 
 def save_shards(
-    place: Place, dataset: Dataset, placement: Placement, layout: dict[str, Any], dim: int
+    location: Location, dataset: Dataset, placement: Placement, layout: dict[str, Any], dim: int
 ) -> None:
     """Any number of processes may write: each adds its own parts to every shard."""
     graph, layers = placement.graph, layout["layers"]
-    folder = FolderWriter(place, graph.group)
+    folder = FolderWriter(location, graph.group)
     pairs = EdgeRows(graph)
     _by_shard(folder, "edges", placement.assigned, placement.shards, pairs.row_bytes, pairs)
     for side, replicas in placement.replicas.items():
@@ -54,17 +54,19 @@ def load_shards(folder: FolderReader, layers: int) -> tuple[Dataset, Shard, dict
     """The ranks must number `layers` for each shard."""
     schemas, layout = dict(folder.manifest["graphs"]), folder.manifest["layout"]
     name = _name(folder.world.rank // layers)
-    graph = folder.edges(f"{name}/edges", **schemas.pop("train"), whole=True)
+    graph = folder.edges(f"{name}/edges", **schemas.pop("train"), all_parts=True)
     masters = {
         side: _master_table(folder, f"{name}/{side}", graph.side(side).directory) for side in SIDES
     }
-    held_out = {name: folder.edges(name, **schema).at_owners() for name, schema in schemas.items()}
+    held_out = {
+        name: folder.edges(name, **schema).send_to_owners() for name, schema in schemas.items()
+    }
     shard = Shard(graph, layers, masters)
     return Dataset(shard.distinct_edges(), held_out, folder.manifest["data"]), shard, layout
 
 
 def stored_layout(path: str) -> dict[str, Any]:
-    return read_manifest(Place.of(path), SHARDS)["layout"]
+    return read_manifest(Location.of(path), SHARDS)["layout"]
 
 
 def _name(shard: int) -> str:
@@ -102,7 +104,7 @@ def _replica_rows(directory: Directory, replicas: Replicas) -> Any:
 
 def _master_table(folder: FolderReader, name: str, directory: Directory) -> np.ndarray:
     empty = pa.table({"id": directory.typed(directory.ids[:0]), "master": pa.array([], "int16")})
-    parts = [part.select(["id", "master"]) for part in folder.table(name, whole=True)]
+    parts = [part.select(["id", "master"]) for part in folder.table(name, all_parts=True)]
     replicas = pa.concat_tables([empty, *parts])
     route, rows = directory.visit(directory.find(ids.as_text(replicas["id"])))
     table = np.empty(len(directory.ids), np.int16)

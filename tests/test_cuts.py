@@ -13,7 +13,7 @@ from grabi.data.generators.planted import log_normal
 from grabi.partition.cuts import all_cuts
 from grabi.partition.cuts.grabi import table_sizes
 from grabi.partition.layers import column_slices, gcd_rule
-from grabi.partition.placement import place
+from grabi.partition.placement import apply_cut
 from grabi.storage.folder import EdgeRows
 from support import ratings, read, scores
 
@@ -123,7 +123,7 @@ def test_affinity_moves_only_stray_edges(on_ranks):
 
 def placed(world, edges, name, favourite):
     graph = ingest.read(edges, Data(), world, stay=favourite if name == "affinity" else None).graph
-    placement = place(graph, all_cuts()[name](favourite=favourite), 5, seed=0)
+    placement = apply_cut(graph, all_cuts()[name](favourite=favourite), 5, seed=0)
     table = EdgeRows(placement.graph)(slice(None)).append_column("shard", [placement.assigned])
     masters = [
         dict(

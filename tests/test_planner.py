@@ -23,7 +23,7 @@ from grabi.partition.planner.cost import price
 from grabi.partition.planner.counts import count
 from grabi.partition.planner.machine import Machine
 from grabi.partition.planner.sample import Sample
-from grabi.storage.files import Place
+from grabi.storage.files import Location
 from grabi.trainer.run.layout import make_plan
 from support import command
 
@@ -138,7 +138,7 @@ def test_compare_plans_for_a_thousand_ranks(tmp_path):
 def generated(world, options, out):
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(generators, "PART_EDGES", 5000)
-        return generators.write_graph(options, 0, Place.of(out), world)
+        return generators.write_graph(options, 0, Location.of(out), world)
 
 
 @pytest.mark.parametrize(

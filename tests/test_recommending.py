@@ -12,7 +12,7 @@ from test_contract import CASES
 import grabi
 from grabi.serving import queries
 from grabi.serving.model import Model
-from grabi.storage.files import Place
+from grabi.storage.files import Location
 from support import by_id, dense, ratings, rms, scores, table_of
 
 EDGES = ratings(120, 60)
@@ -99,7 +99,7 @@ def test_an_unknown_user_gets_the_fallback_flagged(case, caplog):
 
 
 def answers(world, path):
-    model = Model.read(Place.of(path), world)
+    model = Model.read(Location.of(path), world)
     deny = pa.array(["3"] if world.rank == 0 else [], pa.large_string())
     query = queries.Query("users", None, 12, deny=deny)
     tables = (

@@ -91,7 +91,7 @@ def test_twenty_runs_killed_at_random_moments_resume(tmp_path, fit):
 
 def stall(world):
     time.sleep(600 * (world.rank == 2))
-    world.total(0)
+    world.all_sum(0)
 
 
 def test_a_stalled_rank_is_named():

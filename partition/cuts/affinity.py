@@ -41,13 +41,13 @@ class Affinity(Cut):
         source = open_source(path, Data(user=0, item=1, value="none"), world)
         table = np.full(len(directory.ids), UNKNOWN, np.int16)
         for batch in ingest.in_step(source.batches(), world):
-            with world.together():
+            with world.sharing_errors():
                 listed, shards = _rows(batch, path, piece.shards)
             numbers = directory.find(listed)
             route, rows = directory.visit(numbers[numbers != UNKNOWN])
             np.maximum.at(table, rows, route.send(shards[numbers != UNKNOWN]))
         require(
-            world.total((table != UNKNOWN).sum()),
+            world.all_sum((table != UNKNOWN).sum()),
             f"{path} names no vertex of the favourite side. See partition.favourite.",
         )
         return table

@@ -28,7 +28,7 @@ class BiFennel(Cut):
             first, stop = (len(homes) * n // rounds for n in (done, done + 1))
             added = _stream(piece.starts, piece.v, first, stop, held, loads, group.size, homes)
             if done + 1 < rounds:
-                loads += group.total(added)
+                loads += group.all_sum(added)
                 merged = bitmaps.empty(len(items.directory.ids), piece.shards)
                 np.bitwise_or.at(merged, rows, route.send(held))
                 held = route.reply(merged[rows])

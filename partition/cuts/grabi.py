@@ -26,7 +26,7 @@ class GraBi(Cut):
         assigned = _deal(piece.starts, homes, shards, per_vertex, per_shard)
 
         sizes = table_sizes(piece.u, (assigned - homes[piece.u]) % shards, shards)
-        full, compressed = graph.group.total(sizes).tolist()
+        full, compressed = graph.group.all_sum(sizes).tolist()
         notes = {"table_words": compressed, "table_saving": 1 - compressed / full}
         return Assignment(assigned, masters=assigned[piece.starts[:-1]], notes=notes)
 

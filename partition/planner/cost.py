@@ -37,7 +37,7 @@ def price(work: Workload, counts: Counts, layers: int, machine: Machine, itemsiz
 
     for side, has in counts.items():
         does = work.side(side)
-        mirror = does.mirror_rows * wired + does.mirror_numbers
+        mirror = does.exchanged_rows * wired + does.exchanged_numbers
         fetched = wired + (work.fetched_numbers or 0)
         dots = work.edge_dots / 2 * has.edges
         layered = across * (dots + (does.dots + does.turns * width / 2) * has.masters)

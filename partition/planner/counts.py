@@ -69,7 +69,7 @@ def count(
             per_shard(readers),
             per_shard(replicas.masters[rows]),
         ]
-        counts[side] = SideCounts(*placement.group.total(np.array(mine, np.float64)))
+        counts[side] = SideCounts(*placement.group.all_sum(np.array(mine, np.float64)))
     return counts
 
 

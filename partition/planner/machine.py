@@ -51,7 +51,9 @@ class Machine:
         sharing = world.on_host()[1] if ranks == world.size else 1
         memory = memory_gb * 1e9 if memory_gb else machine.memory / sharing
         return replace(
-            machine, threads=min(world.gather(machine.threads)), memory=min(world.gather(memory))
+            machine,
+            threads=min(world.all_gather(machine.threads)),
+            memory=min(world.all_gather(memory)),
         )
 
     def on_gpus(self, memory: float = float("inf")) -> "Machine":
@@ -74,8 +76,8 @@ def _measure(world: Group) -> tuple[float, float]:
 
     def seconds(size: int) -> float:
         counts, start = [size] * world.size, time.perf_counter()
-        world.swap_array(np.zeros(size * world.size, np.uint8), counts, counts)
-        return max(world.gather(time.perf_counter() - start))
+        world.all_to_all_array(np.zeros(size * world.size, np.uint8), counts, counts)
+        return max(world.all_gather(time.perf_counter() - start))
 
     latency = float(np.median([seconds(1) for _ in range(7)]))
     total = 1 << 19

@@ -10,7 +10,7 @@ from grabi.data.edges import other
 from grabi.data.graph import Graph
 from grabi.partition.cuts import all_cuts
 from grabi.partition.cuts.base import Cut
-from grabi.partition.placement import Placement, place
+from grabi.partition.placement import Placement, apply_cut
 from grabi.partition.planner.cost import Cost, layer_seconds, price
 from grabi.partition.planner.counts import Counts, count
 from grabi.partition.planner.machine import Machine
@@ -77,7 +77,7 @@ class Planner:
         sampled = self.sample.partial and len(self._whole_degrees(layers)) > 1
         whole = self._estimate(cut, layers).whole if sampled else None
         return self.priced(
-            cut, layers, place(self.graph, cut, self.ranks // layers, self.seed), whole
+            cut, layers, apply_cut(self.graph, cut, self.ranks // layers, self.seed), whole
         )
 
     def priced(self, cut: Cut, layers: int, placement: Placement, whole: int | None = None) -> Plan:
@@ -98,7 +98,7 @@ class Planner:
 
         plan = plans[0]
         if plan.placement is None:
-            placement = place(self.graph, plan.cut, plan.shards, self.seed)
+            placement = apply_cut(self.graph, plan.cut, plan.shards, self.seed)
             plan = self.priced(plan.cut, plan.layers, placement, plan.whole)
         return plan, self._reason(plans, epochs)
 
@@ -107,7 +107,7 @@ class Planner:
         for layers in layer_counts:
             for cut in cuts:
                 start = time.perf_counter()
-                placement = place(self.graph, cut, self.ranks // layers, self.seed)
+                placement = apply_cut(self.graph, cut, self.ranks // layers, self.seed)
                 seconds = time.perf_counter() - start
                 yield self.priced(cut, layers, placement).layout(placement) | {"seconds": seconds}
 
@@ -159,7 +159,7 @@ class Planner:
         if not sample.partial:
             return self.fix(cut, layers)
         side = self.graph.favourite(cut.favourite)
-        placement = place(sample.graph(side), replace(cut, favourite=side), shards, self.seed)
+        placement = apply_cut(sample.graph(side), replace(cut, favourite=side), shards, self.seed)
         options = [
             (degree, sample.count(placement, side, self.work.batches, degree))
             for degree in self._whole_degrees(layers)

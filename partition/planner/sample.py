@@ -33,13 +33,15 @@ class Sample:
     @cached_property
     def top_degree(self) -> int:
         return max(
-            self.full.group.gather(max(int(d.max(initial=0)) for d in self.true_degrees.values()))
+            self.full.group.all_gather(
+                max(int(d.max(initial=0)) for d in self.true_degrees.values())
+            )
         )
 
     def graph(self, favourite: str) -> Graph:
         if favourite not in self._graphs:
             draws = uniform(self.full.side(favourite).keys, salt(self.seed, "sample"))
-            least = min(self.full.group.gather(float(draws.min(initial=1))))
+            least = min(self.full.group.all_gather(float(draws.min(initial=1))))
             chosen = draws <= max(least, self.EDGES / self.full.total_edges)
             self._graphs[favourite] = self.full.only(
                 arrays.take(chosen, self.full.edges.ends(favourite))
@@ -62,7 +64,7 @@ class Sample:
             replicas = bins * (1 - (1 - 1 / bins) ** degrees) - batches * (
                 1 - (1 - 1 / batches) ** degrees
             )
-            return max(1.0, full.group.total(replicas.sum()))
+            return max(1.0, full.group.all_sum(replicas.sum()))
 
         thin, edges = other(favourite), full.total_edges / graph.total_edges
         vertices = {

@@ -8,8 +8,8 @@ class SideWork:
     """What an epoch does for a vertex of one side, or for each batch that touches the vertex."""
 
     # Between a mirror and its master, in one direction or the other.
-    mirror_rows: int = 0
-    mirror_numbers: int = 0
+    exchanged_rows: int = 0
+    exchanged_numbers: int = 0
     # Across the layers, for a master: numbers summed, and rows turned from columns or back.
     dots: int = 0
     turns: int = 0

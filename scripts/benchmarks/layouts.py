@@ -51,7 +51,7 @@ def on_each_host(jobs: list[dict[str, Any]]) -> None:
 
         summary = pipeline.train(job, Preparer(world), read_interface).summary
         layout, epochs = summary["layout"], summary["epochs"][1:]
-        seen = world.total(readings[-1] - readings[0]) / len(epochs)
+        seen = world.all_sum(readings[-1] - readings[0]) / len(epochs)
         asked = " ".join(
             f"{k}={v}" for k, v in keys.items() if k != "path" and not k.startswith("algo")
         )

@@ -22,8 +22,8 @@ from grabi.config.options import Data, Synthetic
 from grabi.data.dataset import Dataset, load_dataset
 from grabi.data.generators import write_graph
 from grabi.launch.local import LocalRanks
-from grabi.partition.placement import place
-from grabi.storage.files import Place
+from grabi.partition.placement import apply_cut
+from grabi.storage.files import Location
 from grabi.trainer.run.layout import make_plan
 
 RIVALS = ("hybrid", "bicut", "3d")
@@ -32,7 +32,7 @@ ALGOS = ("als", "sgd", "nmf")
 
 def rmat(scale: int) -> pa.Table:
     with tempfile.TemporaryDirectory() as folder:
-        write_graph(Synthetic(kind="rmat", scale=scale), 0, Place.of(folder), Group())
+        write_graph(Synthetic(kind="rmat", scale=scale), 0, Location.of(folder), Group())
         return pq.read_table(folder)
 
 
@@ -55,7 +55,7 @@ def cut_seconds(dataset: Dataset, cut: str) -> float:
     job = job_of({"partition": cut})
     shards = 2 if job.partition.layered else 8
     return median(
-        timed(lambda: place(dataset.train, job.partition, shards, 0))[0] for _ in range(3)
+        timed(lambda: apply_cut(dataset.train, job.partition, shards, 0))[0] for _ in range(3)
     )
 
 

@@ -19,9 +19,9 @@ from grabi.launch.local import LocalRanks, ranks_to_start, this_world
 from grabi.model import Model
 from grabi.native import arrays
 from grabi.partition.cuts.base import MAX_SHARDS
-from grabi.partition.placement import place
+from grabi.partition.placement import apply_cut
 from grabi.scopes import check_call
-from grabi.storage.files import Place
+from grabi.storage.files import Location
 from grabi.trainer.run import pipeline
 from grabi.trainer.run.devices import Devices
 from grabi.trainer.run.layout import make_plan, staying_side
@@ -65,7 +65,7 @@ def fit(data: Any = None, algo: Any = "auto", *, test: Any = None, **keys: Any) 
 
 def load(path: str | os.PathLike, *, device: str = "cpu") -> Model:
     """Open a model that `grabi train` or `Model.save` wrote. It answers on `device`."""
-    model = Model.presenting(Model.read(Place.of(path), Group()))
+    model = Model.presenting(Model.read(Location.of(path), Group()))
     model.scorer = Devices(job_of({"device": device}), Group()).for_queries()
     return model
 
@@ -91,7 +91,7 @@ def cut(users: Any, items: Any, shards: int, partition: Any = "auto", **keys: An
         if job.partition.name == "auto":
             placement = make_plan(dataset, job, int(shards)).placement
         else:
-            placement = place(dataset.train, job.partition, int(shards), job.seed)
+            placement = apply_cut(dataset.train, job.partition, int(shards), job.seed)
         assert placement
         graph = placement.graph
         u, v = (graph.side(f"{role}s").directory.find_any(table[role]) for role in ("user", "item"))

@@ -19,7 +19,7 @@ from grabi.serving import model as core
 from grabi.serving import queries
 from grabi.serving.metrics import Evaluation
 from grabi.serving.predictions import UNSEEN_PAIRS
-from grabi.storage.files import Place
+from grabi.storage.files import Location
 from grabi.storage.output import SUMMARY, Output
 
 
@@ -111,14 +111,14 @@ class Model(core.Model):
 
     def save(self, path: str | os.PathLike, overwrite: bool = False) -> None:
         """Write the model as a folder that `grabi.load` opens."""
-        with Output(Place.of(path), overwrite, self.world).writing() as place:
-            self.write(place)
+        with Output(Location.of(path), overwrite, self.world).writing() as location:
+            self.write(location)
             if self.summary:
-                (place / SUMMARY).write_json(self.summary)
+                (location / SUMMARY).write_json(self.summary)
 
     @classmethod
     def presenting(cls, model: core.Model) -> "Model":
-        whole = model.whole()
+        whole = model.gathered()
         return cls(whole.algo, whole.scale, whole.users, whole.items, whole.seen, whole.summary)
 
 
@@ -127,7 +127,7 @@ def _query(side: str, asked: Any, k: int, allow: Any, deny: Any, *flags: bool) -
         isinstance(k, int | np.integer) and k >= 1, f"k must be a whole number from 1, not {k!r}."
     )
     lists = [
-        None if given is None else ids.as_text(ids.complete(given))
+        None if given is None else ids.as_text(ids.require_ids(given))
         for given in (asked, allow, deny)
     ]
     return queries.Query(side, lists[0], int(k), lists[1], lists[2], *flags)

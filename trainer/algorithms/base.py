@@ -26,7 +26,7 @@ class Solver(ABC):
     def __init__(self, options: Any, grid: Grid, seed: int) -> None:
         self.options, self.grid, self.seed = options, grid, seed
         #: State that belongs to no vertex.
-        self.numbers: dict[str, Any] = {}
+        self.scalars: dict[str, Any] = {}
 
     @abstractmethod
     def epoch(self, number: int) -> Cost:
@@ -38,7 +38,7 @@ class Solver(ABC):
         return {"vector": vectors, "bias": side.zeros() if biases is None else biases}
 
     def state(self, side: Side) -> dict[str, Tensor]:
-        """The tables that, with `numbers`, decide all further epochs."""
+        """The tables that, with `scalars`, decide all further epochs."""
         return dict(zip(("vector", "bias"), self.factors[side.name].tensors, strict=False))
 
     def adopt(self, side: Side, known: Tensor, vectors: Tensor, biases: Tensor) -> None:
@@ -67,9 +67,9 @@ def ratings_scale(grid: Grid, centred: bool = True) -> Scale:
     """The mean and spread of the values. Dividing them out lets one default fit any scale."""
     side = grid.users
     low, high = grid.extremes(side.values[: len(side.adjacency.neighbours)])
-    mean = grid.total(edge_sum(side, side.values))[0] / grid.edges if centred else 0.0
+    mean = grid.sum_shares(edge_sum(side, side.values))[0] / grid.edges if centred else 0.0
     spread = math.sqrt(
-        grid.total(edge_sum(side, side.values, power=2, origin=mean))[0] / grid.edges
+        grid.sum_shares(edge_sum(side, side.values, power=2, origin=mean))[0] / grid.edges
     )
     flat = low == high and (centred or high == 0)
     return Scale(mean, 1.0 if flat else spread, low, high)

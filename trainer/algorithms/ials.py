@@ -51,7 +51,7 @@ def _nonzero_degrees(side: Side) -> Tensor:
     """An edge of value 0 is the same as none."""
     zeros = (side.values == 0).to(side.values.dtype).expand(len(side.adjacency.neighbours))
     degrees = side.degrees.clone()
-    degrees[: side.masters] -= side.scalar_sum(zeros.contiguous())
+    degrees[: side.n_owned] -= side.scalar_sum(zeros.contiguous())
     side.publish(degrees)
     side.refresh(degrees)
     return degrees

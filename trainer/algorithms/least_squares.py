@@ -28,14 +28,14 @@ def conjugate_gradients(
     # Along a direction the targets and the other side's biases drop out.
     slope, fixed = Terms(constant(0, x.vectors), problem.terms.weights), Factors(y.vectors)
 
-    masters = slice(rows.masters)
+    masters = slice(rows.n_owned)
 
     residual, cost = rows.residual_sum(problem.terms, x, y)
     pull = _penalized(rows, problem, x.part(masters))
     costs = rows.row_dots(x.part(masters), pull)
     residual = _plus(residual, pull, -1)
 
-    direction = Factors(*rows.spread(*residual.tensors))
+    direction = Factors(*rows.replicated(*residual.tensors))
     norm = rows.row_dots(residual, residual)
     share, floor = settled(norm.dtype)
     least = problem.penalties[masters].clamp(
@@ -60,7 +60,7 @@ def conjugate_gradients(
             residual = _plus(residual, product, -length)
             before, norm = norm, rows.row_dots(residual, residual)
             following = _plus(residual, p, torch.where(moving, norm / before, 0)).tensors
-        length, *following = rows.spread(length, *following)
+        length, *following = rows.replicated(length, *following)
         for unknowns, change in zip(x.tensors, direction.tensors, strict=True):
             unknowns += change * _per_row(length, change)  # unfused, so it rounds alike anywhere
         if following:
@@ -70,7 +70,7 @@ def conjugate_gradients(
 
 def _penalized(rows: Rows, problem: LeastSquares, x: Factors) -> Factors:
     """The part of A·x that involves no edges, for the masters."""
-    vectors = x.vectors * problem.penalties[: rows.masters, None]
+    vectors = x.vectors * problem.penalties[: rows.n_owned, None]
     if problem.gram is not None:
         vectors += rows.times(x.vectors, problem.gram)
     return Factors(vectors, None if x.biases is None else x.biases * problem.bias_penalty)
@@ -89,8 +89,8 @@ def _per_row(numbers: Tensor, like: Tensor) -> Tensor:
 
 def penalty(side: Side, problem: LeastSquares, x: Factors) -> Cost:
     """This rank's share of what the rows of `x` pay for their size."""
-    vectors = Factors(x.vectors[: side.masters])
-    share = side.vertex_share(side.row_dots(vectors, vectors) * problem.penalties[: side.masters])
+    vectors = Factors(x.vectors[: side.n_owned])
+    share = side.vertex_share(side.row_dots(vectors, vectors) * problem.penalties[: side.n_owned])
     return (
         share if x.biases is None else share + problem.bias_penalty * side.vertex_share(x.biases**2)
     )

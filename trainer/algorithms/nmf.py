@@ -29,7 +29,7 @@ class NMFSolver(Solver):
             "Shift the values, or use algo=sgd algo.nonnegative=true.",
         )
         self.targets = {side.name: scale.standardized(side.values) for side in grid.sides}
-        (total,) = grid.total(edge_sum(grid.users, self.targets["users"]))
+        (total,) = grid.sum_shares(edge_sum(grid.users, self.targets["users"]))
         if options.missing == "ignore":
             mean = total / grid.edges
             self.scale = replace(scale, cold=mean * scale.scale)
@@ -43,7 +43,7 @@ class NMFSolver(Solver):
             for side in grid.sides
         }
         self.penalties = {
-            side.name: options.penalty(side.degrees[: side.masters, None]) for side in grid.sides
+            side.name: options.penalty(side.degrees[: side.n_owned, None]) for side in grid.sides
         }
         self.baseline = edge_sum(grid.users, self.targets["users"], power=2)
 
@@ -56,7 +56,7 @@ class NMFSolver(Solver):
         """The loss is the squared error that the items' last update starts from."""
         for side, other in self.pairs():
             x, y = self.factors[side.name].vectors, self.factors[other.name].vectors
-            mine, penalties = x[: side.masters], self.penalties[side.name]
+            mine, penalties = x[: side.n_owned], self.penalties[side.name]
             observed = side.neighbour_sum(self.targets[side.name], y)
             if self.options.missing == "zero":
                 update = partial(_repeated_update, other.gram(y), self.options.zero_steps)
@@ -71,7 +71,7 @@ class NMFSolver(Solver):
     def _predicted(self, side: Side, other: Side, x: Tensor, y: Tensor) -> Tensor:
         """R̂·Y, where R̂ = X·Yᵀ on the cells that count."""
         if self.options.missing == "zero":
-            return side.times(x[: side.masters], other.gram(y))
+            return side.times(x[: side.n_owned], other.gram(y))
         scores = Terms(targets=constant(0, x), weights=constant(-1, x))
         return side.residual_sum(scores, Factors(x), Factors(y))[0].vectors
 
@@ -80,8 +80,8 @@ class NMFSolver(Solver):
         x, y = self.factors["users"].vectors, self.factors["items"].vectors
         observed = items.neighbour_sum(self.targets["items"], x)
         predicted = self._predicted(items, users, y, x)
-        cost = items.rowwise(_cost, y[: items.masters], observed, predicted)
-        error, norm = self.grid.total(self.baseline + cost, self.baseline)
+        cost = items.rowwise(_cost, y[: items.n_owned], observed, predicted)
+        error, norm = self.grid.sum_shares(self.baseline + cost, self.baseline)
         return {"relative_error": math.sqrt(max(error, 0) / norm) if norm else 0.0}
 
 

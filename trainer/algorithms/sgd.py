@@ -67,7 +67,7 @@ class SGDSolver(Solver):
             pending, share = batch.residual_sums(self.factors, self.squares, rule)
             cost += share
             for rows, sums in pending:
-                if rows.masters:
+                if rows.n_owned:
                     self._step(rows, sums, rule)
         return cost / self.grid.edges
 

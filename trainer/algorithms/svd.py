@@ -36,14 +36,14 @@ class SVDSolver(Solver):
             "and there are no more singular values than that.",
         )
         self.baseline = edge_sum(grid.users, grid.users.values, power=2)
-        self.norm = math.sqrt(grid.total(self.baseline)[0]) or 1.0  # R is divided by it
+        self.norm = math.sqrt(grid.sum_shares(self.baseline)[0]) or 1.0  # R is divided by it
 
         self.width, self.eps = len(self.side.columns.mine), torch.finfo(self.side.values.dtype).eps
         #: The kept Ritz vectors, the next block, and room for an epoch. Zero columns are unused.
-        self.basis = self.side.values.new_zeros(self.side.masters, (KEPT + ADDED + 1) * self.width)
+        self.basis = self.side.values.new_zeros(self.side.n_owned, (KEPT + ADDED + 1) * self.width)
         self.blocks = self.basis.split(self.width, 1)
         # An unused column has the eigenvalue −1, so that it sorts below a true zero.
-        self.numbers = {"eigenvalues": [-1.0] * (KEPT * options.dim)}
+        self.scalars = {"eigenvalues": [-1.0] * (KEPT * options.dim)}
         self._start_from(self.random_vectors(self.side, -1, 1))
 
     @staticmethod
@@ -55,14 +55,14 @@ class SVDSolver(Solver):
             self._start_from(vectors + 1e-4 * self.random_vectors(side, -1, 1))
 
     def _start_from(self, vectors: Tensor) -> None:
-        block = vectors[: self.side.masters]
-        self.numbers["used"] = self._orthonormalize(block)[1]
+        block = vectors[: self.side.n_owned]
+        self.scalars["used"] = self._orthonormalize(block)[1]
         self.blocks[KEPT].copy_(block)
 
     def epoch(self, number: int) -> Cost:
         side, dim, width = self.side, self.options.dim, self.width
-        size, used, self._items = (KEPT + ADDED) * dim, self.numbers["used"], None
-        projected = np.diag(self.numbers["eigenvalues"] + [0.0] * (ADDED * dim))
+        size, used, self._items = (KEPT + ADDED) * dim, self.scalars["used"], None
+        projected = np.diag(self.scalars["eigenvalues"] + [0.0] * (ADDED * dim))
         basis, blocks = self.basis, self.blocks
 
         for step in range(KEPT, KEPT + ADDED):
@@ -81,7 +81,7 @@ class SVDSolver(Solver):
         kept = basis.new_tensor(vectors[:, : KEPT * dim].copy())
         basis[:, : KEPT * width] = side.times(basis[:, :-width], kept)
         blocks[KEPT].copy_(blocks[-1])
-        self.numbers = {"eigenvalues": values[: KEPT * dim].tolist(), "used": used}
+        self.scalars = {"eigenvalues": values[: KEPT * dim].tolist(), "used": used}
 
         residuals = np.linalg.norm(weights[size:] @ vectors[-dim:, :dim], axis=0)
         self.converged = bool(
@@ -93,7 +93,7 @@ class SVDSolver(Solver):
         self._items = self._signed_items() if self._items is None else self._items
         vectors = self._items
         if side.name == "users":
-            vectors = side.neighbour_sum(side.values, *self.grid.items.spread(vectors))
+            vectors = side.neighbour_sum(side.values, *self.grid.items.replicated(vectors))
         return {"vector": vectors, "bias": side.zeros()}
 
     def _signed_items(self) -> Tensor:
@@ -107,7 +107,7 @@ class SVDSolver(Solver):
         return {"basis": self.basis[:, : (KEPT + 1) * self.width]} if side is self.side else {}
 
     def report(self) -> dict[str, Any]:
-        shares = np.clip(self.numbers["eigenvalues"][: self.options.dim], 0, None)
+        shares = np.clip(self.scalars["eigenvalues"][: self.options.dim], 0, None)
         world = self.grid.world
         if not self.converged:
             notify(world, "svd stopped short of algo.tol. Raise algo.epochs.", warning=True)
@@ -126,7 +126,7 @@ class SVDSolver(Solver):
     def _product(self, side: Side, others: Tensor) -> Tensor:
         """R or Rᵀ, times the other side's masters' rows."""
         other = self.other if side is self.side else self.side
-        return side.neighbour_sum(side.values, *other.spread(others)).div_(self.norm)
+        return side.neighbour_sum(side.values, *other.replicated(others)).div_(self.norm)
 
     def _orthonormalize(self, basis: Tensor, overlapping: int = 0) -> tuple[np.ndarray, int]:
         """Make the last block an orthonormal basis of what it adds, padded with zeros.
@@ -160,12 +160,12 @@ class SVDSolver(Solver):
     def _item_vectors(self, users: Tensor) -> Tensor:
         """V = Rᵀ·U/σ. Where σ is 0, any direction that is orthogonal to the others will do."""
         items = self.grid.items
-        shares = np.array(self.numbers["eigenvalues"][: self.options.dim])
+        shares = np.array(self.scalars["eigenvalues"][: self.options.dim])
         resolved = shares > 4 * self.eps * shares[0].clip(0)
         inverses = np.where(resolved, shares, np.inf) ** -0.5
         vectors = items.times(self._product(items, users), users.new_tensor(inverses).diag())
         if not resolved.all():
-            random = self.random_vectors(items, -1, 1)[: items.masters]
+            random = self.random_vectors(items, -1, 1)[: items.n_owned]
             vectors += items.times(random, users.new_tensor(~resolved).diag())
         # Cholesky QR keeps their order. One pass is enough for vectors that are nearly right.
         clear = shares[-1] > math.sqrt(self.eps) * shares[0]

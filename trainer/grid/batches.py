@@ -24,7 +24,7 @@ class BatchSide(Rows):
     side: Side
     readers: Link
     terms: Terms
-    whole: int
+    n_whole: int
     vertices: Tensor  # the masters' rows in the side's tables
     counts: Tensor  # each master's edges in this batch, on all shards
 
@@ -36,18 +36,18 @@ class BatchSide(Rows):
     @cached_property
     def unfused(self) -> "BatchSide":
         """The masters that the fused solver leaves to the general path."""
-        first = self.whole
+        first = self.n_whole
         return replace(
             self,
             mirrors=self.mirrors.shifted(first),
-            masters=self.masters - first,
+            n_owned=self.n_owned - first,
             vertices=self.vertices[first:],
             counts=self.counts[first:],
         )
 
     def descending(self, rows: Factors, squares: dict[str, Tensor]) -> Descending:
         state = rows, squares[self.side.name], self.side.degrees
-        return Descending(self.adjacency, self.terms, self.whole, *state)
+        return Descending(self.adjacency, self.terms, self.n_whole, *state)
 
     def blend(self, table: Tensor, kept: Tensor, more: Tensor, added: Tensor, floor: float) -> None:
         """Set each master's row to kept·row + added·more, and no entry below `floor`."""
@@ -69,8 +69,8 @@ class Batch:
         """
         larger, smaller = self.larger, self.smaller
         x, y = factors[larger.side.name], factors[smaller.side.name]
-        larger.readers.publish(*x.tensors)
-        smaller.readers.publish(*y.tensors)
+        larger.readers.send_to_copies(*x.tensors)
+        smaller.readers.send_to_copies(*y.tensors)
         if descent := _fused_descent(larger):
             *sums, cost = descent.descend(
                 larger.descending(x, squares), smaller.descending(y, squares), rule
@@ -89,8 +89,8 @@ class Batch:
 
         pending = list(zip((larger, smaller), sums, strict=True))
         for side, partial in pending:
-            side.mirrors.collect(*partial.tensors)
-        return [(side, total.part(slice(side.masters))) for side, total in pending], cost
+            side.mirrors.add_to_masters(*partial.tensors)
+        return [(side, total.part(slice(side.n_owned))) for side, total in pending], cost
 
 
 def split_into_batches(
@@ -132,10 +132,10 @@ def _offsets(labels: Tensor, count: int) -> Tensor:
 
 def _side(side: Side, starts: Tensor, neighbours: Tensor, targets: Tensor) -> BatchSide:
     counts = starts.diff().to(targets.dtype)
-    side.mirrors.collect(counts)
+    side.mirrors.add_to_masters(counts)
     touched = counts > 0
     vertices = touched.nonzero()[:, 0]
-    whole, masters = (int(touched[:stop].sum()) for stop in (side.whole, side.masters))
+    whole, masters = (int(touched[:stop].sum()) for stop in (side.n_whole, side.n_owned))
     link = side.mirrors.restricted(touched)
     starts = torch.cat([starts[vertices], starts[-1:]])
     return BatchSide(
@@ -144,11 +144,11 @@ def _side(side: Side, starts: Tensor, neighbours: Tensor, targets: Tensor) -> Ba
         side.kernels,
         Adjacency(starts, neighbours, vertices),
         mirrors=link.renumbered(touched.cumsum(0) - 1),
-        masters=masters,
+        n_owned=masters,
         side=side,
         readers=link,
         terms=Terms(targets, targets.new_ones(1)),
-        whole=whole,
+        n_whole=whole,
         vertices=vertices[:masters],
         counts=counts[vertices[:masters]],
     )

@@ -35,24 +35,26 @@ class Grid:
     def sides(self) -> tuple[Side, Side]:
         return self.users, self.items
 
-    def total(self, *shares: Cost) -> list[float]:
+    def sum_shares(self, *shares: Cost) -> list[float]:
         """The sums of what `edge_share` and `vertex_share` gave on each rank."""
-        return self.world.total([float(share) for share in shares]).tolist()
+        return self.world.all_sum([float(share) for share in shares]).tolist()
 
     def extremes(self, numbers: torch.Tensor) -> tuple[float, float]:
         """The least and the greatest of all ranks' numbers."""
         mine = [end.item() for end in numbers.aminmax()] if len(numbers) else []
-        ends = [end for some in self.world.gather(mine) for end in some]
+        ends = [end for some in self.world.all_gather(mine) for end in some]
         return min(ends), max(ends)
 
 
-def build_grid(shard: Shard, dim: int, kernels: Backend, whole: int, half_wire: bool) -> Grid:
-    """Vertices up to the degree `whole` are made whole at their masters."""
+def build_grid(
+    shard: Shard, dim: int, kernels: Backend, whole_degree: int, half_wire: bool
+) -> Grid:
+    """Vertices up to the degree `whole_degree` are made whole at their masters."""
     graph, world = shard.graph, shard.graph.group
     layers, peers = world.split(shard.layers)
     columns = Columns(layers, dim)
     degrees = {name: graph.degree_table(name) // shard.layers for name in SIDES}
-    served = {name: _serving(shard, name, degrees[name], whole) for name in SIDES}
+    served = {name: _serving(shard, name, degrees[name], whole_degree) for name in SIDES}
     roles = {
         name: _Roles(name, served, degrees[name], shard.masters[name], peers) for name in SIDES
     }
@@ -67,9 +69,9 @@ def build_grid(shard: Shard, dim: int, kernels: Backend, whole: int, half_wire: 
                 kernels,
                 adjacency,
                 mirrors=mine.link(MIRROR, kernels, wire),
-                masters=mine.starts[MIRROR],
+                n_owned=mine.starts[MIRROR],
                 name=name,
-                whole=mine.starts[MASTER],
+                n_whole=mine.starts[MASTER],
                 readers=mine.link(READER, kernels, wire),
                 overlapping=remote,
                 values=values,
@@ -84,14 +86,14 @@ def build_grid(shard: Shard, dim: int, kernels: Backend, whole: int, half_wire: 
     return Grid(world, sides[0], sides[1], edges=graph.total_edges // shard.layers)
 
 
-def _serving(shard: Shard, name: str, degrees: np.ndarray, whole: int) -> Graph:
+def _serving(shard: Shard, name: str, degrees: np.ndarray, whole_degree: int) -> Graph:
     """The edges over which this rank sums for one side."""
     graph, world = shard.graph, shard.graph.group
-    if not whole:
+    if not whole_degree:
         return graph
     here = np.full(len(graph.edges), world.rank, np.int16)
-    homes = edge_homes(graph, name, here, degrees, shard.masters[name], whole)
-    return graph.moved(homes) if world.total((homes != world.rank).sum()) else graph
+    homes = edge_homes(graph, name, here, degrees, shard.masters[name], whole_degree)
+    return graph.send_edges(homes) if world.all_sum((homes != world.rank).sum()) else graph
 
 
 class _Roles:
@@ -137,7 +139,7 @@ class _Roles:
         asked = route.send(self.vertices.numbers[self.order[copies]])
         masters = self.rows_of(asked).astype(np.int64)
         ends = [torch.from_numpy(rows).to(kernels.device) for rows in (copies, masters)]
-        idle = not self.peers.total(len(copies))
+        idle = not self.peers.all_sum(len(copies))
         return Link(self.peers, kernels, ends[0], route.sends, ends[1], route.receives, idle, wire)
 
 

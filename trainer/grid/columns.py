@@ -31,7 +31,7 @@ class Columns:
             return table
         blocks = table.shape[1] // len(self.mine)
         narrow, wide = self._sizes(len(table), blocks)
-        parts = self.layers.swap(table.flatten(), narrow, wide).split(wide)
+        parts = self.layers.all_to_all(table.flatten(), narrow, wide).split(wide)
         slices = [
             part.view(-1, len(columns)) for part, columns in zip(parts, self.slices, strict=True)
         ]
@@ -44,7 +44,9 @@ class Columns:
         blocks = share.shape[1] // self.dim
         narrow, wide = self._sizes(rows, blocks)
         slices = share.reshape(-1, self.dim).split([len(columns) for columns in self.slices], dim=1)
-        arrived = self.layers.swap(torch.cat([part.flatten() for part in slices]), wide, narrow)
+        arrived = self.layers.all_to_all(
+            torch.cat([part.flatten() for part in slices]), wide, narrow
+        )
         return arrived.view(rows, blocks * len(self.mine))
 
     def _sizes(self, rows: int, blocks: int) -> tuple[list[int], list[int]]:

@@ -22,11 +22,11 @@ class Link:
     idle: bool  # on every rank, so all may skip it
     wire: torch.dtype  # what vectors travel as. Single numbers travel exactly
 
-    def collect(self, *tables: Tensor) -> None:
+    def add_to_masters(self, *tables: Tensor) -> None:
         """Add the copies' rows to their masters', always in the order of the shards."""
         if self.idle:
             return
-        arrived = self.peers.swap(
+        arrived = self.peers.all_to_all(
             self._pack(tables, self.copies), self.copy_counts, self.master_counts
         )
         masters = self.masters.split(self.master_counts)
@@ -35,11 +35,11 @@ class Link:
                 if len(rows):
                     self.kernels.add_rows(table, rows, more)
 
-    def publish(self, *tables: Tensor) -> None:
+    def send_to_copies(self, *tables: Tensor) -> None:
         """Overwrite the copies' rows with their masters'."""
         if self.idle:
             return
-        arrived = self.peers.swap(
+        arrived = self.peers.all_to_all(
             self._pack(tables, self.masters), self.master_counts, self.copy_counts
         )
         for table, columns in zip(tables, self._unpack(arrived, tables), strict=True):
@@ -50,7 +50,9 @@ class Link:
         if self.idle:
             return self
         here = chosen[self.copies]
-        there = self.peers.swap(here.to(torch.uint8), self.copy_counts, self.master_counts).bool()
+        there = self.peers.all_to_all(
+            here.to(torch.uint8), self.copy_counts, self.master_counts
+        ).bool()
         return replace(
             self,
             copies=self.copies[here],

@@ -34,7 +34,7 @@ class Rows:
     kernels: Backend
     adjacency: Adjacency
     mirrors: Link
-    masters: int
+    n_owned: int  # the masters
 
     def __len__(self) -> int:
         return len(self.adjacency)
@@ -46,33 +46,33 @@ class Rows:
 
     def edge_dots(self, rows: Tensor, others: Tensor) -> Tensor:
         """x·y for each edge."""
-        return self.columns.layers.add(self.kernels.edge_dots(self.adjacency, rows, others))
+        return self.columns.layers.all_reduce(self.kernels.edge_dots(self.adjacency, rows, others))
 
     def neighbour_sum(self, weights: Tensor, others: Tensor) -> Tensor:
         """Σ weight·y over all of each vertex's edges."""
         sums = self.kernels.neighbour_sum(self.adjacency, weights, others)
-        self.mirrors.collect(sums)
-        return sums[: self.masters]
+        self.mirrors.add_to_masters(sums)
+        return sums[: self.n_owned]
 
     def scalar_sum(self, numbers: Tensor) -> Tensor:
         """Σ number over all of each vertex's edges."""
         sums = self.kernels.scalar_sum(self.adjacency, numbers)
-        self.mirrors.collect(sums)
-        return sums[: self.masters]
+        self.mirrors.add_to_masters(sums)
+        return sums[: self.n_owned]
 
-    def spread(self, *tables: Tensor) -> list[Tensor]:
+    def replicated(self, *tables: Tensor) -> list[Tensor]:
         """From a row per master to a row per replica."""
         if self.mirrors.idle:
             return list(tables)
         # Masters round as the wire does, so that they stay equal to their mirrors.
         tables = tuple(t.to(self.mirrors.wire).to(t.dtype) if t.ndim == 2 else t for t in tables)
         longer = [torch.cat([t, t.new_empty(len(self) - len(t), *t.shape[1:])]) for t in tables]
-        self.mirrors.publish(*longer)
+        self.mirrors.send_to_copies(*longer)
         return longer
 
     def row_dots(self, left: Factors, right: Factors) -> Tensor:
         """a·b for each vertex, biases included."""
-        dots = self.columns.layers.add(self.kernels.row_dots(left.vectors, right.vectors))
+        dots = self.columns.layers.all_reduce(self.kernels.row_dots(left.vectors, right.vectors))
         return (
             dots
             if left.biases is None or right.biases is None
@@ -82,14 +82,14 @@ class Rows:
     def residual_sum(self, terms: Terms, rows: Factors, others: Factors) -> tuple[Factors, Cost]:
         """Σ (target − weight·score)·y over each vertex's edges, and a share of their cost."""
         sums, costs = self.local_residuals(terms, rows, others)
-        self.mirrors.collect(*sums.tensors)
-        return sums.part(slice(self.masters)), self.edge_share(costs)
+        self.mirrors.add_to_masters(*sums.tensors)
+        return sums.part(slice(self.n_owned)), self.edge_share(costs)
 
     def cost_sum(self, terms: Terms, rows: Factors, others: Factors) -> Tensor:
         """The cost of all of each vertex's edges. A mirror sends one number, not a row."""
         costs = self.local_residuals(terms, rows, others, summed=False).costs
-        self.mirrors.collect(costs)
-        return costs[: self.masters]
+        self.mirrors.add_to_masters(costs)
+        return costs[: self.n_owned]
 
     def local_residuals(
         self, terms: Terms, rows: Factors, others: Factors, summed: bool = True
@@ -122,16 +122,16 @@ class Rows:
 
     def gram(self, left: Tensor, right: Tensor | None = None) -> Tensor:
         """leftᵀ·right over all vertices, with all columns."""
-        blocks = [(left if table is None else table)[: self.masters] for table in (left, right)]
+        blocks = [(left if table is None else table)[: self.n_owned] for table in (left, right)]
         total = None
-        for block in self._blocks(self.masters):
+        for block in self._blocks(self.n_owned):
             wide = self.columns.widen(blocks[0][block])
             product = self.kernels.gram(
                 wide, wide if right is None else self.columns.widen(blocks[1][block])
             )
             total = product if total is None else total.add_(product)
         assert total is not None
-        return self.world.add(total)
+        return self.world.all_reduce(total)
 
     def times(self, rows: Tensor, matrix: Tensor) -> Tensor:
         """rows·matrix, where `matrix` has all columns and is the same on every rank."""
@@ -147,7 +147,7 @@ class Rows:
 
     def vertex_share(self, numbers: Tensor) -> Tensor:
         """What this rank adds to a sum over all vertices."""
-        return self.edge_share(numbers[: self.masters])
+        return self.edge_share(numbers[: self.n_owned])
 
     def _blocks(self, rows: int) -> list[slice]:
         size = BLOCK_ROWS if self.columns.layers.size > 1 else rows + 1
@@ -158,12 +158,12 @@ class Rows:
 class Side(Rows):
     """All of one side's vertices on this rank.
 
-    Its tables have these rows, in order: the `whole` vertices, which have all their edges here;
+    Its tables have these rows, in order: the `n_whole` vertices, which have all their edges here;
     the other masters; the mirrors; and last those that are only read, as neighbours.
     """
 
     name: str
-    whole: int
+    n_whole: int
     readers: Link
     overlapping: bool
     values: Tensor  # per edge, or a single 1 for clicks
@@ -184,11 +184,11 @@ class Side(Rows):
 
     def publish(self, *tables: Tensor) -> None:
         """Send masters' rows to their mirrors."""
-        self.mirrors.publish(*tables)
+        self.mirrors.send_to_copies(*tables)
 
     def refresh(self, *tables: Tensor) -> None:
         """Send masters' rows to the ranks that only read them."""
-        self.readers.publish(*tables)
+        self.readers.send_to_copies(*tables)
 
     def solve_whole(
         self, problem: LeastSquares, rows: Factors, others: Factors, steps: int
@@ -208,19 +208,19 @@ class Side(Rows):
 
     @cached_property
     def _whole(self) -> tuple[Adjacency, slice]:
-        return self.adjacency.part(slice(0, self.whole))
+        return self.adjacency.part(slice(0, self.n_whole))
 
     @cached_property
     def unfused(self) -> tuple[Rows, slice, slice] | None:
         """The rows that the general path must solve, and their runs of rows and of edges."""
         if self._solver and self.mirrors.idle:
             return None
-        first = self.whole if self._solver else 0
+        first = self.n_whole if self._solver else 0
         rows = slice(first, len(self))
         adjacency, edges = self.adjacency.part(rows)
         link = self.mirrors.shifted(first)
         return (
-            Rows(self.world, self.columns, self.kernels, adjacency, link, self.masters - first),
+            Rows(self.world, self.columns, self.kernels, adjacency, link, self.n_owned - first),
             rows,
             edges,
         )

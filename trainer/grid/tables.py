@@ -14,7 +14,7 @@ def to_owners(side: Side, table: Tensor) -> np.ndarray:
     width = _width(side, table)
     dtype = table[:0].cpu().numpy().dtype
     out = np.empty((len(side.directory.ids), *([width] if table.ndim == 2 else [])), dtype)
-    for block in side.world.blocks(side.masters, max(1, BLOCK_NUMBERS // width)):
+    for block in side.world.blocks(side.n_owned, max(1, BLOCK_NUMBERS // width)):
         share = side.columns.share(block.stop - block.start)
         rows = side.columns.widen(table[block]) if table.ndim == 2 else table[block][share]
         route, places = side.directory.visit(side.numbers[block][share])

@@ -16,7 +16,7 @@ from grabi.config.jobs import Job
 from grabi.data.edges import SIDES
 from grabi.partition.cuts import all_cuts
 from grabi.serving.embedding import Embedding
-from grabi.storage.files import Place
+from grabi.storage.files import Location
 from grabi.storage.folder import MANIFEST, FolderReader, FolderWriter, Format
 from grabi.storage.output import CHECKPOINTS, checkpoint_names
 from grabi.trainer.run.loop import Training
@@ -27,7 +27,7 @@ CHECKPOINT = Format("grabi checkpoint", 1)
 class Checkpoints:
     """Creating one finds the run's last checkpoint, and refuses one of another run. Collective."""
 
-    def __init__(self, job: Job, out: Place, world: Group) -> None:
+    def __init__(self, job: Job, out: Location, world: Group) -> None:
         self.job, self.folder, self.world = job, out / CHECKPOINTS, world
         #: Everything that decides the model. The layout does not.
         self.run = {
@@ -38,9 +38,9 @@ class Checkpoints:
         self._writing: Future | None = None
         self._saved_at, self._asked_to_stop = time.monotonic(), False
 
-        with world.together():
+        with world.sharing_errors():
             finished = [name for name in self._names() if (self.folder / name / MANIFEST).exists()]
-        name = world.first(max(finished, default=None))
+        name = world.from_rank0(max(finished, default=None))
         self.last = FolderReader(self.folder / name, CHECKPOINT, world) if name else None
         self._compare()
 
@@ -70,7 +70,9 @@ class Checkpoints:
             {side: Embedding.load(self.last, side, manifest[side]) for side in SIDES},
             manifest["state"],
         )
-        notify(self.world, f"Resuming after epoch {len(training.records)}, from {self.last.place}.")
+        notify(
+            self.world, f"Resuming after epoch {len(training.records)}, from {self.last.location}."
+        )
 
     @contextlib.contextmanager
     def watching(self) -> Iterator[None]:
@@ -88,7 +90,7 @@ class Checkpoints:
         often, epoch = self.job.checkpoint, len(training.records)
         late = time.monotonic() - self._saved_at >= 60 * often.minutes
         failed = bool(self._writing and self._writing.done() and self._writing.exception())
-        stop, late, failed = self.world.total([self._asked_to_stop, late, failed])
+        stop, late, failed = self.world.all_sum([self._asked_to_stop, late, failed])
         if failed:
             self._wait()
         if training.finished or not (stop or late or (often.epochs and epoch % often.epochs == 0)):
@@ -117,14 +119,14 @@ class Checkpoints:
     ) -> None:
         """Beside training, on a process group of its own. Older ones go once this one is whole."""
         try:
-            with world.together():
+            with world.sharing_errors():
                 if world.rank == 0:
                     (self.folder / name).remove()
             writer = FolderWriter(self.folder / name, world)
             for side, embedding in sides.items():
                 embedding.save(writer, side)
             writer.finish(CHECKPOINT, contents | {side: sides[side].schema() for side in sides})
-            with world.together():
+            with world.sharing_errors():
                 for older in set(self._names()) - {name}:
                     (self.folder / older / MANIFEST).remove()
                     (self.folder / older).remove()

@@ -30,7 +30,7 @@ class Stopwatch:
 
 def costs(clock: Stopwatch, world: Group) -> dict[str, Any]:
     """Their fields of summary.json."""
-    return {"seconds": clock.read(), "peak_rss_bytes": world.gather(_peak_rss_bytes())}
+    return {"seconds": clock.read(), "peak_rss_bytes": world.all_gather(_peak_rss_bytes())}
 
 
 def _peak_rss_bytes() -> int:

@@ -35,7 +35,7 @@ class Devices:
     def __init__(self, job: Job, world: Group) -> None:
         self.job, self.world = job, world
         self.interpreted = job.kernels == "triton" and os.environ.get("TRITON_INTERPRET") == "1"
-        with world.together():
+        with world.sharing_errors():
             require(
                 job.kernels != "triton" or _has_triton(),
                 "kernels=triton needs Triton, which comes with torch's CUDA builds.",
@@ -68,7 +68,7 @@ class Devices:
                 raise self._too_large(facts, free, GrabiError)
             return self.on(self.demanded)
         wanted = self.job.device == "auto" and self.job.kernels == "auto"
-        if not wanted or not self.world.total(torch.cuda.device_count()):
+        if not wanted or not self.world.all_sum(torch.cuda.device_count()):
             return self.on(CPU)
         gpu, obstacle = self._profitable_gpu(facts)
         if gpu is None:
@@ -104,16 +104,16 @@ class Devices:
     def _profitable_gpu(self, facts: dict[str, Any]) -> tuple[torch.device | None, str]:
         """This rank's GPU, or the reason to do without. Cheap tests come before starting CUDA."""
         world = self.world
-        if obstacle := _first(world.gather(_cuda_obstacle())):
+        if obstacle := _first(world.all_gather(_cuda_obstacle())):
             return None, obstacle
         if not AUTO_TAKES_GPUS:
             return None, "the GPU kernels have yet to be run on a GPU. device=cuda tries them"
-        if self.job.dtype != "float32" or not all(world.gather(_has_triton())):
+        if self.job.dtype != "float32" or not all(world.all_gather(_has_triton())):
             return None, "the fast GPU kernels need float32 and Triton"
         on_cpus, on_gpus = (self._price(facts, on_gpus) for on_gpus in (False, True))
         epochs = self.job.algo.for_data(facts["has_values"]).epochs
         outlay = _START_SECONDS + _UPLOAD_SECONDS * facts["edges"] / world.size
-        if not all(world.gather(epochs * (on_cpus.seconds - on_gpus.seconds) > outlay)):
+        if not all(world.all_gather(epochs * (on_cpus.seconds - on_gpus.seconds) > outlay)):
             return None, "the job is too small to gain from a GPU"
         gpu, obstacle = own_gpu(world)
         if gpu and on_gpus.memory > (free := self._free(gpu)):
@@ -129,7 +129,7 @@ class Devices:
         return rough_price(work, facts, ranks or self.world.size, machine, job.itemsize)
 
     def _free(self, gpu: torch.device) -> int:
-        return min(self.world.gather(free_bytes(gpu)))
+        return min(self.world.all_gather(free_bytes(gpu)))
 
 
 def own_gpu(world: Group) -> tuple[torch.device | None, str]:
@@ -137,10 +137,10 @@ def own_gpu(world: Group) -> tuple[torch.device | None, str]:
 
     Ranks may all see their host's GPUs, as under torchrun, or each its own alone, as under Slurm.
     """
-    if obstacle := _first(world.gather(_cuda_obstacle())):
+    if obstacle := _first(world.all_gather(_cuda_obstacle())):
         return None, obstacle
     index = world.on_host()[0] % torch.cuda.device_count()
-    taken = set(world.gather(str(torch.cuda.get_device_properties(index).uuid)))
+    taken = set(world.all_gather(str(torch.cuda.get_device_properties(index).uuid)))
     if len(taken) < world.size:
         return None, f"{world.size} ranks would share {len(taken)}"
     return torch.device("cuda", index), ""

@@ -89,7 +89,7 @@ def _planner(dataset: Dataset, job: Job, ranks: int, gpu_bytes: int | None = Non
     work = job.algo.for_data(facts["has_values"]).workload(facts["users"], facts["items"])
     machine = Machine.of(graph.group, ranks, job.network, job.memory_gb)
     if gpu_bytes is not None:
-        machine = machine.on_gpus(min(graph.group.gather(gpu_bytes)))
+        machine = machine.on_gpus(min(graph.group.all_gather(gpu_bytes)))
     whole = job.whole if isinstance(job.whole, int) else 0 if job.whole == "off" else None
     return Planner(graph, work, ranks, machine, job.itemsize, job.seed, whole)
 

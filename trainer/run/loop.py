@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from grabi.base.errors import GrabiError
-from grabi.base.text import deciding
+from grabi.base.text import selection_metric
 from grabi.data.edges import SIDES
 from grabi.serving.embedding import Embedding
 from grabi.serving.metrics import Evaluation
@@ -39,7 +39,9 @@ class Training:
         """The epoch whose model is kept."""
         if not self.patience or not self.records:
             return len(self.records)
-        return min(self.records, key=lambda record: deciding(record["validation"])[1])["epoch"]
+        return min(self.records, key=lambda record: selection_metric(record["validation"])[1])[
+            "epoch"
+        ]
 
     @property
     def finished(self) -> bool:
@@ -74,12 +76,12 @@ class Training:
                 columns |= {
                     f"best_{name}": self.best.side(side.name).columns[name] for name in _MODEL
                 }
-        numbers = copy.deepcopy({"epochs": self.records, "solver": solver.numbers})
+        numbers = copy.deepcopy({"epochs": self.records, "solver": solver.scalars})
         return {name: model.side(name) for name in SIDES}, numbers
 
     def restore(self, sides: dict[str, Embedding], numbers: dict[str, Any]) -> None:
         solver = self.solver
-        self.records, solver.numbers = numbers["epochs"], numbers["solver"]
+        self.records, solver.scalars = numbers["epochs"], numbers["solver"]
         for side in solver.grid.sides:
             for name, table in solver.state(side).items():
                 from_owners(side, sides[side.name].columns[name], table)
@@ -96,7 +98,7 @@ class Training:
         share = self.solver.epoch(number)
         self.bytes_per_epoch = grid.world.meter.bytes - before
         # The sum waits for the slowest rank, and reading a GPU's share waits for the GPU.
-        loss, sent = grid.total(share, self.bytes_per_epoch)
+        loss, sent = grid.sum_shares(share, self.bytes_per_epoch)
         seconds = time.perf_counter() - start
         return {"epoch": number, "seconds": seconds, "bytes_sent": round(sent), "loss": loss}
 
@@ -105,7 +107,7 @@ class Training:
         solver, sides = self.solver, []
         for side in solver.grid.sides:
             columns = {name: to_owners(side, table) for name, table in solver.tables(side).items()}
-            if side.world.total(not all(np.isfinite(table).all() for table in columns.values())):
+            if side.world.all_sum(not all(np.isfinite(table).all() for table in columns.values())):
                 raise self._diverged()
             sides.append(
                 Embedding(side.directory, {"degree": self.seen.degrees[side.name], **columns})

@@ -18,7 +18,7 @@ from grabi.serving.metrics import Evaluation
 from grabi.serving.model import Model
 from grabi.serving.seen import Seen
 from grabi.serving.titles import Titles
-from grabi.storage.files import Place
+from grabi.storage.files import Location
 from grabi.storage.output import REPORT, SUMMARY, Output
 from grabi.trainer import report
 from grabi.trainer.grid import build_grid
@@ -38,11 +38,11 @@ def train(job: Job, preparer: Preparer, progress: Progress = lambda record, epoc
     with computing(job, world) as devices:
         output = checkpoints = None
         if job.out:
-            output = Output(Place.of(job.out), job.overwrite, world, resumable=True)
-            checkpoints = Checkpoints(job, output.place, world)
+            output = Output(Location.of(job.out), job.overwrite, world, resumable=True)
+            checkpoints = Checkpoints(job, output.location, world)
             job = checkpoints.same_layout()
         titles = Titles(job.titles, world)
-        earlier = Model.read(Place.of(job.init), world, seen=False) if job.init else None
+        earlier = Model.read(Location.of(job.init), world, seen=False) if job.init else None
         prepared = preparer.prepare(job, devices, clock)
         fit = partial(_fit, job, prepared, earlier, checkpoints, clock, progress)
         model = devices.within_memory(fit, prepared.kernels, prepared.dataset.facts)
@@ -55,11 +55,11 @@ def train(job: Job, preparer: Preparer, progress: Progress = lambda record, epoc
         if output is None:
             model.summary |= costs(clock, world)
             return model
-        with output.writing() as place:
+        with output.writing() as location:
             with clock("save"):
-                model.write(place)
+                model.write(location)
                 samples = titles.joined(sample_recommendations(model)) if job.report else None
-            _write_summary(place, model.summary, clock, world, samples)
+            _write_summary(location, model.summary, clock, world, samples)
     return model
 
 
@@ -68,17 +68,17 @@ def partition(job: Job, world: Group) -> dict[str, Any]:
     assert job.out
     clock, ranks = Stopwatch("read", "partition", "save"), job.ranks or world.size
     layouts.layer_counts(job, ranks)
-    output = Output(Place.of(job.out), job.overwrite, world)
+    output = Output(Location.of(job.out), job.overwrite, world)
     with computing(job, world):
         dataset = Preparer(world).read(job, clock)
         with clock("partition"):
             plan = layouts.make_plan(dataset, job, ranks)
         assert plan.placement
         summary = {"data": dataset.facts, "layout": plan.layout(plan.placement)}
-        with output.writing() as place:
+        with output.writing() as location:
             with clock("save"):
-                save_shards(place, dataset, plan.placement, summary["layout"], job.algo.dim)
-            _write_summary(place, summary, clock, world)
+                save_shards(location, dataset, plan.placement, summary["layout"], job.algo.dim)
+            _write_summary(location, summary, clock, world)
     return summary
 
 
@@ -88,13 +88,13 @@ def compare(job: Job, world: Group) -> list[dict[str, Any]]:
     ranks = job.ranks or world.size
     require(ranks > 1, "compare needs ranks=N, the number of ranks to plan for.")
     layouts.layer_counts(job, ranks)
-    output = Output(Place.of(job.out), job.overwrite, world)
+    output = Output(Location.of(job.out), job.overwrite, world)
     with computing(job, world):
         dataset = load_dataset(job.data, job.seed, world, stay=job.partition.favourite)
         priced = layouts.compare(dataset, job, ranks)
-    with output.writing() as place, world.together():
+    with output.writing() as location, world.sharing_errors():
         if world.rank == 0:
-            (place / "compare.json").write_json(priced)
+            (location / "compare.json").write_json(priced)
     return priced
 
 
@@ -148,7 +148,7 @@ def _fit(
         "epochs": training.records,
         "best_epoch": training.best_epoch,
         "resumed_from_epoch": resumed_from,
-        "per_rank": world.gather({"edges": edges, "bytes_per_epoch": training.bytes_per_epoch}),
+        "per_rank": world.all_gather({"edges": edges, "bytes_per_epoch": training.bytes_per_epoch}),
         **solver.report(),
     }
     return model
@@ -165,7 +165,7 @@ def _algorithm(job: Job, facts: dict[str, Any]) -> Algorithm:
 
 
 def _write_summary(
-    place: Place,
+    location: Location,
     summary: dict[str, Any],
     clock: Stopwatch,
     world: Group,
@@ -173,8 +173,8 @@ def _write_summary(
 ) -> None:
     """With `samples`, the report too."""
     summary |= costs(clock, world)
-    with world.together():
+    with world.sharing_errors():
         if world.rank == 0:
-            (place / SUMMARY).write_json(summary)
+            (location / SUMMARY).write_json(summary)
             if samples is not None:
-                (place / REPORT).write(report.render(summary, samples).encode())
+                (location / REPORT).write(report.render(summary, samples).encode())

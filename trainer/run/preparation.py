@@ -10,7 +10,7 @@ from grabi.data.readers import Input
 from grabi.kernels.api import Backend
 from grabi.partition.shard import Shard
 from grabi.partition.store import SHARDS, load_shards
-from grabi.storage.files import Place
+from grabi.storage.files import Location
 from grabi.storage.folder import FolderReader
 from grabi.trainer.run import layout as layouts
 from grabi.trainer.run.costs import Stopwatch
@@ -98,7 +98,7 @@ class Preparer:
 
     def _stored(self, job: Job, path: str, devices: Devices, clock: Stopwatch) -> Prepared:
         with clock("read"):
-            folder = FolderReader(Place.of(path), SHARDS, self.world)
+            folder = FolderReader(Location.of(path), SHARDS, self.world)
             shards = folder.manifest["layout"]["shards"]
             layers = layouts.stored_layer_count(job, shards, self.world.size)
             stored = load_shards(folder, layers)

@@ -43,9 +43,9 @@ def _require_agreement(job: Job, world: Group) -> None:
         *(("data.path", "data.test_path") if job.data.local else ()),
     }
     mine = {key: value for key, value in job.as_keys().items() if key not in own}
-    first = world.first(mine)
+    first = world.from_rank0(mine)
     differing = [key for key in mine if mine[key] != first.get(key)]
-    with world.together():
+    with world.sharing_errors():
         if differing:
             key = differing[0]
             raise GrabiError(f"{key}={mine[key]} here, but rank 0 has {key}={first.get(key)}.")

@@ -28,7 +28,7 @@ def warm_start(solver: Solver, earlier: Model) -> None:
     for side in solver.grid.sides:
         numbers = earlier.side(side.name).directory.find(side.directory.ids)
         vectors, biases = earlier.side(side.name).fetch(numbers, "vector", "bias")
-        kept = side.world.total((numbers != UNKNOWN).sum())
+        kept = side.world.all_sum((numbers != UNKNOWN).sum())
         new, gone = len(side.directory) - kept, len(earlier.side(side.name).directory) - kept
         notify(
             side.world,

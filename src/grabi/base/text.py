@@ -16,7 +16,7 @@ def printable(text: str) -> str:
     return re.sub(r"[\x00-\x08\x0b-\x1f\x7f-\x9f]", lambda match: repr(match[0])[1:-1], text)
 
 
-def deciding(metrics: dict[str, float]) -> tuple[str, float]:
+def selection_metric(metrics: dict[str, float]) -> tuple[str, float]:
     """The metric that compares models, and its value with the sign that makes lower better."""
     if "rmse" in metrics:
         return "rmse", metrics["rmse"]

@@ -12,7 +12,7 @@ from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn, T
 from rich.table import Table
 
 from grabi.base.notices import logger
-from grabi.base.text import deciding, printable, size
+from grabi.base.text import printable, selection_metric, size
 from grabi.config.options import public
 from grabi.storage.files import explained
 
@@ -112,7 +112,7 @@ class Display(logging.Handler):
         table = Table("job", "keys", "metric", "validation", "test", "seconds", box=box.SIMPLE_HEAD)
         for trial in trials:
             name = (
-                deciding(measured)[0]
+                selection_metric(measured)[0]
                 if (measured := trial["validation"] or trial["metrics"])
                 else ""
             )

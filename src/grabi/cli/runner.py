@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any, Self
 
 from grabi.base.errors import Stopped
-from grabi.base.text import deciding
+from grabi.base.text import selection_metric
 from grabi.cli.display import Display
 from grabi.config.jobs import Job
 from grabi.config.options import public
@@ -75,16 +75,17 @@ class Runner:
             "metrics": summary["metrics"],
         }
         self._trials.append(trial | {"seconds": summary["seconds"]["total"]})
-        return validation[deciding(validation)[0]] if validation else None
+        return validation[selection_metric(validation)[0]] if validation else None
 
     def _rank_trials(self) -> None:
-        from grabi.storage.files import Place
+        from grabi.storage.files import Location
 
         trials = sorted(
-            self._trials, key=lambda t: deciding(t["validation"]) if t["validation"] else ("~", 0)
+            self._trials,
+            key=lambda t: selection_metric(t["validation"]) if t["validation"] else ("~", 0),
         )
         assert self._folder
-        (Place.of(self._folder) / "sweep.json").write_json(trials)
+        (Location.of(self._folder) / "sweep.json").write_json(trials)
         Display().trials(trials, self._folder)
 
     def _on_ranks(self, job: Job, function: Any, *arguments: Any) -> Any:
@@ -109,4 +110,4 @@ def _run(world: Any, verb: str, job: Job) -> Any:
 def _new_folder(world: Any) -> str:
     stamp = time.strftime("outputs/%Y-%m-%d_%H-%M-%S")
     names = (f"{stamp}_{number}" if number else stamp for number in range(1 << 20))
-    return world.first(next(name for name in names if not Path(name).exists()))
+    return world.from_rank0(next(name for name in names if not Path(name).exists()))

@@ -21,7 +21,7 @@ from grabi.serving.model import Model
 from grabi.serving.predictions import predictions
 from grabi.serving.results import ResultFile
 from grabi.serving.titles import Titles
-from grabi.storage.files import Place
+from grabi.storage.files import Location
 from grabi.storage.output import Output
 from grabi.trainer.run import pipeline
 from grabi.trainer.run.preparation import Preparer
@@ -47,16 +47,16 @@ def compare(job: Job, world: Group, display: Display) -> None:
 
 def generate(job: Job, world: Group, display: Display) -> None:
     assert job.out
-    output = Output(Place.of(job.out), job.overwrite, world)
-    with computing(job, world), output.writing("part-*.parquet") as place:
-        edges = write_graph(job.graph, job.seed, place, world)
+    output = Output(Location.of(job.out), job.overwrite, world)
+    with computing(job, world), output.writing("part-*.parquet") as location:
+        edges = write_graph(job.graph, job.seed, location, world)
     display.wrote(job.out, f"{edges:,} edges to ")
 
 
 def evaluate(job: Job, world: Group, display: Display) -> None:
     assert job.model and job.data.path
     with computing(job, world) as devices, _result_file(job, world) as result:
-        model = Model.read(Place.of(job.model), world)
+        model = Model.read(Location.of(job.model), world)
         model.scorer = devices.for_queries()
         test = read_log(job.data.path, job.data, world).graph
         assessment = Evaluation(model, test, job.k).assess(model, may_repeat=True)
@@ -99,13 +99,13 @@ def similar(job: Job, world: Group, display: Display) -> None:
 
 def export(job: Job, world: Group, display: Display) -> None:
     assert job.model and job.out
-    output = Output(Place.of(job.out), job.overwrite, world)
-    with world.together():
-        earlier = exports.files_in(output.place) if world.rank == 0 else []
-    with output.writing(*earlier) as place, world.together():
+    output = Output(Location.of(job.out), job.overwrite, world)
+    with world.sharing_errors():
+        earlier = exports.files_in(output.location) if world.rank == 0 else []
+    with output.writing(*earlier) as location, world.sharing_errors():
         if world.rank == 0:
-            model = Model.read(Place.of(job.model), Group(), seen=False)
-            exports.export(model, place, job.format, job.fold_biases, job.spreadsheet_safe)
+            model = Model.read(Location.of(job.model), Group(), seen=False)
+            exports.export(model, location, job.format, job.fold_biases, job.spreadsheet_safe)
     display.wrote(job.out)
 
 
@@ -116,7 +116,7 @@ def _shared_preparer(world: Group) -> Preparer:
 
 def _result_file(job: Job, world: Group) -> ResultFile:
     return ResultFile(
-        Place.of(job.out) if job.out else None, job.overwrite, world, job.spreadsheet_safe
+        Location.of(job.out) if job.out else None, job.overwrite, world, job.spreadsheet_safe
     )
 
 
@@ -130,7 +130,7 @@ def _answer(
     assert job.model
     with computing(job, world) as devices, _result_file(job, world) as result:
         titles = Titles(job.titles, world)
-        model = Model.read(Place.of(job.model), world, seen)
+        model = Model.read(Location.of(job.model), world, seen)
         model.scorer = devices.for_queries()
         for table in answers(model):
             result.write(table, titles.joined)
@@ -154,7 +154,7 @@ def _query(job: Job, world: Group, side: str, partners: str) -> queries.Query:
         )
 
     asked = job.users or job.items
-    with world.together():
+    with world.sharing_errors():
         lists = (
             listed(None if asked == "all" else asked, side),
             listed(job.allow, partners),

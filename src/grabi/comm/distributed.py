@@ -14,7 +14,7 @@ import torch.distributed as dist
 
 from grabi.base.errors import LostRank
 from grabi.comm.group import Group, patient_threads
-from grabi.comm.heartbeat import PATIENCE_SECONDS, RollCall, named, watched, within
+from grabi.comm.heartbeat import PATIENCE_SECONDS, Heartbeat, named, watched, within
 
 ALONE = Group()
 _world: Group | None = None
@@ -47,14 +47,14 @@ def _connect(timeout: float, meeting: tuple[str, int, int] | None) -> None:
     else:
         store, rank, size = next(dist.rendezvous("env://", timeout=limit))
         store = dist.PrefixStore(_fresh_prefix(store, rank, size, timeout), store)
-    roll_call = RollCall(store.clone(), rank, size, timeout)
+    heartbeat = Heartbeat(store.clone(), rank, size, timeout)
     # Control data stays on gloo. NCCL connects only if a GPU tensor is ever sent.
     gpus = torch.cuda.is_available() and dist.is_nccl_available()
     backend = "cpu:gloo,cuda:nccl" if gpus else "gloo"
     with patient_threads():
         dist.init_process_group(backend, None, limit, size, rank, store)
-    RollCall.current = roll_call
-    atexit.register(_leave, roll_call)
+    Heartbeat.current = heartbeat
+    atexit.register(_leave, heartbeat)
 
 
 def _fresh_prefix(store: Any, rank: int, size: int, timeout: float) -> str:
@@ -79,8 +79,8 @@ def _fresh_prefix(store: Any, rank: int, size: int, timeout: float) -> str:
     return mine
 
 
-def _leave(roll_call: RollCall) -> None:
-    roll_call.stop()
+def _leave(heartbeat: Heartbeat) -> None:
+    heartbeat.stop()
     if dist.is_initialized():
         dist.destroy_process_group()
 
@@ -95,7 +95,7 @@ def speaking_for_host() -> Iterator[bool]:
     key, patience = f"last word {' '.join(attempt)}", timedelta(seconds=PATIENCE_SECONDS)
 
     def queue() -> tuple[Any, bool]:
-        joined = RollCall.current
+        joined = Heartbeat.current
         store = joined.store if joined else next(dist.rendezvous("env://", timeout=patience))[0]
         return store, store.add(key, 1) == 1
 

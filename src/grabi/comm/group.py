@@ -41,7 +41,7 @@ class Group:
     _splits: dict[int, tuple["Group", "Group"]] = field(default_factory=dict, repr=False)
     _twin: "Group | None" = field(default=None, repr=False)
 
-    def add(self, tensor: Tensor) -> Tensor:
+    def all_reduce(self, tensor: Tensor) -> Tensor:
         """Replace `tensor` with its sum over the ranks. All of them get the same bits.
 
         Each rank sums one piece and hands it round: as many bytes as gloo's ring sends, in two
@@ -63,7 +63,7 @@ class Group:
         self._trade([mine] * self.size, pieces)
         return tensor
 
-    def swap(
+    def all_to_all(
         self, rows: Tensor, sends: Sequence[int], receives: Sequence[int], out: Tensor | None = None
     ) -> Tensor:
         """Send the next `sends[r]` rows to each rank r, and return `receives[r]` rows from each."""
@@ -102,21 +102,21 @@ class Group:
         with watched():
             dist.all_to_all(outputs, inputs, group=self.handle)
 
-    def swap_counts(self, sends: Sequence[int]) -> list[int]:
+    def exchange_counts(self, sends: Sequence[int]) -> list[int]:
         """The `receives` that match every rank's `sends`."""
         ones = [1] * self.size
-        return self.swap(torch.tensor(sends, dtype=torch.int64), ones, ones).tolist()
+        return self.all_to_all(torch.tensor(sends, dtype=torch.int64), ones, ones).tolist()
 
-    def swap_array(
+    def all_to_all_array(
         self, rows: np.ndarray, sends: Sequence[int], receives: Sequence[int]
     ) -> np.ndarray:
-        """`swap` for NumPy. The rows travel as bytes, because gloo lacks several integer types."""
+        """`all_to_all` for NumPy. The rows travel as bytes, because gloo lacks several integer types."""
         if self.size == 1:
             return rows
         out = np.empty((sum(receives), *rows.shape[1:]), rows.dtype)
         width = rows.itemsize * int(np.prod(rows.shape[1:]))
         sent, received = ([width * count for count in counts] for counts in (sends, receives))
-        self.swap(
+        self.all_to_all(
             _as_bytes(np.require(rows, requirements=("C", "W"))), sent, received, _as_bytes(out)
         )
         return out
@@ -136,47 +136,47 @@ class Group:
         self._trade(leaving, [data if rank == sender else data[:0] for rank in range(self.size)])
         return out
 
-    def swap_messages(self, messages: Sequence[Any]) -> list[memoryview]:
+    def all_to_all_bytes(self, messages: Sequence[Any]) -> list[memoryview]:
         """Send one buffer of any length to each rank, and return the one from each."""
         sends = [len(message) for message in messages]
-        receives = self.swap_counts(sends)
+        receives = self.exchange_counts(sends)
         joined = np.frombuffer(bytearray().join(messages), np.uint8)
-        parts = np.split(self.swap_array(joined, sends, receives), np.cumsum(receives)[:-1])
+        parts = np.split(self.all_to_all_array(joined, sends, receives), np.cumsum(receives)[:-1])
         return [part.data for part in parts]
 
-    def pass_on(self, message: Any, sender: int, receiver: int) -> memoryview:
+    def send_between(self, message: Any, sender: int, receiver: int) -> memoryview:
         """`sender`'s buffer on `receiver`, and an empty one elsewhere."""
         sending = self.rank == sender and message is not None
         messages = [message if sending and rank == receiver else b"" for rank in range(self.size)]
-        return self.swap_messages(messages)[sender]
+        return self.all_to_all_bytes(messages)[sender]
 
-    def gather(self, value: Any) -> list[Any]:
+    def all_gather(self, value: Any) -> list[Any]:
         """Every rank's small JSON value, on every rank."""
         if self.size == 1:
             return [value]
-        messages = self.swap_messages([json.dumps(value).encode()] * self.size)
+        messages = self.all_to_all_bytes([json.dumps(value).encode()] * self.size)
         return [json.loads(bytes(message)) for message in messages]
 
-    def first(self, value: Any) -> Any:
+    def from_rank0(self, value: Any) -> Any:
         """Rank 0's small JSON value."""
-        return self.gather(value if self.rank == 0 else None)[0]
+        return self.all_gather(value if self.rank == 0 else None)[0]
 
-    def total(self, values: Any) -> Any:
+    def all_sum(self, values: Any) -> Any:
         """The sum over the ranks of a number or a small array."""
         mine = np.array(values)
         copies = np.stack(
             [mine.astype(np.float64 if mine.dtype.kind == "f" else np.int64)] * self.size
         )
-        array = self.swap_array(copies, [1] * self.size, [1] * self.size).sum(0)
+        array = self.all_to_all_array(copies, [1] * self.size, [1] * self.size).sum(0)
         return array if array.ndim else array.item()
 
     def blocks(self, length: int, size: int) -> list[slice]:
         """`range(length)` in slices of `size`, then empty ones, so that all ranks loop alike."""
-        starts = range(0, max(self.gather(length)), size)
+        starts = range(0, max(self.all_gather(length)), size)
         return [slice(min(start, length), min(start + size, length)) for start in starts]
 
     @contextlib.contextmanager
-    def together(self) -> Iterator[None]:
+    def sharing_errors(self) -> Iterator[None]:
         """Around local work that may fail: if it does on any rank, all raise that one error."""
         if self.size == 1:
             yield
@@ -186,7 +186,7 @@ class Group:
             yield
         except GrabiError as error:
             failure = str(error)
-        failures = self.gather(failure)
+        failures = self.all_gather(failure)
         for rank, message in enumerate(failures):
             if message is not None:
                 raise GrabiError(message if len(set(failures)) == 1 else f"Rank {rank}: {message}")
@@ -226,11 +226,11 @@ class Group:
         """Whether ranks talk over a network. Containers may share a name, but not a namespace."""
         namespace = Path("/proc/self/ns/net")
         mine = f"{socket.gethostname()} {namespace.readlink() if namespace.is_symlink() else ''}"
-        return len(set(self.gather(mine))) > 1
+        return len(set(self.all_gather(mine))) > 1
 
     def on_host(self) -> tuple[int, int]:
         """This rank's place among the ranks on its host, and their number."""
-        hosts = self.gather(socket.gethostname())
+        hosts = self.all_gather(socket.gethostname())
         return hosts[: self.rank].count(hosts[self.rank]), hosts.count(hosts[self.rank])
 
 

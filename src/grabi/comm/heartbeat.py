@@ -15,11 +15,11 @@ BEAT_SECONDS = 0.5
 PATIENCE_SECONDS = 5.0
 
 
-class RollCall:
+class Heartbeat:
     """Each rank keeps saying that it lives, and whether it is waiting for another."""
 
     #: The job's, once its ranks have met.
-    current: ClassVar["RollCall | None"] = None
+    current: ClassVar["Heartbeat | None"] = None
 
     def __init__(self, store: Any, rank: int, size: int, timeout: float) -> None:
         self.store, self.rank, self.size, self.timeout = store, rank, size, timeout
@@ -77,8 +77,8 @@ class RollCall:
 @contextlib.contextmanager
 def watched() -> Iterator[None]:
     """Around a wait for other ranks. If it fails, find out which is to blame."""
-    roll_call = RollCall.current
-    heard = roll_call if threading.current_thread() is threading.main_thread() else None
+    heartbeat = Heartbeat.current
+    heard = heartbeat if threading.current_thread() is threading.main_thread() else None
     if heard:
         heard.waiting = True
     try:
@@ -86,8 +86,8 @@ def watched() -> Iterator[None]:
     except RuntimeError as error:
         if "NCCL" in str(error) or "CUDA" in str(error):  # these name their own cause
             raise RankFailed(f"An exchange between GPUs failed: {error}".strip()) from error
-        if roll_call:
-            raise LostRank(roll_call.verdict()) from error
+        if heartbeat:
+            raise LostRank(heartbeat.verdict()) from error
         raise LostRank(f"Cannot reach the other ranks: {str(error).splitlines()[0]}") from error
     if heard:
         heard.waiting = False

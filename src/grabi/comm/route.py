@@ -17,18 +17,18 @@ class Route:
         if group.size > 1:
             self.order, starts = order_by(destinations, group.size)
             self.sends = np.diff(starts).tolist()
-        self.receives = group.swap_counts(self.sends)
+        self.receives = group.exchange_counts(self.sends)
 
     def send(self, rows: np.ndarray) -> np.ndarray:
         if self.order is None:
             return rows
-        return self.group.swap_array(rows.take(self.order, 0), self.sends, self.receives)
+        return self.group.all_to_all_array(rows.take(self.order, 0), self.sends, self.receives)
 
     def reply(self, answers: np.ndarray) -> np.ndarray:
         """Return one answer for each row that arrived, to where that row came from."""
         if self.order is None:
             return answers
-        returned = self.group.swap_array(answers, self.receives, self.sends)
+        returned = self.group.all_to_all_array(answers, self.receives, self.sends)
         out = np.empty_like(returned)
         out[self.order] = returned
         return out
@@ -37,7 +37,7 @@ class Route:
         """The tables that arrive, one per sender that has rows. Their schemas may differ."""
         if self.order is None:
             return [table] if len(table) else []
-        return swap_tables(self.group, _pieces(table.take(self.order), self.sends))
+        return all_to_all_tables(self.group, _pieces(table.take(self.order), self.sends))
 
     def send_text(self, text: pa.LargeStringArray) -> pa.LargeStringArray:
         return _text_of(self.send_table(pa.table({"text": text})))
@@ -46,14 +46,14 @@ class Route:
         if self.order is None:
             return text
         pieces = _pieces(pa.table({"text": text}), self.receives)
-        return _text_of(swap_tables(self.group, pieces)).take(np.argsort(self.order))
+        return _text_of(all_to_all_tables(self.group, pieces)).take(np.argsort(self.order))
 
 
-def swap_tables(group: Group, tables: list[pa.Table | None]) -> list[pa.Table]:
+def all_to_all_tables(group: Group, tables: list[pa.Table | None]) -> list[pa.Table]:
     """Send one table, or none, to each rank. Returns those that arrive with rows in them."""
     if group.size == 1:
         return [table for table in tables if table]
-    messages = group.swap_messages([_serialized(table) if table else b"" for table in tables])
+    messages = group.all_to_all_bytes([_serialized(table) if table else b"" for table in tables])
     return [pa.ipc.open_stream(pa.py_buffer(message)).read_all() for message in messages if message]
 
 

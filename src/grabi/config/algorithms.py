@@ -109,8 +109,8 @@ class SGD(Algorithm):
 
     def workload(self, users: int, items: int) -> Workload:
         side = SideWork(
-            mirror_rows=2,
-            mirror_numbers=2,
+            exchanged_rows=2,
+            exchanged_numbers=2,
             dots=1,
             syncs=2,
             layer_calls=2,
@@ -150,9 +150,9 @@ class NMF(Algorithm):
 
     def workload(self, users: int, items: int) -> Workload:
         if self.fits_ratings:
-            side = SideWork(mirror_rows=3, syncs=3, layer_calls=1, edge_passes=2, row_passes=6)
+            side = SideWork(exchanged_rows=3, syncs=3, layer_calls=1, edge_passes=2, row_passes=6)
             return Workload(self.dim, side, side, edge_dots=2, edge_memory=2, row_memory=3)
-        side = SideWork(mirror_rows=2, turns=4, syncs=2, layer_calls=2, edge_passes=1)
+        side = SideWork(exchanged_rows=2, turns=4, syncs=2, layer_calls=2, edge_passes=1)
         side = replace(side, row_passes=2 * self.zero_steps, products=1 + self.zero_steps)
         return Workload(self.dim, side, side, grams=2, gram_calls=2, edge_memory=2, row_memory=3)
 
@@ -173,7 +173,7 @@ class SVD(Algorithm):
         # A step's two passes read these blocks twice each: for a Gram matrix, then a product.
         read = (kept + 2) + 3 * (steps - 1) + sum(range(kept + 2, kept + steps + 2))
         large = SideWork(
-            mirror_rows=2 * steps, syncs=2 * steps, edge_passes=steps, row_passes=steps
+            exchanged_rows=2 * steps, syncs=2 * steps, edge_passes=steps, row_passes=steps
         )
         small = replace(
             large,
@@ -212,8 +212,8 @@ ALGORITHMS: dict[str, type[Algorithm]] = {
 def _least_squares(dim: int, steps: int, biases: int, grams: int) -> Workload:
     """A pass for the residual and one per step. The last step sends a number, not a row."""
     items = SideWork(
-        mirror_rows=2 * steps,
-        mirror_numbers=2 * steps * biases + steps + 1,
+        exchanged_rows=2 * steps,
+        exchanged_numbers=2 * steps * biases + steps + 1,
         dots=2 * steps + 1,
         turns=grams * (2 * steps + 3),
         syncs=2 * steps + 2,

@@ -30,7 +30,9 @@ class Dataset:
         """Collective. Sums of hashes of the edges that steer training, whoever holds which."""
         graphs = {"training": self.train, "validation": self.held_out.get("validation")}
         return {
-            name: sum(graph.group.gather(digest(graph.users.keys, graph.items.keys, graph.edges)))
+            name: sum(
+                graph.group.all_gather(digest(graph.users.keys, graph.items.keys, graph.edges))
+            )
             % 2**64
             for name, graph in graphs.items()
             if graph
@@ -66,7 +68,9 @@ def load_dataset(
     require(graph.total_edges, "No edges are left to train on. Lower data.holdout.")
     graph.edges.times = None
 
-    held_out = {name: edges.at_owners() for name, edges in held_out.items() if edges.total_edges}
+    held_out = {
+        name: edges.send_to_owners() for name, edges in held_out.items() if edges.total_edges
+    }
     sizes = {"users": len(graph.users.directory), "items": len(graph.items.directory)}
     counts = {f"{name}_edges": edges.total_edges for name, edges in held_out.items()}
     return Dataset(graph, held_out, {**sizes, "edges": graph.total_edges, **counts, **facts})

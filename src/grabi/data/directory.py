@@ -35,7 +35,7 @@ class Directory:
     id_type: str
 
     def __post_init__(self) -> None:
-        self.starts = np.cumsum([0, *self.group.gather(len(self.ids))])
+        self.starts = np.cumsum([0, *self.group.all_gather(len(self.ids))])
         self.first = int(self.starts[self.group.rank])
         require(len(self) <= MAX_VERTICES, f"A side may have at most {MAX_VERTICES:,} ids.")
 
@@ -55,7 +55,7 @@ class Directory:
             by_text = pc.sort_indices(owned).to_numpy().astype(np.int64)
             order = by_text[np.argsort(keys[by_text], kind="stable")]
         if id_type == UNTYPED:
-            votes = group.gather(types_that_keep(owned))
+            votes = group.all_gather(types_that_keep(owned))
             id_type = next(kind for kind in votes[0] if all(kind in vote for vote in votes))
 
         directory = cls(group, owned.take(order), keys[order], id_type)

@@ -12,7 +12,7 @@ def merge_duplicates(graph: Graph, policy: str) -> int:
     repeats = np.zeros(len(edges), bool)
     np.equal(edges.items[1:], edges.items[:-1], out=repeats[1:])
     repeats[1:] &= edges.users[1:] == edges.users[:-1]
-    count = graph.group.total(np.count_nonzero(repeats))
+    count = graph.group.all_sum(np.count_nonzero(repeats))
     if count and policy == "error":
         raise _refusal(graph, np.flatnonzero(repeats)[:1], count)
     if policy == "sum" and edges.values is None:
@@ -36,7 +36,7 @@ def merge_duplicates(graph: Graph, policy: str) -> int:
             merged = np.maximum.reduceat(values, starts)
         else:
             merged = np.add.reduceat(values, starts) / (lengths if policy == "mean" else 1)
-        with graph.group.together():
+        with graph.group.sharing_errors():
             fits = np.abs(merged) <= np.finfo(np.float32).max
             require(fits.all(), "A sum of duplicates is too large for a 32-bit float.")
         edges.values[kept] = merged
@@ -52,7 +52,7 @@ def _refusal(graph: Graph, example: np.ndarray, count: int) -> GrabiError:
         )
         for side in ("users", "items")
     )
-    pair = next(filter(None, graph.group.gather(user.to_pylist() + item.to_pylist())))
+    pair = next(filter(None, graph.group.all_gather(user.to_pylist() + item.to_pylist())))
     return GrabiError(
         f"{count:,} rows repeat a pair, such as user {pair[0]!r} and item {pair[1]!r}. "
         "Set data.duplicates to mean, sum or latest."

@@ -61,7 +61,7 @@ class Graph:
 
     @cached_property
     def total_edges(self) -> int:
-        return self.group.total(len(self.edges))
+        return self.group.all_sum(len(self.edges))
 
     def side(self, side: str) -> Vertices:
         return self.users if side == "users" else self.items
@@ -109,15 +109,15 @@ class Graph:
         edges.group_by("users", len(self.items))
         return Graph(self.items, self.users, edges)
 
-    def at_owners(self) -> "Graph":
+    def send_to_owners(self) -> "Graph":
         """All of each user's edges on the rank that owns the user."""
-        return self.gathered(self.users.directory.owners(self.users.numbers))
+        return self.send_users(self.users.directory.owners(self.users.numbers))
 
-    def grouped(self) -> "Graph":
+    def gather_users(self) -> "Graph":
         """All of each user's edges on one rank: if known, the one that read the most."""
         if self.edges.origins is None:
-            return self.at_owners()
-        return self.gathered(self.majority(self.group.size))
+            return self.send_to_owners()
+        return self.send_users(self.majority(self.group.size))
 
     def majority(self, parts: int) -> np.ndarray:
         """For each user, which of `parts` equal parts of the input had most of its edges."""
@@ -144,22 +144,24 @@ class Graph:
         firsts = np.flatnonzero(np.diff(codes[order], prepend=-1))
         return codes[order[firsts]], np.add.reduceat(edges[order], firsts)
 
-    def gathered(self, homes: np.ndarray) -> "Graph":
+    def send_users(self, homes: np.ndarray) -> "Graph":
         """Each user's edges on the rank `homes[user]`."""
-        if not self.group.total((homes != self.group.rank).sum()):
+        if not self.group.all_sum((homes != self.group.rank).sum()):
             return self
-        return self.moved(arrays.take(homes.astype(np.int16), self.edges.users))
+        return self.send_edges(arrays.take(homes.astype(np.int16), self.edges.users))
 
-    def moved(self, destinations: np.ndarray, copies: int = 1) -> "Graph":
+    def send_edges(self, destinations: np.ndarray, copies: int = 1) -> "Graph":
         """Each edge on the rank `destinations[edge]`, and on the `copies` − 1 ranks after it."""
-        return Graph.of(self.users.directory, self.items.directory, self.sent(destinations, copies))
+        return Graph.of(
+            self.users.directory, self.items.directory, self.exchange_edges(destinations, copies)
+        )
 
-    def sent(self, destinations: np.ndarray, copies: int = 1) -> Edges:
+    def exchange_edges(self, destinations: np.ndarray, copies: int = 1) -> Edges:
         """The edges that arrive, unsorted and by vertex number. They travel in bounded blocks."""
         group = self.group
         sends = np.diff(arrays.offsets(destinations, group.size))
         sends = np.sum([np.roll(sends, copy) for copy in range(copies)], axis=0)
-        length = sum(group.swap_counts(sends.tolist()))
+        length = sum(group.exchange_counts(sends.tolist()))
         arrived = self.edges.map(lambda column: np.empty(length, column.dtype))
         filled = 0
         for block in group.blocks(len(self.edges), BLOCK_EDGES):

@@ -48,7 +48,7 @@ def _spelled(one: Any) -> str | None:
     return None if one is None else str(one)
 
 
-def complete(ids: Any) -> pa.Array:
+def require_ids(ids: Any) -> pa.Array:
     """`as_column`, for ids of which none may be missing."""
     column = as_column(ids)
     require(not column.is_null(nan_is_null=True).true_count, "An id is missing: it is None or NaN.")

@@ -47,13 +47,13 @@ def read(source: Input, data: Data, world: Group, stay: str | None = None) -> Lo
     graph = number(arrivals, extras, opened.id_types, world, origins=bool(stay))
     if stay:
         graph = (
-            graph.grouped()
+            graph.gather_users()
             if graph.favourite(stay) == "users"
-            else graph.flipped().grouped().flipped()
+            else graph.flipped().gather_users().flipped()
         )
     duplicates = merge_duplicates(graph, data.duplicates)
     graph = Graph(graph.users, graph.items, graph.edges)  # forgets what it knew of the old edges
-    skipped = world.total(opened.skipped)
+    skipped = world.all_sum(opened.skipped)
     rows = graph.total_edges + duplicates + skipped
     require(
         opened.promised in (None, rows),
@@ -65,9 +65,9 @@ def read(source: Input, data: Data, world: Group, stay: str | None = None) -> Lo
 def in_step(batches: Iterator[pa.Table], world: Group) -> Iterator[pa.Table | None]:
     """A batch or None per round, until all ranks have run out. A bad row stops them all."""
     while True:
-        with world.together():
+        with world.sharing_errors():
             batch = next(batches, None)
-        if not world.total(batch is not None):
+        if not world.all_sum(batch is not None):
             return
         yield batch
 

@@ -16,7 +16,7 @@ def core(graph: Graph, least: dict[str, int]) -> Graph:
             for side in sides
         ]
         kept = np.logical_and.reduce(enough)
-        if not graph.group.total((~kept).sum()):
+        if not graph.group.all_sum((~kept).sum()):
             break
         graph = graph.only(kept)
     require(graph.total_edges, "No edges are left after data.min_user and data.min_item.")
@@ -26,12 +26,12 @@ def core(graph: Graph, least: dict[str, int]) -> Graph:
 def hold_out(graph: Graph, rule: str, share: float, salt: np.uint64) -> tuple[Graph, Graph]:
     """The edges that remain, and those held out."""
     if rule == "last":
-        graph = graph.at_owners()
+        graph = graph.send_to_owners()
         held = _last(graph, salt)
     else:
         held = _latest(graph, share) if rule == "time" else graph.draw(salt) < share
     require(
-        rule == "random" or graph.group.total(held.sum()),
+        rule == "random" or graph.group.all_sum(held.sum()),
         f"data.split={rule} holds out nothing: there are too few edges or distinct times.",
     )
     held_out = graph.only(held)
@@ -54,12 +54,14 @@ def _latest(graph: Graph, share: float) -> np.ndarray:
     assert graph.edges.times is not None
     group, times = graph.group, np.sort(graph.edges.times)
     ends = [
-        end for some in group.gather(times[[0, -1]].tolist() if len(times) else []) for end in some
+        end
+        for some in group.all_gather(times[[0, -1]].tolist() if len(times) else [])
+        for end in some
     ]
     early, late = np.nextafter(min(ends), -np.inf), max(ends)
     for _ in range(8):  # 256 moments a round, down to the precision of a float64
         moments = np.linspace(early, late, 257)
-        after = group.total(len(times) - np.searchsorted(times, moments, "right"))
+        after = group.all_sum(len(times) - np.searchsorted(times, moments, "right"))
         first = int(np.argmax(after <= share * graph.total_edges))
         early, late = moments[first - 1], moments[first]
     return graph.edges.times > late

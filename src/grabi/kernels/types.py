@@ -116,11 +116,11 @@ class Descent(NamedTuple):
 
 
 class Descending(NamedTuple):
-    """One side of a batch. The adjacency's first `whole` rows have all their edges here."""
+    """One side of a batch. The adjacency's first `n_whole` rows have all their edges here."""
 
     adjacency: Adjacency
     terms: Terms
-    whole: int
+    n_whole: int
     rows: Factors
     squares: Tensor  # AdaGrad's sums
     degrees: Tensor

@@ -78,7 +78,7 @@ class LocalRanks:
             "PYTHONPATH": os.pathsep.join(sys.path),
         }
         arguments = [f"{self._scratch.name}/store", timeout, *descriptors]
-        self._nursery = subprocess.Popen(
+        self._fork_server = subprocess.Popen(
             [sys.executable, "-P", "-m", "grabi.launch.fork_server", *map(str, arguments)],
             stdin=subprocess.PIPE,
             pass_fds=descriptors,
@@ -95,7 +95,7 @@ class LocalRanks:
 
     @property
     def alive(self) -> bool:
-        return self._nursery.poll() is None
+        return self._fork_server.poll() is None
 
     def run(self, function: Callable[..., Any], *arguments: Any) -> list[Any]:
         """`function(world, *arguments)` on every rank. If any fails, the root cause is raised."""
@@ -107,7 +107,7 @@ class LocalRanks:
 
     def _stop(self) -> None:
         self._stopping = True
-        self._nursery.terminate()
+        self._fork_server.terminate()
 
     def _collect(self) -> list[Any]:
         replies: dict[int, Any] = {}
@@ -130,9 +130,9 @@ class LocalRanks:
         raise min(failures, key=lambda failure: type(failure) is LostRank)
 
     def close(self) -> None:
-        assert self._nursery.stdin
-        self._nursery.stdin.close()
-        self._nursery.wait()
+        assert self._fork_server.stdin
+        self._fork_server.stdin.close()
+        self._fork_server.wait()
         for pipe in self._pipes:
             pipe.close()
         self._scratch.cleanup()

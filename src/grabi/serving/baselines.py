@@ -25,7 +25,7 @@ def biases_only(model: Model) -> Model:
     graph = model.pairs.graph
     edges, world = graph.edges, model.world
     assert edges.values is not None
-    mean = world.total(edges.values.sum(dtype=np.float64)) / graph.total_edges
+    mean = world.all_sum(edges.values.sum(dtype=np.float64)) / graph.total_edges
     tables, local = {}, {side: np.zeros(len(graph.side(side))) for side in SIDES}
     for side in ("items", "users") * BIAS_ROUNDS:
         vertices, theirs = graph.side(side), local[other(side)] + mean

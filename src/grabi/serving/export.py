@@ -9,14 +9,14 @@ from grabi.data.edges import SIDES
 from grabi.serving.embedding import to_arrow
 from grabi.serving.model import Model
 from grabi.serving.results import ResultFile
-from grabi.storage.files import Place
+from grabi.storage.files import Location
 
 BLOCK_NUMBERS = 1 << 21
 _SCALE = "export.json"
 
 
 def export(
-    model: Model, place: Place, format_: str, fold_biases: bool, spreadsheet_safe: bool
+    model: Model, location: Location, format_: str, fold_biases: bool, spreadsheet_safe: bool
 ) -> None:
     """A prediction is mean + user bias + item bias + x·y. With `fold_biases` it is x·y alone."""
     scale, alone = model.scale, Group()
@@ -35,27 +35,29 @@ def export(
 
         if format_ in ("npy", "all"):
             plain = ids.to_numpy(zero_copy_only=False)
-            _save(place / f"{side}.npy", vectors)
-            _save(place / f"{side}_id.npy", plain.astype(str) if plain.dtype == object else plain)
+            _save(location / f"{side}.npy", vectors)
+            _save(
+                location / f"{side}_id.npy", plain.astype(str) if plain.dtype == object else plain
+            )
             for name, array in extras.items():
-                _save(place / f"{side}_{name}.npy", array)
+                _save(location / f"{side}_{name}.npy", array)
         for kind in ("parquet", "tsv") if format_ == "all" else {format_} - {"npy"}:
-            with ResultFile(place / f"{side}.{kind}", True, alone, spreadsheet_safe) as file:
+            with ResultFile(location / f"{side}.{kind}", True, alone, spreadsheet_safe) as file:
                 for block in alone.blocks(len(ids), max(1, BLOCK_NUMBERS // vectors.shape[1])):
                     columns = {name: array[block] for name, array in {"id": ids, **extras}.items()}
                     file.write(pa.table(columns | _vector_columns(vectors[block], kind)))
     mean = 0.0 if fold_biases else scale.mean
-    (place / _SCALE).write_json({"mean": mean, "low": scale.low, "high": scale.high})
+    (location / _SCALE).write_json({"mean": mean, "low": scale.low, "high": scale.high})
 
 
-def files_in(place: Place) -> list[str]:
+def files_in(location: Location) -> list[str]:
     """What an earlier export may have left there, which must not mix with a new one."""
     endings = ".npy", "_id.npy", "_bias.npy", ".parquet", ".tsv"
-    return [side + end for side in SIDES for end in endings] if (place / _SCALE).exists() else []
+    return [side + end for side in SIDES for end in endings] if (location / _SCALE).exists() else []
 
 
-def _save(place: Place, array: np.ndarray) -> None:
-    with place.create() as stream:
+def _save(location: Location, array: np.ndarray) -> None:
+    with location.create() as stream:
         np.save(stream, array, allow_pickle=False)
 
 

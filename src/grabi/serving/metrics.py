@@ -50,7 +50,7 @@ class Evaluation:
             "cold_edges": ((users == UNKNOWN) | (items == UNKNOWN)).sum(),
             "repeats": repeats,
         }
-        counts = dict(zip(counts, self.world.total(list(counts.values())).tolist(), strict=True))
+        counts = dict(zip(counts, self.world.all_sum(list(counts.values())).tolist(), strict=True))
         if counts["repeats"]:
             notify(
                 self.world,
@@ -80,7 +80,7 @@ class Evaluation:
             raise GrabiError("A model of ratings needs test edges with values, or k= to rank them.")
         predicted = model.predict_numbers(self.users[edges.users], self.items[edges.items])
         errors = predicted.astype(np.float64) - edges.values
-        squared, absolute = self.world.total([np.square(errors).sum(), np.abs(errors).sum()])
+        squared, absolute = self.world.all_sum([np.square(errors).sum(), np.abs(errors).sum()])
         count = self.graph.total_edges
         return {"rmse": math.sqrt(squared / count), "mae": absolute.item() / count}
 
@@ -91,7 +91,7 @@ class Evaluation:
         starts = arrays.offsets(liked.users, len(self.users))
         wanted = Lists(starts, items[np.lexsort((items, liked.users))])
         users = np.flatnonzero(np.diff(starts))
-        count = self.world.total(len(users))
+        count = self.world.all_sum(len(users))
         require(count, "The held-out edges have no positive value to rank.")
 
         sums = np.zeros(4)
@@ -105,8 +105,8 @@ class Evaluation:
             shown[model.items.directory.visit(np.unique(best[best != UNKNOWN]))[1]] = True
 
         values = [
-            *self.world.total(sums) / count,
-            self.world.total(shown.sum()) / len(model.items.directory),
+            *self.world.all_sum(sums) / count,
+            self.world.all_sum(shown.sum()) / len(model.items.directory),
         ]
         names = ("recall", "precision", "ndcg", "map", "coverage")
         return {f"{name}@{k}": float(value) for name, value in zip(names, values, strict=True)}

@@ -9,7 +9,7 @@ import numpy as np
 
 from grabi.base.errors import GrabiError
 from grabi.comm import Group
-from grabi.comm.route import swap_tables
+from grabi.comm.route import all_to_all_tables
 from grabi.config.algorithms import ALGORITHMS, Algorithm
 from grabi.data import ids, ingest
 from grabi.data.directory import UNKNOWN
@@ -21,7 +21,7 @@ from grabi.serving.embedding import Embedding
 from grabi.serving.ranker import Ranker
 from grabi.serving.scale import Scale
 from grabi.serving.seen import Seen
-from grabi.storage.files import Place
+from grabi.storage.files import Location
 from grabi.storage.folder import EdgeRows, FolderReader, FolderWriter, Format
 from grabi.storage.output import SUMMARY
 
@@ -66,11 +66,11 @@ class Model:
 
     def numbers(self, side: str, given: Any) -> np.ndarray:
         """The vertex numbers of ids from Python, or UNKNOWN."""
-        return self.side(side).directory.find_any(ids.complete(given))
+        return self.side(side).directory.find_any(ids.require_ids(given))
 
     @cached_property
     def item_gram(self) -> np.ndarray:
-        return self.world.total(self.items.vectors.T @ self.items.vectors)
+        return self.world.all_sum(self.items.vectors.T @ self.items.vectors)
 
     def predict_numbers(self, users: np.ndarray, items: np.ndarray) -> np.ndarray:
         scores = np.empty(len(users), self.users.vectors.dtype)
@@ -84,16 +84,18 @@ class Model:
             values[(users == UNKNOWN) | (items == UNKNOWN)] = self.scale.cold
         return values
 
-    def whole(self) -> "Model":
+    def gathered(self) -> "Model":
         """All of the model on this rank, so that its methods need no other."""
         if self.world.size == 1:
             return self
         world, alone = self.world, Group()
         users, items = (
-            Embedding.of(swap_tables(world, [side.table()] * world.size), side.schema(), alone)
+            Embedding.of(
+                all_to_all_tables(world, [side.table()] * world.size), side.schema(), alone
+            )
             for side in (self.users, self.items)
         )
-        pairs = swap_tables(world, [EdgeRows(self.pairs.graph)(slice(None))] * world.size)
+        pairs = all_to_all_tables(world, [EdgeRows(self.pairs.graph)(slice(None))] * world.size)
         extras = ["value"] * (self.pairs.graph.edges.values is not None)
         seen = ingest.number(
             pairs, extras, [users.directory.id_type, items.directory.id_type], alone
@@ -102,8 +104,8 @@ class Model:
             self, users=users, items=items, seen=Seen(seen, self.algo.fits_ratings)
         )
 
-    def write(self, place: Place) -> None:
-        folder = FolderWriter(place, self.world)
+    def write(self, location: Location) -> None:
+        folder = FolderWriter(location, self.world)
         for side in SIDES:
             self.side(side).save(folder, side)
         folder.edges("seen", self.pairs.graph)
@@ -117,9 +119,9 @@ class Model:
         folder.finish(MODEL, contents)
 
     @classmethod
-    def read(cls, place: Place, world: Group, seen: bool = True) -> "Model":
+    def read(cls, location: Location, world: Group, seen: bool = True) -> "Model":
         """Without `seen`, the pairs of training are left on disk."""
-        folder = FolderReader(place, MODEL, world)
+        folder = FolderReader(location, MODEL, world)
         manifest = folder.manifest
         try:
             algo = ALGORITHMS[manifest["algo"]](**manifest["options"])
@@ -128,9 +130,11 @@ class Model:
             id_types = [manifest[side]["id_type"] for side in SIDES]
             pairs = folder.edges("seen", manifest["seen"]["has_values"], id_types) if seen else None
         except (KeyError, TypeError, ValueError) as error:
-            raise GrabiError(f"The manifest of {place} is damaged: {error!r}") from None
+            raise GrabiError(f"The manifest of {location} is damaged: {error!r}") from None
         summary = (
-            (place / SUMMARY).read_json() if world.rank == 0 and (place / SUMMARY).exists() else {}
+            (location / SUMMARY).read_json()
+            if world.rank == 0 and (location / SUMMARY).exists()
+            else {}
         )
         return cls(
             algo, scale, users, items, Seen(pairs, algo.fits_ratings) if pairs else None, summary

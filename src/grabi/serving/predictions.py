@@ -22,7 +22,7 @@ def predictions(model: Model, data: Data) -> Iterator[pa.Table | None]:
     """A prediction for each row of `data.path`. Rank 0 reads alone, which keeps their order."""
     assert data.path
     world, batches = model.world, iter(list[pa.Table]())
-    with world.together():
+    with world.sharing_errors():
         if world.rank == 0:
             source = open_source(data.path, replace(data, value="none"), Group())
             require(source.parts, f"{data.path} holds no edges.")

@@ -51,7 +51,7 @@ def recommendations(model: Model, query: Query, history: Graph | None = None) ->
         cold = np.diff(seen.pick(rows).starts) == 0
     else:
         cold = rows == UNKNOWN
-    if count := model.world.total(cold.sum()):
+    if count := model.world.all_sum(cold.sum()):
         fallback = "the biases alone" if ranker.falls_back_on_biases else "popularity"
         notify(
             model.world,
@@ -85,7 +85,7 @@ def neighbours(model: Model, query: Query) -> Iterator[pa.Table]:
         model.scorer, directory, units, np.zeros(len(units), np.float32), _allowed(directory, query)
     )
     ids, rows = _asked(directory, query.ids)
-    if count := model.world.total((rows == UNKNOWN).sum()):
+    if count := model.world.all_sum((rows == UNKNOWN).sum()):
         notify(
             model.world,
             f"The model has not seen {count:,} of the {query.side}, which are left out.",
@@ -118,7 +118,7 @@ def _allowed(directory: Directory, query: Query) -> np.ndarray | None:
     for ids, verdict in ((query.allow, True), (query.deny, False)):
         if ids is not None:
             rows = _asked(directory, ids)[1]
-            if count := directory.group.total((rows == UNKNOWN).sum()):
+            if count := directory.group.all_sum((rows == UNKNOWN).sum()):
                 notify(
                     directory.group,
                     f"{count:,} of the ids in {'allow' if verdict else 'deny'} are unknown.",
@@ -131,7 +131,9 @@ def _allowed(directory: Directory, query: Query) -> np.ndarray | None:
 def _typed(ids: Ids, id_type: str, directory: Directory) -> pa.Array:
     """In the model's type, unless some unknown id would not survive that."""
     return (
-        ids.cast(id_type) if all(directory.group.gather(id_type in types_that_keep(ids))) else ids
+        ids.cast(id_type)
+        if all(directory.group.all_gather(id_type in types_that_keep(ids)))
+        else ids
     )
 
 

@@ -45,7 +45,7 @@ class Ranker:
         """A cold query has a zero vector, which ranks by bias. Failing that, popularity does."""
         best, scores = self.candidates.best(vectors, excluded, k)
         scores = self.model.scale.restored(scores + biases[:, None].astype(np.float32))
-        if not self.falls_back_on_biases and self.model.world.total(cold.sum()):
+        if not self.falls_back_on_biases and self.model.world.all_sum(cold.sum()):
             nothing = np.zeros((cold.sum(), 1), np.float32)
             best[cold], _ = self._popular.best(nothing, excluded.pick(np.flatnonzero(cold)), k)
             scores[cold] = self.model.scale.cold or 0

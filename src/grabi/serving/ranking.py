@@ -41,7 +41,7 @@ class Candidates:
         )
         tables = self.vectors, self.offsets, directory.owned, directory.text_order
         size = max(1, BLOCK_NUMBERS // self.vectors.shape[1])
-        for sender, length in enumerate(world.gather(len(rows))):
+        for sender, length in enumerate(world.all_gather(len(rows))):
             for start in range(0, length, size):
                 block, count = rows[start : start + size], min(size, length - start)
                 shown = (world.broadcast(table[block], count, sender) for table in tables)

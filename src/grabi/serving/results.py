@@ -13,9 +13,9 @@ import pyarrow.parquet as pq
 from grabi.base.errors import require
 from grabi.base.text import printable
 from grabi.comm import Group
-from grabi.comm.route import swap_tables
+from grabi.comm.route import all_to_all_tables
 from grabi.data import ids
-from grabi.storage.files import Place, explained
+from grabi.storage.files import Location, explained
 
 
 class ResultFile(contextlib.ExitStack):
@@ -25,28 +25,32 @@ class ResultFile(contextlib.ExitStack):
     """
 
     def __init__(
-        self, place: Place | None, overwrite: bool, world: Group, spreadsheet_safe: bool = False
+        self,
+        location: Location | None,
+        overwrite: bool,
+        world: Group,
+        spreadsheet_safe: bool = False,
     ) -> None:
         super().__init__()
-        self.place, self.overwrite, self.world = place, overwrite, world
-        self.name, self.spreadsheet_safe = str(place or ""), spreadsheet_safe
+        self.location, self.overwrite, self.world = location, overwrite, world
+        self.name, self.spreadsheet_safe = str(location or ""), spreadsheet_safe
         self._parquet: pq.ParquetWriter | None = None
         self._started = False
 
     def __enter__(self) -> Self:
         self._stream = sys.stdout.buffer
-        with self.world.together():
-            if (place := self.place) and self.world.rank == 0:
-                require(not place.is_folder(), f"{place} is a folder. Give out a file name.")
+        with self.world.sharing_errors():
+            if (location := self.location) and self.world.rank == 0:
+                require(not location.is_folder(), f"{location} is a folder. Give out a file name.")
                 require(
-                    place.is_file() or not place.exists(),
-                    f"{place} is a pipe or a device. Without out, results go to standard output.",
+                    location.is_file() or not location.exists(),
+                    f"{location} is a pipe or a device. Without out, results go to standard output.",
                 )
                 require(
-                    self.overwrite or not place.exists(),
-                    f"{place} exists. Pass overwrite=true to replace it.",
+                    self.overwrite or not location.exists(),
+                    f"{location} exists. Pass overwrite=true to replace it.",
                 )
-                self._stream = self.enter_context(place.create())
+                self._stream = self.enter_context(location.create())
                 if self.name.lower().endswith(".gz"):
                     self._stream = pa.CompressedOutputStream(_KeptOpen(self._stream), "gzip")
                     self.callback(self._stream.close)
@@ -60,11 +64,11 @@ class ResultFile(contextlib.ExitStack):
         for sender in range(world.size):
             sent = [table if world.rank == sender else None] + [None] * (world.size - 1)
             arrived = [table] if sender == world.rank == 0 and table is not None else []
-            arrived += swap_tables(world, sent) if sender else []
-            with world.together(), explained(self.name or "standard output", "write"):
+            arrived += all_to_all_tables(world, sent) if sender else []
+            with world.sharing_errors(), explained(self.name or "standard output", "write"):
                 for rows in arrived:
                     self._append(finish(rows))
-                if not self.place:
+                if not self.location:
                     self._stream.flush()
 
     def write_json(self, value: Any) -> None:
@@ -88,7 +92,7 @@ class ResultFile(contextlib.ExitStack):
             self._stream.write(f"{separator.join(table.column_names)}\n".encode())
         self._started = True
         text = delimited(table, separator, self.spreadsheet_safe)
-        on_screen = not self.place and sys.stdout.isatty()
+        on_screen = not self.location and sys.stdout.isatty()
         self._stream.write(printable(text.to_pybytes().decode()).encode() if on_screen else text)
 
 

@@ -53,7 +53,7 @@ class Seen:
     def lists(self, side: str) -> Lists:
         """The sorted numbers of the neighbours of each vertex that this rank owns."""
         if side not in self._lists:
-            graph = (self.graph if side == "users" else self.graph.flipped()).at_owners()
+            graph = (self.graph if side == "users" else self.graph.flipped()).send_to_owners()
             edges, directory = graph.edges, graph.users.directory
             if not self.zeros_count and edges.values is not None and not edges.values.all():
                 edges = edges[edges.values != 0]

@@ -13,7 +13,7 @@ class Titles:
     """An optional file of items' titles, which rank 0 holds."""
 
     def __init__(self, path: str | None, world: Group) -> None:
-        with world.together():
+        with world.sharing_errors():
             self._table = read_titles(path) if path and world.rank == 0 else None
 
     def joined(self, results: pa.Table) -> pa.Table:

@@ -22,7 +22,7 @@ _HIDDEN = (".", "_")  # Spark's _SUCCESS and .crc files
 
 
 @dataclass(frozen=True)
-class Place:
+class Location:
     """A file or folder. `name` is how the user wrote it."""
 
     system: fs.FileSystem
@@ -30,7 +30,7 @@ class Place:
     name: str
 
     @classmethod
-    def of(cls, name: str | os.PathLike) -> "Place":
+    def of(cls, name: str | os.PathLike) -> "Location":
         if not isinstance(name, str | os.PathLike):
             raise GrabiError(f"Expected a path, not {name!r:.40}.")
         name = os.fspath(name)
@@ -42,8 +42,8 @@ class Place:
             system, path = fs.FileSystem.from_uri(name)
         return cls(system, path.rstrip("/"), public(name))
 
-    def __truediv__(self, child: str) -> "Place":
-        return Place(self.system, f"{self.path}/{child}", f"{self.name.rstrip('/')}/{child}")
+    def __truediv__(self, child: str) -> "Location":
+        return Location(self.system, f"{self.path}/{child}", f"{self.name.rstrip('/')}/{child}")
 
     def __str__(self) -> str:
         return self.name
@@ -53,9 +53,9 @@ class Place:
         return PurePosixPath(self.path).name
 
     @property
-    def parent(self) -> "Place":
+    def parent(self) -> "Location":
         path, name = (os.path.dirname(one.rstrip("/")) for one in (self.path, self.name))  # noqa: PTH120
-        return Place(self.system, path, name or ".")
+        return Location(self.system, path, name or ".")
 
     def _info(self) -> fs.FileInfo:
         with explained(self):
@@ -122,7 +122,7 @@ class Place:
         except ValueError as error:
             raise GrabiError(f"{self} is damaged: {error}") from None
 
-    def move(self, target: "Place") -> None:
+    def move(self, target: "Location") -> None:
         with explained(target, "write"):
             if isinstance(self.system, fs.LocalFileSystem):
                 self.system.create_dir(target.parent.path)
@@ -136,10 +136,12 @@ class Place:
                 self.system.delete_file(self.path)
 
 
-def expand(pattern: str) -> list[Place]:
+def expand(pattern: str) -> list[Location]:
     """The files that a path, a folder or a glob names. There may be none."""
-    place = Place.of(pattern)
-    found = [place] if place.exists() or not _WILDCARD.search(place.path) else _glob(place)
+    location = Location.of(pattern)
+    found = (
+        [location] if location.exists() or not _WILDCARD.search(location.path) else _glob(location)
+    )
     files = []
     for one in found:
         if one.is_folder():
@@ -155,11 +157,11 @@ def is_data(name: str) -> bool:
     return not (any(part.startswith(_HIDDEN) for part in parts) or _PROSE.match(parts[-1]))
 
 
-def _glob(place: Place) -> list[Place]:
-    if not _WILDCARD.search(place.path):
-        return [place] if place.is_folder() else []
-    folders = _glob(place.parent)
-    if place.base == "**":
+def _glob(location: Location) -> list[Location]:
+    if not _WILDCARD.search(location.path):
+        return [location] if location.is_folder() else []
+    folders = _glob(location.parent)
+    if location.base == "**":
         below = ({str(PurePosixPath(n).parent) for n in f.listing()} - {"."} for f in folders)
         return folders + [
             f / n for f, names in zip(folders, below, strict=True) for n in sorted(names)
@@ -169,12 +171,12 @@ def _glob(place: Place) -> list[Place]:
         for folder in folders
         if folder.is_folder()
         for child in folder.children()
-        if fnmatch.fnmatchcase(child, place.base) and not child.startswith(_HIDDEN)
+        if fnmatch.fnmatchcase(child, location.base) and not child.startswith(_HIDDEN)
     ]
 
 
 @contextlib.contextmanager
-def explained(place: object, action: str = "read") -> Iterator[None]:
+def explained(location: object, action: str = "read") -> Iterator[None]:
     """Turn a failure of the disk, the network or a decoder into an error that names the file."""
     try:
         yield
@@ -184,4 +186,4 @@ def explained(place: object, action: str = "read") -> Iterator[None]:
         code = getattr(error, "errno", None)
         reason = os.strerror(code) if code else str(error).strip().splitlines()[0]
         reason = re.sub(r"\S+://\S+", lambda uri: public(uri[0]), reason)
-        raise GrabiError(f"Cannot {action} {place}: {reason}") from None
+        raise GrabiError(f"Cannot {action} {location}: {reason}") from None

@@ -18,7 +18,7 @@ from grabi.data import ingest
 from grabi.data.edges import SIDES
 from grabi.data.graph import Graph
 from grabi.native import threads
-from grabi.storage.files import Place, explained
+from grabi.storage.files import Location, explained
 
 MANIFEST = "manifest.json"
 PART_BYTES = 1 << 24
@@ -37,15 +37,15 @@ def serialized(table: pa.Table) -> memoryview:
     return memoryview(sink.getvalue())
 
 
-def is_shared(place: Place, world: Group) -> bool:
-    """Whether every rank sees what rank 0 writes to `place`."""
+def is_shared(location: Location, world: Group) -> bool:
+    """Whether every rank sees what rank 0 writes to `location`."""
     if world.size == 1:
         return True
-    probe = place / world.first(f".probe-{uuid.uuid4().hex}")
-    with world.together():
+    probe = location / world.from_rank0(f".probe-{uuid.uuid4().hex}")
+    with world.sharing_errors():
         if world.rank == 0:
             probe.write(b"")
-    shared = all(world.gather(probe.exists()))
+    shared = all(world.all_gather(probe.exists()))
     if world.rank == 0:
         probe.remove()
     return shared
@@ -54,9 +54,9 @@ def is_shared(place: Place, world: Group) -> bool:
 class FolderWriter:
     """All methods are collective."""
 
-    def __init__(self, place: Place, world: Group) -> None:
-        self.place, self.world = place, world
-        self.shared = is_shared(place, world)
+    def __init__(self, location: Location, world: Group) -> None:
+        self.location, self.world = location, world
+        self.shared = is_shared(location, world)
         self.parts: dict[str, int] = {}
 
     def table(
@@ -64,7 +64,9 @@ class FolderWriter:
     ) -> None:
         """Write this rank's `length` rows in bounded parts, which `rows` makes without talking."""
         blocks = list(enumerate(self.world.blocks(length, max(1, PART_BYTES // row_bytes))))
-        for first in range(0, len(blocks), at_once := min(4, *self.world.gather(threads.count()))):
+        for first in range(
+            0, len(blocks), at_once := min(4, *self.world.all_gather(threads.count()))
+        ):
             some = blocks[first : first + at_once]
             contents = threads.each(
                 lambda b: serialized(rows(b[1])) if b[1].stop > b[1].start else None, some
@@ -78,12 +80,12 @@ class FolderWriter:
 
     def finish(self, kind: Format, contents: dict[str, Any]) -> None:
         parts = {
-            name: size for some in self.world.gather(self.parts) for name, size in some.items()
+            name: size for some in self.world.all_gather(self.parts) for name, size in some.items()
         }
         manifest = {"format": kind.name, "version": kind.version, **contents}
-        with self.world.together():
+        with self.world.sharing_errors():
             if self.world.rank == 0:
-                (self.place / MANIFEST).write_json(
+                (self.location / MANIFEST).write_json(
                     {**manifest, "parts": dict(sorted(parts.items()))}
                 )
 
@@ -91,14 +93,14 @@ class FolderWriter:
         world = self.world
         if content:
             self.parts[pattern.format(world.rank)] = len(content)
-        with world.together():
+        with world.sharing_errors():
             if content and (self.shared or world.rank == 0):
-                (self.place / pattern.format(world.rank)).write(content)
+                (self.location / pattern.format(world.rank)).write(content)
         for sender in range(1, 1 if self.shared else world.size):
-            arrived = world.pass_on(content, sender, 0)
-            with world.together():
+            arrived = world.send_between(content, sender, 0)
+            with world.sharing_errors():
                 if arrived:
-                    (self.place / pattern.format(sender)).write(arrived)
+                    (self.location / pattern.format(sender)).write(arrived)
 
 
 class EdgeRows:
@@ -122,64 +124,71 @@ class EdgeRows:
 class FolderReader:
     """All methods are collective. Opening checks the version and the size of every part."""
 
-    def __init__(self, place: Place, kind: Format, world: Group) -> None:
-        self.place, self.world = place, world
-        with world.together():
-            manifest = read_manifest(place, kind) if world.rank == 0 else None
-        self.manifest = world.first(manifest)
+    def __init__(self, location: Location, kind: Format, world: Group) -> None:
+        self.location, self.world = location, world
+        with world.sharing_errors():
+            manifest = read_manifest(location, kind) if world.rank == 0 else None
+        self.manifest = world.from_rank0(manifest)
         try:
-            sees = world.rank == 0 or read_manifest(place, kind) == self.manifest
+            sees = world.rank == 0 or read_manifest(location, kind) == self.manifest
         except GrabiError:
             sees = False
-        self.shared = all(world.gather(sees))
+        self.shared = all(world.all_gather(sees))
 
-    def table(self, name: str, whole: bool = False) -> Iterator[pa.Table]:
+    def table(self, name: str, all_parts: bool = False) -> Iterator[pa.Table]:
         """This rank's share of a table's parts, or all of them. It must be read to its end."""
         world = self.world
         parts = [part for part in self.manifest["parts"] if part.startswith(name + "/")]
-        mine = parts if whole else parts[world.rank :: world.size]
+        mine = parts if all_parts else parts[world.rank :: world.size]
         for block in world.blocks(len(mine), 1):
             part = next(iter(mine[block]), None)
             content = None if self.shared else self._relayed(part)
-            with world.together(), explained(self.place / (part or "")):
+            with world.sharing_errors(), explained(self.location / (part or "")):
                 if part:
-                    source = pa.BufferReader(content or (self.place / part).read())
+                    source = pa.BufferReader(content or (self.location / part).read())
                     table = pq.ParquetFile(source, page_checksum_verification=True).read()
             if part:
                 yield table
 
-    def edges(self, name: str, has_values: bool, id_types: list[str], whole: bool = False) -> Graph:
-        return ingest.number(self.table(name, whole), ["value"] * has_values, id_types, self.world)
+    def edges(
+        self, name: str, has_values: bool, id_types: list[str], all_parts: bool = False
+    ) -> Graph:
+        return ingest.number(
+            self.table(name, all_parts), ["value"] * has_values, id_types, self.world
+        )
 
     def _relayed(self, part: str | None) -> memoryview | None:
         world, mine = self.world, None
-        for receiver, wanted in enumerate(world.gather(part)):
+        for receiver, wanted in enumerate(world.all_gather(part)):
             if wanted and receiver:
-                with world.together():
-                    content = (self.place / wanted).read() if world.rank == 0 else None
-                mine = world.pass_on(content, 0, receiver) or mine
+                with world.sharing_errors():
+                    content = (self.location / wanted).read() if world.rank == 0 else None
+                mine = world.send_between(content, 0, receiver) or mine
         return mine
 
 
-def read_manifest(place: Place, kind: Format) -> dict[str, Any]:
+def read_manifest(location: Location, kind: Format) -> dict[str, Any]:
     require(
-        (place / MANIFEST).exists(), f"{place} holds no finished {kind.name}: it has no {MANIFEST}."
+        (location / MANIFEST).exists(),
+        f"{location} holds no finished {kind.name}: it has no {MANIFEST}.",
     )
-    manifest = (place / MANIFEST).read_json()
+    manifest = (location / MANIFEST).read_json()
     found = manifest.get("format") if isinstance(manifest, dict) else None
-    require(found == kind.name, f"{place} holds {found or 'something else'}, not {kind.name}.")
+    require(found == kind.name, f"{location} holds {found or 'something else'}, not {kind.name}.")
     version, parts = manifest.get("version"), manifest.get("parts")
-    require(isinstance(version, int) and isinstance(parts, dict), f"{place / MANIFEST} is damaged.")
+    require(
+        isinstance(version, int) and isinstance(parts, dict), f"{location / MANIFEST} is damaged."
+    )
     require(
         version <= kind.version,
-        f"{place} has format version {version}, and this grabi reads up to {kind.version}. "
+        f"{location} has format version {version}, and this grabi reads up to {kind.version}. "
         "Upgrade grabi.",
     )
-    sizes = place.listing()
+    sizes = location.listing()
     for part, size in parts.items():
-        require(part in sizes, f"{place / part} is missing.")
+        require(part in sizes, f"{location / part} is missing.")
         require(
             sizes[part] == size,
-            f"{place / part} is damaged: it has {sizes[part]} bytes, not {size}.",
+            f"{location / part} is damaged: it has {sizes[part]} bytes, not {size}.",
         )
     return manifest

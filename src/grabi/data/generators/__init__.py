@@ -12,15 +12,15 @@ from grabi.config.options import Synthetic
 from grabi.data.generators import power_law, rmat
 from grabi.data.generators.planted import rated
 from grabi.native import threads
-from grabi.storage.files import Place
+from grabi.storage.files import Location
 from grabi.storage.folder import is_shared, serialized
 
 PART_EDGES = 1 << 21
 
 
-def write_graph(options: Synthetic, seed: int, place: Place, world: Group) -> int:
+def write_graph(options: Synthetic, seed: int, location: Location, world: Group) -> int:
     """Write Parquet parts, the same from any number of ranks, and count their edges."""
-    require(is_shared(place, world), "generate needs a folder that all ranks see.")
+    require(is_shared(location, world), "generate needs a folder that all ranks see.")
     parts: list[Callable[[], tuple[np.ndarray, np.ndarray]]]
     if options.kind == "rmat":
         parts = [
@@ -35,9 +35,9 @@ def write_graph(options: Synthetic, seed: int, place: Place, world: Group) -> in
     def write(number: int) -> int:
         table: pa.Table = rated(*parts[number](), seed)
         if len(table):
-            (place / f"part-{number:05}.parquet").write(serialized(table))
+            (location / f"part-{number:05}.parquet").write(serialized(table))
         return len(table)
 
-    with world.together():
+    with world.sharing_errors():
         edges = sum(threads.each(write, range(world.rank, len(parts), world.size)))
-    return world.total(edges)
+    return world.all_sum(edges)

@@ -16,7 +16,7 @@ from grabi.data.ids import UNTYPED
 from grabi.data.readers.base import Reader
 from grabi.data.readers.formats import readers_of
 from grabi.data.readers.tables import Frame, as_table
-from grabi.storage.files import Place, expand, explained
+from grabi.storage.files import Location, expand, explained
 
 #: A path, or a table that every rank has.
 Input: TypeAlias = str | pa.Table
@@ -45,7 +45,7 @@ class Source:
 def open_source(source: Input, data: Data, world: Group) -> Source:
     name = public(source) if isinstance(source, str) else "the data"
     share = _share_of_files(source, data.local, world) if isinstance(source, str) else []
-    with world.together():
+    with world.sharing_errors():
         if isinstance(source, str):
             parts = [
                 (reader, part, of) for file, part, of in share for reader in readers_of(file, data)
@@ -56,7 +56,9 @@ def open_source(source: Input, data: Data, world: Group) -> Source:
     mine = {
         (r.has_values, r.names, *r.id_types): [r.name, r.description] for r, _, _ in reversed(parts)
     }
-    found = [kind for some in world.gather([[*k, *v] for k, v in mine.items()]) for kind in some]
+    found = [
+        kind for some in world.all_gather([[*k, *v] for k, v in mine.items()]) for kind in some
+    ]
     if not found:
         return Source(name, parts, name, False, [UNTYPED, UNTYPED], None)
     has_values, headers, user_types, item_types, names, descriptions = zip(*found, strict=True)
@@ -73,7 +75,7 @@ def open_source(source: Input, data: Data, world: Group) -> Source:
     for doubt in parts[0][0].doubts if parts else []:
         notify(world, doubt, warning=True)
     promises = [reader.promised for reader, part, _ in parts if part == 0]
-    promised, unsure = world.total([sum(filter(None, promises)), promises.count(None)]).tolist()
+    promised, unsure = world.all_sum([sum(filter(None, promises)), promises.count(None)]).tolist()
     id_types = [kinds[0] if len(set(kinds)) == 1 else UNTYPED for kinds in (user_types, item_types)]
     return Source(
         name,
@@ -90,12 +92,12 @@ def as_input(data: Any) -> Input:
     return os.fspath(data) if isinstance(data, str | os.PathLike) else as_table(data)
 
 
-def _share_of_files(path: str, local: bool, world: Group) -> list[tuple[Place, int, int]]:
+def _share_of_files(path: str, local: bool, world: Group) -> list[tuple[Location, int, int]]:
     """(file, part, parts). The ranks that see the same files share them; others may see none."""
-    with world.together():
+    with world.sharing_errors():
         files = expand(path)
         mine = _fingerprint(files) if files and world.size > 1 else bool(files)
-    views = world.gather(mine)
+    views = world.all_gather(mine)
     seers = [views.index(view) for view in dict.fromkeys(filter(None, views))]
     require(seers, f"No file matches {public(path)}.")
     require(
@@ -115,7 +117,7 @@ def _share_of_files(path: str, local: bool, world: Group) -> list[tuple[Place, i
     return [(files[chosen[rank]], rank - chosen.index(chosen[rank]), chosen.count(chosen[rank]))]
 
 
-def _fingerprint(files: list[Place]) -> str:
+def _fingerprint(files: list[Location]) -> str:
     """Hosts' parts of one log may well agree in names and sizes, so some content counts too."""
     digest = hashlib.sha256(repr([file.base for file in files]).encode())
     for file in (files[0], files[-1]):

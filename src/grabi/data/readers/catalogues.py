@@ -9,22 +9,22 @@ from grabi.base.errors import require
 from grabi.data.readers.columns import meaning
 from grabi.data.readers.dialect import best_separator, split
 from grabi.data.readers.text import TextFile
-from grabi.storage.files import Place
+from grabi.storage.files import Location
 
 
 def read_ids(given: str, role: str) -> pa.LargeStringArray:
     """`given` is a file with an id per line, perhaps in a table, or else ids between commas."""
-    place = Place.of(given)
-    if len(given) > 250 or not place.exists():
+    location = Location.of(given)
+    if len(given) > 250 or not location.exists():
         require(not re.search(r"\.(csv|tsv|txt|gz|dat)$", given, re.I), f"No file matches {given}.")
         return pa.array(given.split(","), pa.large_string())
-    _, column, rows = _table(place, role)
+    _, column, rows = _table(location, role)
     return pa.array([row[column] for row in rows if column < len(row)], pa.large_string())
 
 
 def read_titles(path: str) -> pa.Table:
     """`id` and `title`, from the columns so named or else the first two."""
-    names, column, rows = _table(Place.of(path), "item")
+    names, column, rows = _table(Location.of(path), "item")
     named = [
         n for n, name in enumerate(names) if n != column and re.search("title|name", name, re.I)
     ]
@@ -36,9 +36,9 @@ def read_titles(path: str) -> pa.Table:
     )
 
 
-def _table(place: Place, role: str) -> tuple[list[str], int, list[list[str]]]:
+def _table(location: Location, role: str) -> tuple[list[str], int, list[list[str]]]:
     """The header if there is one, the column of ids, and the rows."""
-    file = TextFile(place)
+    file = TextFile(location)
     separator = best_separator(file.head, spaces=False)
     rows = [row for _, row in split(_lines(file), separator)]
     for index, row in enumerate(rows[:10]):

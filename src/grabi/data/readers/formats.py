@@ -17,16 +17,16 @@ from grabi.data.readers.json_lines import JsonLines
 from grabi.data.readers.lines import Adjacency, Netflix
 from grabi.data.readers.tables import Parquet
 from grabi.data.readers.text import TextFile, text_files
-from grabi.storage.files import Place, explained
+from grabi.storage.files import Location, explained
 
 
-def readers_of(place: Place, data: Data) -> list[Reader]:
+def readers_of(location: Location, data: Data) -> list[Reader]:
     """One for a file, several for an archive, and none where there are no rows."""
-    with explained(place), place.open() as stream:
+    with explained(location), location.open() as stream:
         magic = stream.read(4)
     if data.format == "parquet" or (magic == b"PAR1" and data.format == "auto"):
-        return [Parquet(place, data)]
-    readers = (_text_reader(file, data) for file in text_files(place, data.encoding))
+        return [Parquet(location, data)]
+    readers = (_text_reader(file, data) for file in text_files(location, data.encoding))
     return [reader for reader in readers if reader]
 
 

@@ -12,7 +12,7 @@ from grabi.config.options import Data
 from grabi.data import ids
 from grabi.data.readers import columns
 from grabi.data.readers.base import BATCH_ROWS, Reader
-from grabi.storage.files import Place, explained
+from grabi.storage.files import Location, explained
 
 _SAMPLE_ROWS = 200
 
@@ -44,15 +44,15 @@ class _Typed(Reader):
 class Parquet(_Typed):
     """Its parts are runs of row groups."""
 
-    def __init__(self, place: Place, data: Data) -> None:
-        self.place = place
-        with explained(place), place.open() as stream:
+    def __init__(self, location: Location, data: Data) -> None:
+        self.location = location
+        with explained(location), location.open() as stream:
             file = pq.ParquetFile(stream, pre_buffer=False, buffer_size=1 << 16)
             sample = next(file.iter_batches(_SAMPLE_ROWS), None) or file.schema_arrow.empty_table()
-        super().__init__(place, "Parquet", sample, data)
+        super().__init__(location, "Parquet", sample, data)
 
     def _rows(self, part: int, parts: int) -> Iterator[tuple[int, pa.RecordBatch]]:
-        with explained(self.place), self.place.open() as stream:
+        with explained(self.location), self.location.open() as stream:
             file = pq.ParquetFile(stream, pre_buffer=False, buffer_size=1 << 20)
             names = [file.schema_arrow.names[column] for column in self.roles.values()]
             mine = _share(file.num_row_groups, part, parts)

@@ -13,7 +13,7 @@ from typing import Any
 import pyarrow as pa
 
 from grabi.base.errors import GrabiError, require
-from grabi.storage.files import Place, explained, is_data
+from grabi.storage.files import Location, explained, is_data
 
 BLOCK_BYTES = 1 << 22
 MAX_LINE_BYTES = 1 << 24
@@ -41,10 +41,10 @@ class Block:
 
 class TextFile:
     def __init__(
-        self, place: Place, encoding: str | None = None, member: str | None = None
+        self, location: Location, encoding: str | None = None, member: str | None = None
     ) -> None:
-        """`member` names a file within the zip archive at `place`."""
-        self.place, self.member = place, member
+        """`member` names a file within the zip archive at `location`."""
+        self.location, self.member = location, member
         self.compression: str | None = None
         with self._stream() as stream:
             magic = stream.read(10)
@@ -65,7 +65,7 @@ class TextFile:
         self.quoted = '"' in text
 
     def __str__(self) -> str:
-        return f"{self.place}/{self.member}" if self.member else str(self.place)
+        return f"{self.location}/{self.member}" if self.member else str(self.location)
 
     def blocks(
         self, part: int = 0, parts: int = 1, skip: int = 0, quoted: bool = False
@@ -127,7 +127,7 @@ class TextFile:
 
     def _boundary(self, part: int, parts: int, skip: int) -> int:
         """Where the first line of a part starts."""
-        with explained(self.place), self.place.open() as file:
+        with explained(self.location), self.location.open() as file:
             position = file.size() * part // parts
             if part:
                 position = max(position, self._after_lines(file.read_at(_HEAD_BYTES, 0), skip))
@@ -162,7 +162,7 @@ class TextFile:
     @contextlib.contextmanager
     def _stream(self) -> Iterator[Any]:
         with explained(self), _unpacking(self), contextlib.ExitStack() as stack:
-            stream = stack.enter_context(self.place.open())
+            stream = stack.enter_context(self.location.open())
             if self.member:
                 stream = stack.enter_context(
                     stack.enter_context(zipfile.ZipFile(stream)).open(self.member)
@@ -174,18 +174,18 @@ class TextFile:
             yield stream
 
 
-def text_files(place: Place, encoding: str | None) -> list[TextFile]:
+def text_files(location: Location, encoding: str | None) -> list[TextFile]:
     """The file itself, or the members of a zip archive."""
-    with explained(place), _unpacking(place), place.open() as stream:
+    with explained(location), _unpacking(location), location.open() as stream:
         if stream.read(4) not in (b"PK\x03\x04", b"PK\x05\x06"):
-            return [TextFile(place, encoding)]
+            return [TextFile(location, encoding)]
         names = zipfile.ZipFile(stream).namelist()
     require(
         not {"[Content_Types].xml", "content.xml"} & {*names},
-        f"{place} is a spreadsheet. Save it as CSV.",
+        f"{location} is a spreadsheet. Save it as CSV.",
     )
     return [
-        TextFile(place, encoding, name)
+        TextFile(location, encoding, name)
         for name in sorted(names)
         if not name.endswith("/") and is_data(name)
     ]

@@ -184,9 +184,9 @@ class CpuBackend(ReferenceBackend):
 
     def _stepping(self, side: Descending) -> tuple[tuple, Factors]:
         """A side as the kernels of `descent` take it, and the room for its sums."""
-        adjacency, rest = side.adjacency, len(side.adjacency) - side.whole
+        adjacency, rest = side.adjacency, len(side.adjacency) - side.n_whole
         sums = Factors(self.empty(rest, side.rows.vectors.shape[1]), self.empty(rest))
-        state = *side.rows, side.squares, side.degrees, side.whole
+        state = *side.rows, side.squares, side.degrees, side.n_whole
         return tuple(map(_array, (adjacency.starts, adjacency.vertices, *state, *sums))), sums
 
     def _scratch(self, rows: int, width: int) -> Tensor:

@@ -3,7 +3,7 @@
 import numpy as np
 from numpy import float32, ndarray, uint64
 
-from grabi.kernels.cpu.passes import AHEAD, fetch, foresee, place, upcoming
+from grabi.kernels.cpu.passes import AHEAD, fetch, foresee, upcoming, vertex_of
 from grabi.kernels.types import Descent
 from grabi.native.jit import inline, kernel
 from grabi.native.row_vectors import axpy, clamp, dot, load, prefetch, scale, store, zero
@@ -13,11 +13,11 @@ _AHEAD = AHEAD // 2  # each edge prefetches two rows
 
 @inline
 def _step(side: tuple, rule: Descent, row: int, total: object, bias_total: float32) -> None:
-    """One of the first `whole` rows steps at once. The others leave their sums."""
-    starts, vertices, rows, biases, squares, degrees, whole, sums, bias_sums = side
-    if row >= whole:
-        store(sums, row - whole, total)
-        bias_sums[row - whole] = bias_total
+    """One of the first `n_whole` rows steps at once. The others leave their sums."""
+    starts, vertices, rows, biases, squares, degrees, n_whole, sums, bias_sums = side
+    if row >= n_whole:
+        store(sums, row - n_whole, total)
+        bias_sums[row - n_whole] = bias_total
     else:
         vertex = uint64(vertices[uint64(row)])
         count = float32(starts[uint64(row + 1)] - starts[uint64(row)])
@@ -87,6 +87,6 @@ def over_sums(
     for row in range(first, stop):
         foresee(rows, vertices, row, stop)
         total, bias_total = zero(sums), float32(0)
-        for at in range(place(places, row), len(sums), length):
+        for at in range(vertex_of(places, row), len(sums), length):
             total, bias_total = axpy(1, load(sums, at), total), bias_total + bias_sums[uint64(at)]
         _step(side, rule, row, total, bias_total)

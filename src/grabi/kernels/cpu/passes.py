@@ -53,7 +53,7 @@ def four_terms(terms: ndarray, edge: int) -> object:
 
 
 @inline
-def place(vertices: ndarray, row: int) -> int:
+def vertex_of(vertices: ndarray, row: int) -> int:
     """A row's place in its side's tables. An empty `vertices` means that they are the same."""
     return vertices[uint64(row)] if len(vertices) else row
 
@@ -61,7 +61,7 @@ def place(vertices: ndarray, row: int) -> int:
 @inline
 def foresee(rows: ndarray, vertices: ndarray, row: int, stop: int) -> None:
     """Call a later row into cache. A batch skips about in its tables, so the CPU cannot guess."""
-    prefetch(rows, place(vertices, min(row + _ROWS_AHEAD, stop - 1)))
+    prefetch(rows, vertex_of(vertices, min(row + _ROWS_AHEAD, stop - 1)))
 
 
 @inline
@@ -152,7 +152,7 @@ def edge_dots(
     out: ndarray,
 ) -> None:
     for row in range(first, stop):
-        x = load(rows, place(vertices, row))
+        x = load(rows, vertex_of(vertices, row))
         for edge in range(starts[row], starts[row + 1]):
             out[uint64(edge)] = dot(x, fetch(others, neighbours, edge, AHEAD))
 
@@ -212,7 +212,7 @@ def residuals(
     edges = starts, neighbours, targets, weights, others, other_biases
     for row in range(first, stop):
         foresee(rows, vertices, row, stop)
-        vertex = place(vertices, row)
+        vertex = vertex_of(vertices, row)
         x, bias = load(rows, vertex), biases[vertex] if len(biases) else float32(0)
         if len(sums):
             total, bias_sums[row], costs[row] = residual(edges, row, x, bias, AHEAD)

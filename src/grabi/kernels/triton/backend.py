@@ -115,10 +115,10 @@ class TritonBackend(ReferenceBackend):
         for side, (sums, _) in zip(sides, found, strict=True):
             adjacency, state = side.adjacency, (side.rows, side.squares, side.degrees)
             arguments = adjacency.starts, adjacency.vertices, *state, sums, rule
-            over_rows(descent.step_rows, side.whole, *arguments, **shape)
+            over_rows(descent.step_rows, side.n_whole, *arguments, **shape)
         return (
-            found[0].sums.part(slice(mine.whole, None)),
-            found[1].sums.part(slice(theirs.whole, None)),
+            found[0].sums.part(slice(mine.n_whole, None)),
+            found[1].sums.part(slice(theirs.n_whole, None)),
             found[0].costs.sum(dtype=torch.float64),
         )
 
