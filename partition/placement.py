@@ -5,11 +5,13 @@ from typing import Any
 
 import numpy as np
 
+from grabi.config.cuts import Cut
 from grabi.data.edges import SIDES
 from grabi.data.graph import Graph
 from grabi.data.hashing import GOLDEN, salt, uniform
 from grabi.native import arrays
-from grabi.partition.cuts.base import Cut, Piece
+from grabi.partition import cuts
+from grabi.partition.cuts.base import Piece
 
 
 @dataclass
@@ -53,7 +55,7 @@ def apply_cut(graph: Graph, cut: Cut, shards: int, seed: int) -> Placement:
     if shards > 1:
         favourite = graph.favourite(cut.favourite)
         graph = (graph if favourite == "users" else graph.flipped()).gather_users()
-        assignment = cut.assign(Piece(graph, shards, seed))
+        assignment = cuts.assign(cut, Piece(graph, shards, seed))
         assigned = assignment.shards
         masters[favourite] = assignment.masters
         notes = assignment.notes

@@ -10,14 +10,13 @@ from grabi.data.dataset import Dataset
 from grabi.data.directory import Directory
 from grabi.data.edges import SIDES
 from grabi.data.graph import Graph
+from grabi.data.stored import EdgeRows, read_edges, write_edges
 from grabi.native import arrays
 from grabi.partition.layers import column_slices
 from grabi.partition.placement import Placement, Replicas
 from grabi.partition.shard import Shard
 from grabi.storage.files import Location
-from grabi.storage.folder import EdgeRows, FolderReader, FolderWriter, Format, read_manifest
-
-SHARDS = Format("grabi shards", 1)
+from grabi.storage.folder import SHARDS, FolderReader, FolderWriter
 
 
 def save_shards(
@@ -32,7 +31,7 @@ def save_shards(
         rows = _replica_rows(graph.side(side).directory, replicas)
         _by_shard(folder, side, replicas.shards, placement.shards, 32, rows)
     for name, edges in dataset.held_out.items():
-        folder.edges(name, edges)
+        write_edges(folder, name, edges)
 
     slices = [[columns.start, columns.stop] for columns in column_slices(dim, layers)]
     assignment = [
@@ -54,19 +53,16 @@ def load_shards(folder: FolderReader, layers: int) -> tuple[Dataset, Shard, dict
     """The ranks must number `layers` for each shard."""
     schemas, layout = dict(folder.manifest["graphs"]), folder.manifest["layout"]
     name = _name(folder.world.rank // layers)
-    graph = folder.edges(f"{name}/edges", **schemas.pop("train"), all_parts=True)
+    graph = read_edges(folder, f"{name}/edges", **schemas.pop("train"), all_parts=True)
     masters = {
         side: _master_table(folder, f"{name}/{side}", graph.side(side).directory) for side in SIDES
     }
     held_out = {
-        name: folder.edges(name, **schema).send_to_owners() for name, schema in schemas.items()
+        name: read_edges(folder, name, **schema).send_to_owners()
+        for name, schema in schemas.items()
     }
     shard = Shard(graph, layers, masters)
     return Dataset(shard.distinct_edges(), held_out, folder.manifest["data"]), shard, layout
-
-
-def stored_layout(path: str) -> dict[str, Any]:
-    return read_manifest(Location.of(path), SHARDS)["layout"]
 
 
 def _name(shard: int) -> str:

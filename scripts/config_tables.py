@@ -2,18 +2,18 @@
 
 from grabi.cli.usage import described
 from grabi.config.algorithms import ALGORITHMS
-from grabi.config.jobs import GROUPS, Job
-from grabi.partition.cuts import all_cuts
+from grabi.config.cuts import CUTS
+from grabi.config.keys import GROUPS
 
 
 def tables() -> str:
     sections = {
-        "Top level": described(Job),
+        "Top level": described(),
         **{name: described(kind) for name, kind in GROUPS.items()},
     }
     sections |= {f"algo={name}": described(algo) for name, algo in ALGORITHMS.items()}
-    common = sections["partition"] = described(all_cuts()["bicut"])
-    for name, cut in all_cuts().items():
+    common = sections["partition"] = described(CUTS["bicut"])
+    for name, cut in CUTS.items():
         common += [(key, default, f"`{name}`: {doc}") for key, default, doc in described(cut)[1:]]
     return "".join(
         f"\n## {title}\n\n| Key | Default | Meaning |\n|---|---|---|\n"

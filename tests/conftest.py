@@ -37,7 +37,7 @@ def on_ranks():
 
     def run(ranks, function, *arguments):
         if ranks not in started or not started[ranks].alive:
-            started[ranks] = LocalRanks(ranks, timeout=120)
+            started[ranks] = LocalRanks(ranks, timeout=120, preload="grabi.trainer.run.pipeline")
         return started[ranks].run(function, *arguments)
 
     yield run

@@ -12,8 +12,8 @@ import time
 from pathlib import Path
 
 import grabi
-from grabi import comm
 from grabi.base.errors import LostRank
+from grabi.comm import distributed
 from support import ratings
 
 EDGES = ratings(300, 80)
@@ -25,7 +25,7 @@ def start(rank, trial, out):
     if child := os.fork():
         return child
     try:
-        comm.join(20, (f"{out}.store", rank, 2))
+        distributed.join(20, (f"{out}.store", rank, 2))
         grabi.fit(EDGES, ALGOS[trial % 2], out=out, **KEYS)
     except LostRank as error:
         Path(f"{out}.message").write_text(str(error))

@@ -11,10 +11,11 @@ import torch
 import grabi
 from grabi.base.errors import Stopped
 from grabi.comm import Group
+from grabi.config.data import Data
+from grabi.config.jobs import Train
 from grabi.config.keys import job_of
-from grabi.config.options import Data
 from grabi.data.dataset import read_log
-from grabi.storage.folder import EdgeRows
+from grabi.data.stored import EdgeRows
 from grabi.trainer.run import pipeline
 from grabi.trainer.run.preparation import Preparer
 
@@ -47,7 +48,7 @@ def dense(table):
 
 def by_id(model, side):
     """A side's vectors and biases, in the order of its ids."""
-    embedding = model.side(side)
+    embedding = model._trained.side(side)
     order = np.argsort(embedding.table()["id"].to_numpy())
     return embedding.vectors[order], embedding.biases[order]
 
@@ -55,7 +56,7 @@ def by_id(model, side):
 def scores(model):
     """Every pair's unclipped prediction."""
     (x, b), (y, c) = by_id(model, "users"), by_id(model, "items")
-    return model.scale.restored(x @ y.T + b[:, None] + c)
+    return model._trained.scale.restored(x @ y.T + b[:, None] + c)
 
 
 def rms(differences):
@@ -75,7 +76,7 @@ def stopped_on_rank(world, epoch, edges, keys):
             signal.raise_signal(signal.SIGTERM)
 
     try:
-        pipeline.train(job_of({"holdout": 0, **keys}), Preparer(world, edges), progress)
+        pipeline.train(job_of(Train, {"holdout": 0, **keys}), Preparer(world, edges), progress)
     except Stopped as stop:
         return str(stop)
 

@@ -15,6 +15,7 @@ import pytest
 
 import grabi
 from grabi import GrabiError
+from grabi.config.jobs import Train
 from grabi.config.keys import job_of
 from grabi.native.threads import available_cores
 from support import command, ratings, scores
@@ -130,9 +131,9 @@ def test_a_call_refuses_keys_that_it_would_ignore():
 
 def test_patience_gives_a_split_something_to_hold_out():
     keys = {"test_path": "test.csv", "split": "time"}
-    assert job_of(keys | {"patience": 2}).data.validation == 0.1
+    assert job_of(Train, keys | {"patience": 2}).data.validation == 0.1
     with pytest.raises(GrabiError, match="nothing is held out"):
-        job_of(keys)
+        job_of(Train, keys)
 
 
 def test_a_failed_sweep_shows_no_password(tmp_path):

@@ -7,14 +7,14 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import grabi
-from grabi.config.options import Data
+from grabi.config.cuts import CUTS
+from grabi.config.data import Data
 from grabi.data import ingest
 from grabi.data.generators.planted import log_normal
-from grabi.partition.cuts import all_cuts
+from grabi.data.stored import EdgeRows
 from grabi.partition.cuts.grabi import table_sizes
 from grabi.partition.layers import column_slices, gcd_rule
 from grabi.partition.placement import apply_cut
-from grabi.storage.folder import EdgeRows
 from support import ratings, read, scores
 
 pairs = st.sets(st.tuples(st.integers(0, 30), st.integers(0, 12)), min_size=1, max_size=200)
@@ -27,7 +27,7 @@ def mirrors(users, items, shards):
     )
 
 
-@pytest.mark.parametrize("name", all_cuts())
+@pytest.mark.parametrize("name", CUTS)
 @given(graphs, st.integers(1, 9), st.sampled_from(["auto", "users", "items"]))
 def test_each_edge_gets_one_shard_fixed_by_the_seed(name, graph, shards, favourite):
     first, second = (grabi.cut(*graph, shards, name, favourite=favourite, seed=3) for _ in range(2))
@@ -123,7 +123,7 @@ def test_affinity_moves_only_stray_edges(on_ranks):
 
 def placed(world, edges, name, favourite):
     graph = ingest.read(edges, Data(), world, stay=favourite if name == "affinity" else None).graph
-    placement = apply_cut(graph, all_cuts()[name](favourite=favourite), 5, seed=0)
+    placement = apply_cut(graph, CUTS[name](favourite=favourite), 5, seed=0)
     table = EdgeRows(placement.graph)(slice(None)).append_column("shard", [placement.assigned])
     masters = [
         dict(
@@ -139,7 +139,7 @@ def placed(world, edges, name, favourite):
 
 
 @pytest.mark.parametrize("favourite", ["users", "items"])
-@pytest.mark.parametrize("name", sorted(all_cuts().keys() - {"auto"}))
+@pytest.mark.parametrize("name", sorted(CUTS.keys() - {"auto"}))
 def test_on_several_ranks_edges_land_once_and_the_model_stays(on_ranks, fit, name, favourite):
     edges = ratings()
     tables, masters, statistics = zip(*on_ranks(3, placed, edges, name, favourite), strict=True)

@@ -11,6 +11,7 @@ from grabi import GrabiError
 from grabi.base.errors import RankFailed
 from grabi.comm import Group
 from grabi.comm.heartbeat import watched
+from grabi.config.jobs import Train
 from grabi.config.keys import job_of
 from grabi.kernels.reference import backend as reference
 from grabi.trainer.run import devices
@@ -41,7 +42,7 @@ def pretend(patch, gpus=("a",), free=80e9, available=True):
 
 
 def chosen(facts, world=None, **keys):
-    kernels = Devices(job_of({"algo.dim": 64, **keys}), world or Group()).for_training(facts)
+    kernels = Devices(job_of(Train, {"algo.dim": 64, **keys}), world or Group()).for_training(facts)
     return kernels.name, str(kernels.device)
 
 
@@ -118,7 +119,9 @@ def test_running_out_of_gpu_memory(monkeypatch, caplog):
         return kernels.name
 
     pretend(monkeypatch)
-    auto, cuda = (Devices(job_of({"device": device}), Group()) for device in ("auto", "cuda"))
+    auto, cuda = (
+        Devices(job_of(Train, {"device": device}), Group()) for device in ("auto", "cuda")
+    )
     assert auto.within_memory(train, auto.for_training(LARGE), LARGE) == "numba"
     assert "GPU ran out of memory" in caplog.text
     with pytest.raises(GrabiError, match=r"needs about [\d.]+ GB there.*Use 2 ranks"):

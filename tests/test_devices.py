@@ -17,6 +17,7 @@ from torch.utils._pytree import tree_leaves, tree_map
 
 import grabi
 from grabi import comm
+from grabi.trainer.algorithms.solvers import SOLVERS
 from grabi.trainer.run import devices
 from support import TRITON_DEVICE, command, dense, ratings, scores
 
@@ -156,14 +157,14 @@ class HostWaits(TorchDispatchMode):
 def test_an_epoch_reads_nothing_back_once_it_has_its_schedule(monkeypatch, case):
     pytest.importorskip("triton")
     algo, watches = brief(case), []
-    epoch = algo.solver.epoch
+    epoch = SOLVERS[algo.name].epoch
 
     def watched_epoch(solver, number):
         watches.append(HostWaits())
         with watches[-1]:
             return epoch(solver, number)
 
-    monkeypatch.setattr(algo.solver, "epoch", watched_epoch)
+    monkeypatch.setattr(SOLVERS[algo.name], "epoch", watched_epoch)
     grabi.fit(HUBS, algo, **TRITON)
     assert [bool(watch.waits) for watch in watches] == [True, False]
 
@@ -195,9 +196,9 @@ def test_a_gpu_reaches_the_cpus_metrics(data, name, algo):
 def test_nccl_takes_our_calls_on_one_rank(tmp_path):
     code = f"""
 import torch
-from grabi import comm
+from grabi.comm.distributed import join
 torch.cuda.set_device(0)
-world, rows = comm.join(60, ({str(tmp_path / "store")!r}, 0, 1)), torch.ones(3, device="cuda")
+world, rows = join(60, ({str(tmp_path / "store")!r}, 0, 1)), torch.ones(3, device="cuda")
 world._trade([rows], [rows.clone()])
 torch.cuda.synchronize()
 """

@@ -5,9 +5,9 @@ import pyarrow as pa
 import pytest
 
 import grabi
-from grabi.config.options import Data
+from grabi.config.data import Data
 from grabi.data.dataset import load_dataset
-from grabi.storage.folder import EdgeRows
+from grabi.data.stored import EdgeRows
 from support import dense, ratings, rms
 
 EDGES = ratings(120, 60)

@@ -11,19 +11,21 @@ import pytest
 
 import grabi
 from grabi.comm import Group
+from grabi.config.cuts import CUTS
+from grabi.config.data import Synthetic
+from grabi.config.jobs import Train
 from grabi.config.keys import job_of
-from grabi.config.options import Synthetic
 from grabi.data import generators
 from grabi.data.dataset import load_dataset
 from grabi.data.edges import SIDES
 from grabi.data.generators.planted import NOISE, log_normal
 from grabi.kernels import rates
-from grabi.partition.cuts import all_cuts
 from grabi.partition.planner.cost import price
 from grabi.partition.planner.counts import count
 from grabi.partition.planner.machine import Machine
 from grabi.partition.planner.sample import Sample
 from grabi.storage.files import Location
+from grabi.trainer.algorithms.workloads import workload
 from grabi.trainer.run.layout import make_plan
 from support import command
 
@@ -31,7 +33,7 @@ DENSE, SPARSE = log_normal(2000, 300, 100_000), log_normal(30_000, 30_000, 60_00
 
 
 def plan(edges, ranks=8, **keys):
-    job = job_of({"holdout": 0, **keys})
+    job = job_of(Train, {"holdout": 0, **keys})
     return make_plan(load_dataset(job.data, 0, Group(), edges), job, ranks)
 
 
@@ -89,7 +91,7 @@ def test_split_edges_cost_more_only_where_whole_ones_would_stay_in_cache():
     whole = {side: replace(has, split_edges=0 * has.edges) for side, has in split.items()}
 
     def seconds(algo, counts):
-        return price(algo.workload(2000, 300), counts, 1, machine, 4).seconds
+        return price(workload(algo, 2000, 300), counts, 1, machine, 4).seconds
 
     assert seconds(grabi.ALS(), split) > seconds(grabi.ALS(), whole)
     assert seconds(grabi.SGD(), split) == seconds(grabi.SGD(), whole)
@@ -127,9 +129,7 @@ def test_compare_plans_for_a_thousand_ranks(tmp_path):
     printed = command("compare", *keys, cwd=tmp_path, check=True).stdout
     layouts = json.loads((tmp_path / "priced" / "compare.json").read_text())
     assert {(one["partition"], one["layers"], one["shards"]) for one in layouts} == {
-        (name, layers, 1024 // layers)
-        for name in all_cuts().keys() - {"auto"}
-        for layers in (1, 2, 4)
+        (name, layers, 1024 // layers) for name in CUTS.keys() - {"auto"} for layers in (1, 2, 4)
     }
     assert all(one["seconds"] > 0 and one["predicted_bytes_per_epoch"] > 0 for one in layouts)
     assert f"{layouts[0]['mirrors']:,}" in printed

@@ -11,7 +11,8 @@ from test_contract import CASES
 
 import grabi
 from grabi.serving import queries
-from grabi.serving.model import Model
+from grabi.serving.model import TrainedModel
+from grabi.serving.server import Server
 from grabi.storage.files import Location
 from support import by_id, dense, ratings, rms, scores, table_of
 
@@ -99,19 +100,20 @@ def test_an_unknown_user_gets_the_fallback_flagged(case, caplog):
 
 
 def answers(world, path):
-    model = Model.read(Location.of(path), world)
+    server = Server(TrainedModel.read(Location.of(path), world))
     deny = pa.array(["3"] if world.rank == 0 else [], pa.large_string())
     query = queries.Query("users", None, 12, deny=deny)
     tables = (
-        queries.recommendations(model, query),
-        queries.neighbours(model, replace(query, side="items")),
+        queries.recommendations(server, query),
+        queries.neighbours(server, replace(query, side="items")),
     )
     return [pa.concat_tables(some) for some in tables]
 
 
 def test_ties_fall_by_id_on_any_number_of_ranks(tmp_path, on_ranks):
     model = grabi.fit(EDGES, grabi.SVD(dim=5))
-    model.items.vectors[:] = model.items.vectors[0]
+    vectors = model._trained.items.vectors
+    vectors[:] = vectors[0]
     model.save(tmp_path)
     order = sorted(set(range(60)) - {3}, key=str)
     for ranks in (1, 3):

@@ -11,8 +11,9 @@ import pytest
 import grabi
 from grabi import GrabiError
 from grabi.comm import Group
+from grabi.config.jobs import Partition
 from grabi.config.keys import job_of
-from grabi.trainer.run import pipeline
+from grabi.trainer.run import shards as shard_jobs
 from support import ratings, read, scores
 
 EDGES = ratings()
@@ -20,7 +21,7 @@ SMALL = grabi.ALS(dim=5, epochs=2)
 
 
 def write_shards(world, keys):
-    return pipeline.partition(job_of(keys), world)
+    return shard_jobs.partition(job_of(Partition, keys), world)
 
 
 @pytest.fixture
@@ -52,7 +53,7 @@ def test_a_saved_model_opens_in_grabi_and_in_pandas(tmp_path, fit):
 
 def test_unknown_ids_fall_back_to_the_mean_and_the_known_bias():
     model = grabi.fit(EDGES, SMALL)
-    bias = model.users.table().to_pandas().set_index("id").bias[3]
+    bias = model.vectors("users").to_pandas().set_index("id").bias[3]
     mean = EDGES["rating"].to_numpy().mean()
     assert model.predict(["new", 3], ["new", "new"]) == pytest.approx(
         [mean, mean + model.scale.scale * bias]

@@ -1,20 +1,14 @@
-"""Cuts map each edge to a shard. A new one needs a module here and an entry in conf/partition/."""
+"""Cuts map each edge to a shard. Each module's `assign` is the rule of the cut of its name."""
 
-import functools
 import importlib
-import pkgutil
 
-from grabi.partition.cuts.base import Cut
+from grabi.config.cuts import Cut
+from grabi.partition.cuts.base import Assignment, Piece
+
+_BORROWED_RULES = {"3d": "bicut"}
 
 
-@functools.cache
-def all_cuts() -> dict[str, type[Cut]]:
-    modules = [
-        importlib.import_module(f"{__name__}.{m.name}") for m in pkgutil.iter_modules(__path__)
-    ]
-    return {
-        cut.name: cut
-        for module in modules
-        for cut in vars(module).values()
-        if isinstance(cut, type) and issubclass(cut, Cut) and hasattr(cut, "name")
-    }
+def assign(cut: Cut, piece: Piece) -> Assignment:
+    """Every rank calls this with its own piece."""
+    module = importlib.import_module(f"{__name__}.{_BORROWED_RULES.get(cut.name, cut.name)}")
+    return module.assign(cut, piece)

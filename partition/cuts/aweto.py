@@ -1,25 +1,18 @@
 """Aweto (Chen et al., BiGraph): bicut, and then one greedy move for each u."""
 
-from dataclasses import dataclass
-
 import numpy as np
 
+from grabi.config.cuts import Aweto
 from grabi.native import arrays
 from grabi.native.jit import jit
-from grabi.partition.cuts.base import Assignment, Cut, Piece
+from grabi.partition.cuts.base import Assignment, Piece
 
 
-@dataclass
-class Aweto(Cut):
-    """A u goes to the shard that most of its neighbours hash to, less √load."""
-
-    name = "aweto"
-
-    def assign(self, piece: Piece) -> Assignment:
-        order, workers = arrays.order_by(piece.hash_u, piece.shards)
-        # A worker's u are spread over the ranks, so each rank's loads stand for all of them.
-        weight = piece.graph.group.size
-        return piece.keep_whole(_move(piece.starts, piece.hash_v[piece.v], order, workers, weight))
+def assign(cut: Aweto, piece: Piece) -> Assignment:
+    order, workers = arrays.order_by(piece.hash_u, piece.shards)
+    # A worker's u are spread over the ranks, so each rank's loads stand for all of them.
+    weight = piece.graph.group.size
+    return piece.keep_together(_move(piece.starts, piece.hash_v[piece.v], order, workers, weight))
 
 
 @jit

@@ -1,21 +1,8 @@
 """BiCut (Chen et al., BiGraph), and the 3D partitioner that repeats it in every layer."""
 
-from dataclasses import dataclass
-
-from grabi.partition.cuts.base import Assignment, Cut, Piece
-
-
-@dataclass
-class BiCut(Cut):
-    """Each u goes to h(u) with all its edges, so only V has mirrors."""
-
-    name = "bicut"
-
-    def assign(self, piece: Piece) -> Assignment:
-        return piece.keep_whole(piece.hash_u)
+from grabi.config.cuts import BiCut
+from grabi.partition.cuts.base import Assignment, Piece
 
 
-@dataclass
-class ThreeD(BiCut):
-    name = "3d"
-    layered = True
+def assign(cut: BiCut, piece: Piece) -> Assignment:
+    return piece.keep_together(piece.hash_u)

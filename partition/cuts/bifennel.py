@@ -1,38 +1,30 @@
 """BiFennel: Fennel's greedy stream, for one side of a bipartite graph."""
 
-from dataclasses import dataclass
-
 import numpy as np
 
+from grabi.config.cuts import BiFennel
 from grabi.native.jit import jit
 from grabi.partition.cuts import bitmaps
-from grabi.partition.cuts.base import Assignment, Cut, Piece
+from grabi.partition.cuts.base import Assignment, Piece
 
 ROUNDS = 16  # several ranks stream at once, and share what they have placed this often
 
 
-@dataclass
-class BiFennel(Cut):
-    """u by u, to the shard with replicas of the most neighbours, less √(load + degree)."""
-
-    name = "bifennel"
-    nanoseconds = 60
-
-    def assign(self, piece: Piece) -> Assignment:
-        group, items = piece.graph.group, piece.graph.items
-        held, loads = bitmaps.empty(len(items), piece.shards), np.zeros(piece.shards, np.int64)
-        homes = np.empty(len(piece.degrees), np.int16)
-        route, rows = items.directory.visit(items.numbers)
-        rounds = ROUNDS if group.size > 1 else 1
-        for done in range(rounds):
-            first, stop = (len(homes) * n // rounds for n in (done, done + 1))
-            added = _stream(piece.starts, piece.v, first, stop, held, loads, group.size, homes)
-            if done + 1 < rounds:
-                loads += group.all_sum(added)
-                merged = bitmaps.empty(len(items.directory.ids), piece.shards)
-                np.bitwise_or.at(merged, rows, route.send(held))
-                held = route.reply(merged[rows])
-        return piece.keep_whole(homes)
+def assign(cut: BiFennel, piece: Piece) -> Assignment:
+    group, items = piece.graph.group, piece.graph.items
+    held, loads = bitmaps.empty(len(items), piece.shards), np.zeros(piece.shards, np.int64)
+    homes = np.empty(len(piece.degrees), np.int16)
+    route, rows = items.directory.visit(items.numbers)
+    rounds = ROUNDS if group.size > 1 else 1
+    for done in range(rounds):
+        first, stop = (len(homes) * n // rounds for n in (done, done + 1))
+        added = _stream(piece.starts, piece.v, first, stop, held, loads, group.size, homes)
+        if done + 1 < rounds:
+            loads += group.all_sum(added)
+            merged = bitmaps.empty(len(items.directory.ids), piece.shards)
+            np.bitwise_or.at(merged, rows, route.send(held))
+            held = route.reply(merged[rows])
+    return piece.keep_together(homes)
 
 
 @jit

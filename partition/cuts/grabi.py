@@ -1,34 +1,26 @@
 """GraBi (Sheng et al., ICPP 2020): bounded sub-chunks, dealt by a sequence of hash functions."""
 
 import math
-from dataclasses import dataclass
 
 import numpy as np
 
-from grabi.config.options import option
+from grabi.config.cuts import GraBi
 from grabi.native.jit import jit
-from grabi.partition.cuts.base import Assignment, Cut, Piece
+from grabi.partition.cuts.base import Assignment, Piece
 
 
-@dataclass
-class GraBi(Cut):
-    name = "grabi"
-    layered = True
+def assign(cut: GraBi, piece: Piece) -> Assignment:
+    graph, shards = piece.graph, piece.shards
+    per_vertex = math.ceil(cut.alpha * graph.total_edges / len(graph.users.directory))
+    # Each rank keeps to its own share of the bound, so the ranks need not talk.
+    per_shard = (1 + 1 / shards) * len(piece.u) / shards
+    homes = piece.hash_u
+    assigned = _deal(piece.starts, homes, shards, per_vertex, per_shard)
 
-    alpha: float = option(2.0, "a sub-chunk's most edges, in mean degrees of U", least=0.01)
-
-    def assign(self, piece: Piece) -> Assignment:
-        graph, shards = piece.graph, piece.shards
-        per_vertex = math.ceil(self.alpha * graph.total_edges / len(graph.users.directory))
-        # Each rank keeps to its own share of the bound, so the ranks need not talk.
-        per_shard = (1 + 1 / shards) * len(piece.u) / shards
-        homes = piece.hash_u
-        assigned = _deal(piece.starts, homes, shards, per_vertex, per_shard)
-
-        sizes = table_sizes(piece.u, (assigned - homes[piece.u]) % shards, shards)
-        full, compressed = graph.group.all_sum(sizes).tolist()
-        notes = {"table_words": compressed, "table_saving": 1 - compressed / full}
-        return Assignment(assigned, masters=assigned[piece.starts[:-1]], notes=notes)
+    sizes = table_sizes(piece.u, (assigned - homes[piece.u]) % shards, shards)
+    full, compressed = graph.group.all_sum(sizes).tolist()
+    notes = {"table_words": compressed, "table_saving": 1 - compressed / full}
+    return Assignment(assigned, masters=assigned[piece.starts[:-1]], notes=notes)
 
 
 @jit

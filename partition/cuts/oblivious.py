@@ -1,29 +1,20 @@
 """PowerGraph's greedy cut, in which each worker knows only what it has placed itself."""
 
 import math
-from dataclasses import dataclass
 
 import numpy as np
 
-from grabi.config.options import option
+from grabi.config.cuts import Oblivious
 from grabi.native.jit import jit
 from grabi.partition.cuts import bitmaps
-from grabi.partition.cuts.base import Assignment, Cut, Piece
+from grabi.partition.cuts.base import Assignment, Piece
 
 
-@dataclass
-class Oblivious(Cut):
-    """Edge by edge, to the shard that holds the most of its ends and the least load."""
-
-    name = "oblivious"
-
-    imbalance: float = option(0.05, "a shard's most edges above the mean, as a share", least=0)
-
-    def assign(self, piece: Piece) -> Assignment:
-        # Without a cap, a connected stream of edges would follow the first into one shard.
-        cap = math.ceil((1 + self.imbalance) * len(piece.u) / piece.shards)
-        held = bitmaps.empty(len(piece.graph.items), piece.shards)
-        return Assignment(_stream(piece.u, piece.v, held, piece.hash_u, piece.shards, cap))
+def assign(cut: Oblivious, piece: Piece) -> Assignment:
+    # Without a cap, a connected stream of edges would follow the first into one shard.
+    cap = math.ceil((1 + cut.imbalance) * len(piece.u) / piece.shards)
+    held = bitmaps.empty(len(piece.graph.items), piece.shards)
+    return Assignment(_stream(piece.u, piece.v, held, piece.hash_u, piece.shards, cap))
 
 
 @jit

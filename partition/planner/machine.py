@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 
 from grabi.comm import Group
-from grabi.config.options import Network
+from grabi.config.parts import Network
 from grabi.kernels import rates
 from grabi.kernels.api import Rates
 from grabi.native import threads

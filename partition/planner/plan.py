@@ -6,10 +6,9 @@ from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, NamedTuple
 
+from grabi.config.cuts import CUTS, Cut
 from grabi.data.edges import other
 from grabi.data.graph import Graph
-from grabi.partition.cuts import all_cuts
-from grabi.partition.cuts.base import Cut
 from grabi.partition.placement import Placement, apply_cut
 from grabi.partition.planner.cost import Cost, layer_seconds, price
 from grabi.partition.planner.counts import Counts, count
@@ -140,14 +139,16 @@ class Planner:
         if theirs.overflows > mine.overflows:
             verdict = "would not fit in memory"
         else:
-            verdict = f"would take {theirs.seconds:.3g} s" + " and send more" * (theirs < mine)
+            verdict = f"would take {theirs.seconds:.3g} s"
+            if theirs < mine:
+                verdict += " and send more"
         return (
             f"{reason}, and {mine.seconds:.3g} s with cutting for {epochs} epochs; the next best, "
             f"{rival.cut.name} on {rival.layers} × {rival.shards}, {verdict}"
         )
 
     def _candidates(self, favourite: str, layer_counts: list[int]) -> Iterator[tuple[Cut, int]]:
-        cuts = [all_cuts()[name](favourite=favourite) for name in _SHORTLIST]
+        cuts = [CUTS[name](favourite=favourite) for name in _SHORTLIST]
         if favourite == "auto":
             cuts.append(replace(cuts[-1], favourite=other(self.graph.favourite("auto"))))
         for cut in cuts:

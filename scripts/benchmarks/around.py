@@ -4,6 +4,7 @@ import argparse
 import tempfile
 import time
 from collections.abc import Callable
+from dataclasses import replace
 from statistics import median
 
 import implicit.cpu.als
@@ -17,6 +18,7 @@ from threadpoolctl import threadpool_limits
 
 import grabi
 from grabi.comm import Group
+from grabi.config.jobs import Train
 from grabi.config.keys import job_of
 from grabi.serving.seen import Seen
 from grabi.trainer.run import pipeline
@@ -33,7 +35,7 @@ def race(
 
 def until_the_first_epoch(path: str, threads: int) -> float:
     job = job_of(
-        {"path": path, "holdout": 0, "threads": threads, "algo": grabi.ALS(dim=64, epochs=1)}
+        Train, {"path": path, "holdout": 0, "threads": threads, "algo": grabi.ALS(dim=64, epochs=1)}
     )
     start, began = time.perf_counter(), []
     pipeline.train(
@@ -59,8 +61,9 @@ def recommending(split: Split, threads: int, rounds: int) -> None:
     peer.user_factors, peer.item_factors = x, y
 
     def ours() -> tuple[float, object]:
-        trained.seen = Seen(trained.pairs.graph, zeros_count=False)  # with nothing cached
-        return timed(lambda: trained.recommend(k=10))
+        tables = trained._trained
+        fresh = grabi.Model(replace(tables, seen=Seen(tables.pairs.graph, False)), threads)
+        return timed(lambda: fresh.recommend(k=10))  # with nothing cached
 
     def theirs() -> float:
         return timed(lambda: peer.recommend(users, split.matrix[users], N=10))[0]

@@ -9,8 +9,8 @@ from contenders import timed
 from graphs import edges_of
 
 import grabi
+from grabi.config.cuts import CUTS
 from grabi.native import threads
-from grabi.partition.cuts import all_cuts
 
 SHARDS = 8
 
@@ -46,7 +46,7 @@ def main() -> None:
         sides = [column.to_numpy().astype(np.int64) for column in edges_of(graph).columns[:2]]
         cells = {
             name: f"{mirrors(sides, grabi.cut(*sides, SHARDS, name)):,}"
-            for name in all_cuts()
+            for name in CUTS
             if name not in ("auto", "3d")
         }
         runs = [

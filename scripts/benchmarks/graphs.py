@@ -79,8 +79,9 @@ class Split:
     def vectors(self, model: "grabi.Model") -> list[np.ndarray]:
         """Both sides' vectors, in the rows of `matrix`."""
         sides = [np.zeros((count, model.algo.dim), np.float32) for count in self.matrix.shape]
-        for rows, side in zip(sides, (model.users, model.items), strict=True):
-            rows[side.table()["id"].to_numpy()] = side.vectors
+        for rows, side in zip(sides, map(model.vectors, ("users", "items")), strict=True):
+            flat = side["vector"].combine_chunks().flatten().to_numpy()
+            rows[side["id"].to_numpy()] = flat.reshape(len(side), -1)
         return sides
 
     def misses(self, x: np.ndarray, y: np.ndarray) -> float:

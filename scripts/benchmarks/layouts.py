@@ -37,13 +37,14 @@ def sent_by_this_host() -> int:
 
 def on_each_host(jobs: list[dict[str, Any]]) -> None:
     """Train each job in turn. The interface is read after the first epoch and after the last."""
+    from grabi.config.jobs import Train
     from grabi.config.keys import job_of
     from grabi.launch.local import this_world
     from grabi.trainer.run import pipeline
     from grabi.trainer.run.preparation import Preparer
 
     for keys in jobs:
-        job, readings = job_of(keys | {"holdout": 0}), []
+        job, readings = job_of(Train, keys | {"holdout": 0}), []
         world = this_world(job)
 
         def read_interface(*_: object) -> None:

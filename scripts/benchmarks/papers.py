@@ -17,8 +17,9 @@ from graphs import edges_of
 from matplotlib.ticker import LogLocator
 
 from grabi.comm import Group
+from grabi.config.data import Data, Synthetic
+from grabi.config.jobs import Train
 from grabi.config.keys import job_of
-from grabi.config.options import Data, Synthetic
 from grabi.data.dataset import Dataset, load_dataset
 from grabi.data.generators import write_graph
 from grabi.launch.local import LocalRanks
@@ -42,7 +43,7 @@ def dataset_of(edges: pa.Table) -> Dataset:
 
 def layout(dataset: Dataset, cut: str, algo: str = "als", ranks: int = 8, **keys: Any) -> dict:
     """As the papers run it: D = 20, and no whole vertices."""
-    job = job_of({"algo": algo, "algo.dim": 20, "partition": cut, "whole": "off", **keys})
+    job = job_of(Train, {"algo": algo, "algo.dim": 20, "partition": cut, "whole": "off", **keys})
     plan = make_plan(dataset, job, ranks)
     return plan.layout(plan.placement)
 
@@ -52,7 +53,7 @@ def sent(*arguments: Any, **keys: Any) -> float:
 
 
 def cut_seconds(dataset: Dataset, cut: str) -> float:
-    job = job_of({"partition": cut})
+    job = job_of(Train, {"partition": cut})
     shards = 2 if job.partition.layered else 8
     return median(
         timed(lambda: apply_cut(dataset.train, job.partition, shards, 0))[0] for _ in range(3)
@@ -62,11 +63,12 @@ def cut_seconds(dataset: Dataset, cut: str) -> float:
 def loading_bytes(world: Group, edges: pa.Table, cut: str) -> int:
     """Counted, up to the point where each rank has its shard."""
     from grabi.trainer.run.costs import Stopwatch
+    from grabi.trainer.run.devices import Devices
     from grabi.trainer.run.preparation import Preparer
 
     before = world.meter.bytes
-    job = job_of({"partition": cut, "whole": "off", "holdout": 0})
-    Preparer(world, edges).prepare(job, Stopwatch("read", "partition"))
+    job = job_of(Train, {"partition": cut, "whole": "off", "holdout": 0})
+    Preparer(world, edges).prepare(job, Devices(job, world), Stopwatch("read", "partition"))
     return world.meter.bytes - before
 
 

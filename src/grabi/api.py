@@ -1,4 +1,4 @@
-"""The Python API."""
+"""The Python API. The trainer, and torch with it, is imported only by the calls that need it."""
 
 import os
 import tempfile
@@ -9,26 +9,23 @@ from typing import Any
 import numpy as np
 
 from grabi.base.errors import require
-from grabi.comm import Group
-from grabi.config.jobs import Job
-from grabi.config.keys import job_of
+from grabi.comm import ALONE, Group
+from grabi.config.cuts import MAX_SHARDS
+from grabi.config.jobs import CutCall, LoadCall, Train
+from grabi.config.keys import job_of, names_of
 from grabi.data.dataset import load_dataset
 from grabi.data.readers import Input, as_input
 from grabi.data.readers.tables import as_table
-from grabi.launch.local import LocalRanks, ranks_to_start, this_world
+from grabi.launch.world import ranks_to_start, this_world, working
 from grabi.model import Model
 from grabi.native import arrays
-from grabi.partition.cuts.base import MAX_SHARDS
-from grabi.partition.placement import apply_cut
-from grabi.scopes import check_call
+from grabi.native.threads import available_cores, limit
+from grabi.scorers import scorer_for
+from grabi.serving.model import TrainedModel
 from grabi.storage.files import Location
-from grabi.trainer.run import pipeline
-from grabi.trainer.run.devices import Devices
-from grabi.trainer.run.layout import make_plan, staying_side
-from grabi.trainer.run.preparation import Preparer
-from grabi.trainer.run.runtime import computing
 
 __all__ = ["Model", "cut", "fit", "load"]
+_TRAINER = "grabi.trainer.run.pipeline"
 
 
 def fit(data: Any = None, algo: Any = "auto", *, test: Any = None, **keys: Any) -> Model:
@@ -40,8 +37,8 @@ def fit(data: Any = None, algo: Any = "auto", *, test: Any = None, **keys: Any) 
     """
     inputs = [None if given is None else as_input(given) for given in (data, test)]
     paths = dict(zip(("path", "test_path"), inputs, strict=True))
-    job = job_of({"algo": algo, **{k: v for k, v in paths.items() if isinstance(v, str)}, **keys})
-    check_call("fit", job)
+    given = {key: path for key, path in paths.items() if isinstance(path, str)}
+    job = job_of(Train, {"algo": algo, **given, **keys}, "fit()")
     require(data is not None or job.data.path or job.data.shards, "There is no data to fit.")
     require(data is None or not job.data.shards, "Give either data or shards, not both.")
     require(
@@ -51,40 +48,52 @@ def fit(data: Any = None, algo: Any = "auto", *, test: Any = None, **keys: Any) 
     if job.data.holdout is None and job.data.split == "random" and not job.data.shards:
         job.data.holdout = 0.0
 
-    if ranks := ranks_to_start(job):
-        with tempfile.TemporaryDirectory() as scratch, LocalRanks(ranks, job.timeout) as local:
-            job = replace(
-                job,
-                out=job.out or str(Path(scratch) / "model"),
-                report=job.report and bool(job.out),
-            )
-            local.run(_train, job, *inputs)
-            return load(str(job.out))
-    return Model.presenting(pipeline.train(job, Preparer(this_world(job), inputs[0], inputs[1])))
+    threads = None if isinstance(job.threads, str) else job.threads
+    ranks = ranks_to_start(job)
+    if not ranks:
+        return Model(_train(this_world(job), job, *inputs), threads)
+
+    from grabi.launch.local import LocalRanks
+
+    with (
+        tempfile.TemporaryDirectory() as scratch,
+        LocalRanks(ranks, job.timeout, _TRAINER) as local,
+    ):
+        job = replace(
+            job, out=job.out or str(Path(scratch) / "model"), report=job.report and bool(job.out)
+        )
+        local.run(_train_and_save, job, *inputs)
+        return load(str(job.out), threads=threads)
 
 
-def load(path: str | os.PathLike, *, device: str = "cpu") -> Model:
-    """Open a model that `grabi train` or `Model.save` wrote. It answers on `device`."""
-    model = Model.presenting(Model.read(Location.of(path), Group()))
-    model.scorer = Devices(job_of({"device": device}), Group()).for_queries()
-    return model
+def load(path: str | os.PathLike, threads: int | None = None, *, device: str = "cpu") -> Model:
+    """Open a model that `grabi train` or `Model.save` wrote.
+
+    Its queries run on `device`, and use at most `threads` threads each.
+    """
+    call = job_of(LoadCall, {"threads": "auto" if threads is None else threads, "device": device})
+    count = available_cores() if isinstance(call.threads, str) else call.threads
+    with limit(count):
+        return Model(TrainedModel.read(Location.of(path), ALONE), count, scorer_for(call, ALONE))
 
 
 def cut(users: Any, items: Any, shards: int, partition: Any = "auto", **keys: Any) -> np.ndarray:
     """The shard of each edge (users[i], items[i]). The cut's options may drop `partition.`."""
+    from grabi.partition.placement import apply_cut
+    from grabi.trainer.run.layout import make_plan, staying_side
+
     require(
         isinstance(shards, int | np.integer) and 1 <= shards <= MAX_SHARDS,
         f"shards must be from 1 to {MAX_SHARDS}.",
     )
-    own = vars(job_of({"partition": partition}).partition)
+    own = names_of(job_of(CutCall, {"partition": partition}).partition)
     keys = {f"partition.{key}" if key in own else key: value for key, value in keys.items()}
-    job = job_of({"partition": partition, "layers": 1, **keys})
+    job = job_of(CutCall, {"partition": partition, "layers": 1, **keys}, "cut()")
     require(job.layers == 1, "layers cannot act here: all layers share one cut.")
-    check_call("cut", job)
-    table, world = as_table({"user": users, "item": items}), Group()
+    table, world = as_table({"user": users, "item": items}), ALONE
     if not len(table):
         return np.empty(0, np.int32)
-    with computing(job, world):
+    with working(job, world):
         dataset = load_dataset(
             replace(job.data, holdout=0), job.seed, world, table, stay=staying_side(job)
         )
@@ -99,5 +108,13 @@ def cut(users: Any, items: Any, shards: int, partition: Any = "auto", **keys: An
         return arrays.take(placement.assigned, edges).astype(np.int32)
 
 
-def _train(world: Group, job: Job, edges: Input | None, test: Input | None) -> None:
-    pipeline.train(job, Preparer(world, edges, test))
+def _train(world: Group, job: Train, edges: Input | None, test: Input | None) -> TrainedModel:
+    from grabi.trainer.run.pipeline import train
+    from grabi.trainer.run.preparation import Preparer
+
+    return train(job, Preparer(world, edges, test))
+
+
+def _train_and_save(world: Group, job: Train, edges: Input | None, test: Input | None) -> None:
+    """The model comes back through `job.out`, because each rank has only a share of it."""
+    _train(world, job, edges, test)

@@ -1,6 +1,8 @@
 """The model as the Python API presents it."""
 
 import os
+from collections.abc import Iterator
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -9,39 +11,68 @@ import pyarrow.compute as pc
 
 from grabi.base.errors import require
 from grabi.base.notices import notify
+from grabi.comm import ALONE
+from grabi.config.algorithms import Algorithm
+from grabi.config.data import Data
+from grabi.config.jobs import EdgesCall
 from grabi.config.keys import job_of
 from grabi.data import ids
 from grabi.data.dataset import read_log
 from grabi.data.directory import UNKNOWN
 from grabi.data.readers import as_input
-from grabi.scopes import check_call
-from grabi.serving import model as core
+from grabi.kernels.api import Scorer
+from grabi.kernels.cpu.scorer import CpuScorer
+from grabi.native.threads import available_cores, limit
 from grabi.serving import queries
+from grabi.serving.history import History
 from grabi.serving.metrics import Evaluation
-from grabi.serving.predictions import UNSEEN_PAIRS
+from grabi.serving.model import TrainedModel
+from grabi.serving.predictions import UNSEEN_PAIRS, numbers_of
+from grabi.serving.server import Server
 from grabi.storage.files import Location
 from grabi.storage.output import SUMMARY, Output
 
+_DEFAULT_READING = Data()
 
-class Model(core.Model):
-    """A trained model. Ids go in and come out as your own, and 196 is the same id as "196".
 
-    `algo` holds its options, and `summary` what summary.json says about its run.
+class Model:
+    """A trained model, from `grabi.fit` or `grabi.load`. Threads and forked processes may share it.
+
+    Ids go in and come out as your own, and 196 is the same id as "196".
     """
+
+    def __init__(
+        self, trained: TrainedModel, threads: int | None = None, scorer: Scorer | None = None
+    ) -> None:
+        self._trained = trained.gathered()
+        self._server = Server(self._trained, scorer or CpuScorer())
+        self._threads = threads or available_cores()
+        #: The options that it was trained with.
+        self.algo: Algorithm = trained.algo
+        #: What summary.json says about its run.
+        self.summary: dict[str, Any] = trained.summary
+
+    def __repr__(self) -> str:
+        return repr(self._trained)
+
+    def __reduce__(self) -> tuple:
+        """A copy makes its own tiles, for the CPU that it finds itself on."""
+        return Model, (replace(self._trained, summary=self.summary), self._threads)
 
     def predict(self, users: Any, items: Any) -> np.ndarray:
         """The value of each (user, item) pair. One id on either side goes with all on the other.
 
         An id that was not in training adds nothing, which leaves the mean and the known bias.
         """
-        u, v = self.numbers("users", users), self.numbers("items", items)
-        require(
-            len(u) == len(v) or 1 in (len(u), len(v)),
-            f"Cannot pair {len(u)} users with {len(v)} items.",
-        )
-        if unknown := int(((u == UNKNOWN) | (v == UNKNOWN)).sum()):
-            notify(self.world, UNSEEN_PAIRS.format(unknown), warning=True)
-        return self.predict_numbers(*np.broadcast_arrays(u, v))
+        with limit(self._threads):
+            u, v = numbers_of(self._trained, users, items)
+            require(
+                len(u) == len(v) or 1 in (len(u), len(v)),
+                f"Cannot pair {len(u)} users with {len(v)} items.",
+            )
+            if unknown := int(((u == UNKNOWN) | (v == UNKNOWN)).sum()):
+                notify(ALONE, UNSEEN_PAIRS.format(unknown), warning=True)
+            return self._server.predict(*np.broadcast_arrays(u, v))
 
     def recommend(
         self,
@@ -65,11 +96,11 @@ class Model(core.Model):
             history is not None or not keys, f"{next(iter(keys), '')} can act only on a history."
         )
         query = _query("users", users, k, allow, deny, keep_seen, flag_fallback)
-        graph = None
-        if history is not None:
-            check_call("recommend", job := job_of(keys))
-            graph = read_log(as_input(history), job.data, self.world, may_be_empty=True).graph
-        return pa.concat_tables(queries.recommendations(self, query, graph))
+        with limit(self._threads):
+            if history is not None:
+                data = job_of(EdgesCall, keys, "recommend()").data if keys else _DEFAULT_READING
+                history = History.read(as_input(history), data, self._trained.items.directory)
+            return _joined(queries.recommendations(self._server, query, history))
 
     def recommend_users(
         self,
@@ -81,45 +112,55 @@ class Model(core.Model):
         keep_seen: bool = False,
     ) -> pa.Table:
         """`item`, `user`, `rank` and `score` of the best k users for `items`, or for all items."""
-        return pa.concat_tables(
-            queries.recommendations(self, _query("items", items, k, allow, deny, keep_seen))
-        )
+        with limit(self._threads):
+            return _joined(
+                queries.recommendations(
+                    self._server, _query("items", items, k, allow, deny, keep_seen)
+                )
+            )
 
     def similar(
         self, items: Any = None, k: int = 10, *, allow: Any = None, deny: Any = None
     ) -> pa.Table:
         """`item`, `similar`, `rank` and `score` of the k items with the highest cosine."""
-        return pa.concat_tables(queries.neighbours(self, _query("items", items, k, allow, deny)))
+        with limit(self._threads):
+            return _joined(queries.neighbours(self._server, _query("items", items, k, allow, deny)))
 
     def similar_users(
         self, users: Any = None, k: int = 10, *, allow: Any = None, deny: Any = None
     ) -> pa.Table:
         """`user`, `similar`, `rank` and `score` of the k users with the highest cosine."""
-        return pa.concat_tables(queries.neighbours(self, _query("users", users, k, allow, deny)))
+        with limit(self._threads):
+            return _joined(queries.neighbours(self._server, _query("users", users, k, allow, deny)))
 
     def evaluate(self, test: Any, k: int | None = None, **keys: Any) -> dict[str, Any]:
         """`metrics` on some edges, the `baseline`'s, and counts of the cold ones under `test`."""
-        check_call("evaluate", job := job_of({"k": k, **keys}))
-        graph = read_log(as_input(test), job.data, self.world).graph
-        return Evaluation(self, graph, job.k).assess(self, may_repeat=True)
+        call = job_of(EdgesCall, {"k": k, **keys}, "evaluate()")
+        with limit(self._threads):
+            graph = read_log(as_input(test), call.data, ALONE).graph
+            evaluation = Evaluation(self._trained, graph, call.k, self._server.scorer)
+            return evaluation.assess(self._trained, may_repeat=True)
 
     def vectors(self, side: str) -> pa.Table:
         """`id`, `degree`, `bias` and `vector` of all "users" or "items", as a model stores them."""
         require(side in ("users", "items"), f"side must be 'users' or 'items', not {side!r}.")
-        table = self.side(side).table()
+        table = self._trained.side(side).table()
         return table.take(pc.sort_indices(table["id"]))
 
     def save(self, path: str | os.PathLike, overwrite: bool = False) -> None:
         """Write the model as a folder that `grabi.load` opens."""
-        with Output(Location.of(path), overwrite, self.world).writing() as location:
-            self.write(location)
+        with (
+            limit(self._threads),
+            Output(Location.of(path), overwrite, ALONE).writing() as location,
+        ):
+            self._trained.write(location)
             if self.summary:
                 (location / SUMMARY).write_json(self.summary)
 
-    @classmethod
-    def presenting(cls, model: core.Model) -> "Model":
-        whole = model.gathered()
-        return cls(whole.algo, whole.scale, whole.users, whole.items, whole.seen, whole.summary)
+
+def _joined(tables: Iterator[pa.Table]) -> pa.Table:
+    first, *rest = tables
+    return pa.concat_tables([first, *rest]) if rest else first
 
 
 def _query(side: str, asked: Any, k: int, allow: Any, deny: Any, *flags: bool) -> queries.Query:

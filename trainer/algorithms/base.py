@@ -8,7 +8,7 @@ from torch import Tensor
 
 from grabi.data.hashing import salt
 from grabi.kernels.api import Cost
-from grabi.kernels.types import Factors, LeastSquares
+from grabi.kernels.types import Factors
 from grabi.serving.scale import Scale
 from grabi.trainer.grid import Grid, Rows, Side
 
@@ -46,21 +46,12 @@ class Solver(ABC):
         for table, earlier in zip(self.factors[side.name].tensors, (vectors, biases), strict=False):
             table[known] = earlier[known]
 
-    @staticmethod
-    @abstractmethod
-    def problem(options: Any, scale: Scale, values: Tensor, degrees: Tensor) -> LeastSquares:
-        """What a vector minimizes while the other side is fixed. A Gram term is added for zeros."""
-
     def report(self) -> dict[str, Any]:
         """More fields for summary.json, once training has ended."""
         return {}
 
     def random_vectors(self, side: Side, low: float, high: float) -> Tensor:
         return side.random_rows(salt(self.seed, f"initial {side.name}"), low, high)
-
-    def pairs(self) -> list[tuple[Side, Side]]:
-        """Each side with the other, in the order in which they take turns."""
-        return [(self.grid.users, self.grid.items), (self.grid.items, self.grid.users)]
 
 
 def ratings_scale(grid: Grid, centred: bool = True) -> Scale:

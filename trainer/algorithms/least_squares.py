@@ -3,22 +3,24 @@
 import torch
 from torch import Tensor
 
-from grabi.kernels.api import Cost
-from grabi.kernels.types import Factors, LeastSquares, Terms, settled
+from grabi.config.algorithms import Algorithm
+from grabi.kernels.api import Cost, settled
+from grabi.kernels.types import Factors, LeastSquares, Terms
+from grabi.serving.objective import edge_terms
+from grabi.serving.scale import Scale
 from grabi.trainer.algorithms.base import constant
 from grabi.trainer.grid import Rows, Side
 
 
+def problem_of(algo: Algorithm, scale: Scale, values: Tensor, degrees: Tensor) -> LeastSquares:
+    """What each vector of a side minimizes over its edges, while the other side is fixed."""
+    terms = Terms(*edge_terms(algo, scale, values, torch))
+    return LeastSquares(terms, algo.penalty(degrees), getattr(algo, "bias_reg", 0.0))
+
+
 def half_step(side: Side, problem: LeastSquares, x: Factors, y: Factors, steps: int) -> Cost:
     """Improve every row of `x`, and return this rank's share of the cost that they reach."""
-    whole = side.solve_whole(problem, x, y, steps)
-    cost: Cost = 0.0
-    if side.unfused:
-        rest, rows, edges = side.unfused
-        cost += conjugate_gradients(rest, problem.part(rows, edges), x.part(rows), y, steps)
-    cost += whole()
-    side.refresh(*x.tensors)
-    return cost
+    return side.solve(problem, x, y, steps, general=conjugate_gradients)
 
 
 def conjugate_gradients(
@@ -28,23 +30,23 @@ def conjugate_gradients(
     # Along a direction the targets and the other side's biases drop out.
     slope, fixed = Terms(constant(0, x.vectors), problem.terms.weights), Factors(y.vectors)
 
-    masters = slice(rows.n_owned)
+    owned = slice(rows.n_owned)
 
     residual, cost = rows.residual_sum(problem.terms, x, y)
-    pull = _penalized(rows, problem, x.part(masters))
-    costs = rows.row_dots(x.part(masters), pull)
+    pull = _penalized(rows, problem, x.part(owned))
+    costs = rows.row_dots(x.part(owned), pull)
     residual = _plus(residual, pull, -1)
 
     direction = Factors(*rows.replicated(*residual.tensors))
     norm = rows.row_dots(residual, residual)
-    share, floor = settled(norm.dtype)
-    least = problem.penalties[masters].clamp(
+    share, floor = settled(torch.finfo(norm.dtype))
+    least = problem.penalties[owned].clamp(
         max=None if x.biases is None else problem.bias_penalty, min=0
     )
     enough = share * (norm + least * costs) + floor  # least·costs is at most |pull|²
     moving = torch.ones_like(norm, dtype=torch.bool)
     for step in range(steps):
-        p, last = direction.part(masters), step + 1 == steps
+        p, last = direction.part(owned), step + 1 == steps
         product = _penalized(rows, problem, p)
         if last:  # no further direction is needed, so a scalar per vertex will do
             curvature = rows.row_dots(p, product) + rows.cost_sum(slope, direction, fixed)
@@ -69,8 +71,8 @@ def conjugate_gradients(
 
 
 def _penalized(rows: Rows, problem: LeastSquares, x: Factors) -> Factors:
-    """The part of A·x that involves no edges, for the masters."""
-    vectors = x.vectors * problem.penalties[: rows.n_owned, None]
+    """The part of A·x that involves no edges, for the owned rows."""
+    vectors = x.vectors * rows.owned(problem.penalties)[:, None]
     if problem.gram is not None:
         vectors += rows.times(x.vectors, problem.gram)
     return Factors(vectors, None if x.biases is None else x.biases * problem.bias_penalty)
@@ -89,8 +91,8 @@ def _per_row(numbers: Tensor, like: Tensor) -> Tensor:
 
 def penalty(side: Side, problem: LeastSquares, x: Factors) -> Cost:
     """This rank's share of what the rows of `x` pay for their size."""
-    vectors = Factors(x.vectors[: side.n_owned])
-    share = side.vertex_share(side.row_dots(vectors, vectors) * problem.penalties[: side.n_owned])
+    vectors = Factors(side.owned(x.vectors))
+    share = side.vertex_share(side.row_dots(vectors, vectors) * side.owned(problem.penalties))
     return (
         share if x.biases is None else share + problem.bias_penalty * side.vertex_share(x.biases**2)
     )

@@ -11,7 +11,7 @@ from torch import Tensor
 from grabi.base.errors import require
 from grabi.config.algorithms import NMF
 from grabi.kernels.api import Cost
-from grabi.kernels.types import Factors, LeastSquares, Terms
+from grabi.kernels.types import Factors, Terms
 from grabi.serving.scale import Scale
 from grabi.trainer.algorithms.base import Solver, constant, edge_sum, ratings_scale
 from grabi.trainer.grid import Grid, Side
@@ -43,35 +43,33 @@ class NMFSolver(Solver):
             for side in grid.sides
         }
         self.penalties = {
-            side.name: options.penalty(side.degrees[: side.n_owned, None]) for side in grid.sides
+            side.name: options.penalty(side.owned(side.degrees)[:, None]) for side in grid.sides
         }
         self.baseline = edge_sum(grid.users, self.targets["users"], power=2)
 
-    @staticmethod
-    def problem(options: NMF, scale: Scale, values: Tensor, degrees: Tensor) -> LeastSquares:
-        terms = Terms(scale.standardized(values), weights=constant(options.fits_ratings, values))
-        return LeastSquares(terms, options.penalty(degrees))
-
     def epoch(self, number: int) -> Cost:
         """The loss is the squared error that the items' last update starts from."""
-        for side, other in self.pairs():
-            x, y = self.factors[side.name].vectors, self.factors[other.name].vectors
-            mine, penalties = x[: side.n_owned], self.penalties[side.name]
-            observed = side.neighbour_sum(self.targets[side.name], y)
-            if self.options.missing == "zero":
-                update = partial(_repeated_update, other.gram(y), self.options.zero_steps)
-                cost = side.on_full_rows(update, mine, observed, penalties)
-            else:
-                cost = side.rowwise(
-                    _update, mine, observed, self._predicted(side, other, x, y), penalties
-                )
-            side.publish(x)
-        return (self.baseline + cost) / self.grid.edges
+        users, items = self.grid.sides
+        self._half_step(users, items)
+        return (self.baseline + self._half_step(items, users)) / self.grid.edges
+
+    def _half_step(self, side: Side, other: Side) -> Cost:
+        x, y = self.factors[side.name].vectors, self.factors[other.name].vectors
+        mine, penalties = side.owned(x), self.penalties[side.name]
+        observed = side.neighbour_sum(self.targets[side.name], y)
+        if self.options.missing == "zero":
+            update = partial(_repeated_update, other.gram(y), self.options.zero_steps)
+            cost = side.on_full_rows(update, mine, observed, penalties)
+        else:
+            predicted = self._predicted(side, other, x, y)
+            cost = side.rowwise(_update, mine, observed, predicted, penalties)
+        side.sync(x)
+        return cost
 
     def _predicted(self, side: Side, other: Side, x: Tensor, y: Tensor) -> Tensor:
         """R̂·Y, where R̂ = X·Yᵀ on the cells that count."""
         if self.options.missing == "zero":
-            return side.times(x[: side.n_owned], other.gram(y))
+            return side.times(side.owned(x), other.gram(y))
         scores = Terms(targets=constant(0, x), weights=constant(-1, x))
         return side.residual_sum(scores, Factors(x), Factors(y))[0].vectors
 
@@ -80,7 +78,7 @@ class NMFSolver(Solver):
         x, y = self.factors["users"].vectors, self.factors["items"].vectors
         observed = items.neighbour_sum(self.targets["items"], x)
         predicted = self._predicted(items, users, y, x)
-        cost = items.rowwise(_cost, y[: items.n_owned], observed, predicted)
+        cost = items.rowwise(_cost, items.owned(y), observed, predicted)
         error, norm = self.grid.sum_shares(self.baseline + cost, self.baseline)
         return {"relative_error": math.sqrt(max(error, 0) / norm) if norm else 0.0}
 

@@ -12,11 +12,10 @@ from torch import Tensor
 from grabi.config.algorithms import SGD
 from grabi.data.hashing import salt
 from grabi.kernels.api import Cost
-from grabi.kernels.types import Descent, Factors
-from grabi.trainer.algorithms.als import ALSSolver
+from grabi.kernels.types import Descending, Descent, Factors
 from grabi.trainer.algorithms.base import Solver, edge_sum, ratings_scale
 from grabi.trainer.grid import Grid, Side
-from grabi.trainer.grid.batches import BatchSide, split_into_batches
+from grabi.trainer.grid.batches import Batch, BatchSide, split_into_batches
 
 BIAS_RATE = 0.005  # a bias's step per edge
 BIAS_STEP = 0.4  # and at most this much of its mean error: both ends correct an edge at once
@@ -26,7 +25,6 @@ FIRST_SQUARES = 0.3  # AdaGrad's starting sum, which keeps a vertex of few edges
 class SGDSolver(Solver):
     ceiling = 100.0  # the loss starts near 1
     advice = "Lower algo.rate."
-    problem = staticmethod(ALSSolver.problem)  # the same loss
 
     def __init__(self, options: SGD, grid: Grid, seed: int) -> None:
         super().__init__(options, grid, seed)
@@ -64,12 +62,32 @@ class SGDSolver(Solver):
             bias_reg=options.bias_reg,
         )
         for batch in self.batches:
-            pending, share = batch.residual_sums(self.factors, self.squares, rule)
+            pending, share = self._gradients(batch, rule)
             cost += share
             for rows, sums in pending:
                 if rows.n_owned:
                     self._step(rows, sums, rule)
         return cost / self.grid.edges
+
+    def _gradients(
+        self, batch: Batch, rule: Descent
+    ) -> tuple[list[tuple[BatchSide, Factors]], Cost]:
+        """The rows that are yet to step, with their Σ error·neighbour, and a share of the cost."""
+        x, y = batch.fetch(self.factors)
+        if descent := batch.fused_descent:  # it steps the rows that have all their edges here
+            sides = (
+                Descending(rows.adjacency, rows.terms, rows.n_whole, table, *self._adagrad(rows))
+                for rows, table in ((batch.larger, x), (batch.smaller, y))
+            )
+            *sums, cost = descent.descend(next(sides), next(sides), rule)
+            return batch.reduce(sums, after_whole_rows=True), cost
+        scores, targets = batch.scores(x, y), batch.larger.terms.targets
+        errors = targets - scores
+        cost = -batch.larger.edge_share((errors + targets) * scores)
+        return batch.reduce(batch.weighted_sums(errors, x, y)), cost
+
+    def _adagrad(self, rows: BatchSide) -> tuple[Tensor, Tensor]:
+        return self.squares[rows.side.name], rows.side.degrees
 
     def _step(self, rows: BatchSide, sums: Factors, rule: Descent) -> None:
         """The penalty divides rather than subtracts, which is stable for any step."""

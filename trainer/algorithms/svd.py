@@ -16,9 +16,7 @@ from grabi.base.errors import require
 from grabi.base.notices import notify
 from grabi.config.algorithms import SVD
 from grabi.kernels.api import Cost
-from grabi.kernels.types import LeastSquares, Terms
-from grabi.serving.scale import Scale
-from grabi.trainer.algorithms.base import Solver, constant, edge_sum
+from grabi.trainer.algorithms.base import Solver, edge_sum
 from grabi.trainer.grid import Grid, Side
 
 KEPT, ADDED = SVD.kept_blocks, SVD.added_blocks
@@ -46,16 +44,12 @@ class SVDSolver(Solver):
         self.scalars = {"eigenvalues": [-1.0] * (KEPT * options.dim)}
         self._start_from(self.random_vectors(self.side, -1, 1))
 
-    @staticmethod
-    def problem(options: SVD, scale: Scale, values: Tensor, degrees: Tensor) -> LeastSquares:
-        return LeastSquares(Terms(values, weights=constant(0, values)), penalties=0 * degrees)
-
     def adopt(self, side: Side, known: Tensor, vectors: Tensor, biases: Tensor) -> None:
         if side is self.side:  # the noise keeps the block at full rank
             self._start_from(vectors + 1e-4 * self.random_vectors(side, -1, 1))
 
     def _start_from(self, vectors: Tensor) -> None:
-        block = vectors[: self.side.n_owned]
+        block = self.side.owned(vectors)
         self.scalars["used"] = self._orthonormalize(block)[1]
         self.blocks[KEPT].copy_(block)
 
@@ -124,7 +118,7 @@ class SVDSolver(Solver):
         }
 
     def _product(self, side: Side, others: Tensor) -> Tensor:
-        """R or Rᵀ, times the other side's masters' rows."""
+        """R or Rᵀ, times the other side's owned rows."""
         other = self.other if side is self.side else self.side
         return side.neighbour_sum(side.values, *other.replicated(others)).div_(self.norm)
 
@@ -165,7 +159,7 @@ class SVDSolver(Solver):
         inverses = np.where(resolved, shares, np.inf) ** -0.5
         vectors = items.times(self._product(items, users), users.new_tensor(inverses).diag())
         if not resolved.all():
-            random = self.random_vectors(items, -1, 1)[: items.n_owned]
+            random = items.owned(self.random_vectors(items, -1, 1))
             vectors += items.times(random, users.new_tensor(~resolved).diag())
         # Cholesky QR keeps their order. One pass is enough for vectors that are nearly right.
         clear = shares[-1] > math.sqrt(self.eps) * shares[0]

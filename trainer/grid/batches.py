@@ -9,9 +9,9 @@ import torch
 from torch import Tensor
 
 from grabi.data.hashing import uniform_pairs
-from grabi.kernels.api import Cost, FusedDescent
+from grabi.kernels.api import FusedDescent
 from grabi.kernels.composed import error_sums, with_biases
-from grabi.kernels.types import Adjacency, Descending, Descent, Factors, Terms
+from grabi.kernels.types import Adjacency, Factors, Terms
 from grabi.trainer.grid.build import Grid
 from grabi.trainer.grid.link import Link
 from grabi.trainer.grid.side import Rows, Side
@@ -45,10 +45,6 @@ class BatchSide(Rows):
             counts=self.counts[first:],
         )
 
-    def descending(self, rows: Factors, squares: dict[str, Tensor]) -> Descending:
-        state = rows, squares[self.side.name], self.side.degrees
-        return Descending(self.adjacency, self.terms, self.n_whole, *state)
-
     def blend(self, table: Tensor, kept: Tensor, more: Tensor, added: Tensor, floor: float) -> None:
         """Set each master's row to kept·row + added·more, and no entry below `floor`."""
         self.kernels.blend_rows(table, self.vertices, kept, more, added, floor)
@@ -60,37 +56,40 @@ class Batch:
     smaller: BatchSide
     order: Tensor | None  # the larger side's edges in the smaller's order, for the general path
 
-    def residual_sums(
-        self, factors: dict[str, Factors], squares: dict[str, Tensor], rule: Descent
-    ) -> tuple[list[tuple[BatchSide, Factors]], Cost]:
-        """The masters that are yet to step, with their Σ error·neighbour; and a share of the cost.
+    @property
+    def fused_descent(self) -> FusedDescent | None:
+        return _fused_descent(self.larger)
 
-        Fused kernels step whole rows themselves, by `rule`.
-        """
-        larger, smaller = self.larger, self.smaller
-        x, y = factors[larger.side.name], factors[smaller.side.name]
-        larger.readers.send_to_copies(*x.tensors)
-        smaller.readers.send_to_copies(*y.tensors)
-        if descent := _fused_descent(larger):
-            *sums, cost = descent.descend(
-                larger.descending(x, squares), smaller.descending(y, squares), rule
-            )
-            larger, smaller = larger.unfused, smaller.unfused
-        else:
-            assert self.order is not None
-            scores = with_biases(larger.adjacency, larger.edge_dots(x.vectors, y.vectors), x, y)
-            errors = larger.terms.targets - scores
-            kernels, flipped = larger.kernels, errors.index_select(0, self.order)
-            sums = [
-                error_sums(kernels, larger.adjacency, errors, y.vectors, biased=True),
-                error_sums(kernels, smaller.adjacency, flipped, x.vectors, biased=True),
-            ]
-            cost = -larger.edge_share((errors + larger.terms.targets) * scores)
+    def fetch(self, factors: dict[str, Factors]) -> tuple[Factors, Factors]:
+        """The larger and the smaller side's tables, with every row of this batch up to date."""
+        x, y = factors[self.larger.side.name], factors[self.smaller.side.name]
+        self.larger.readers.send_to_copies(*x.tensors)
+        self.smaller.readers.send_to_copies(*y.tensors)
+        return x, y
 
-        pending = list(zip((larger, smaller), sums, strict=True))
-        for side, partial in pending:
-            side.mirrors.add_to_masters(*partial.tensors)
-        return [(side, total.part(slice(side.n_owned))) for side, total in pending], cost
+    def scores(self, x: Factors, y: Factors) -> Tensor:
+        """x·y and both biases, for each edge in the larger side's order."""
+        return with_biases(self.larger.adjacency, self.larger.edge_dots(x.vectors, y.vectors), x, y)
+
+    def weighted_sums(self, weights: Tensor, x: Factors, y: Factors) -> list[Factors]:
+        """Σ weight·neighbour and Σ weight for both sides' rows, over this shard's edges."""
+        assert self.order is not None
+        kernels, flipped = self.larger.kernels, weights.index_select(0, self.order)
+        return [
+            error_sums(kernels, self.larger.adjacency, weights, y.vectors, biased=True),
+            error_sums(kernels, self.smaller.adjacency, flipped, x.vectors, biased=True),
+        ]
+
+    def reduce(
+        self, sums: list[Factors], after_whole_rows: bool = False
+    ) -> list[tuple[BatchSide, Factors]]:
+        """Each side's owned rows, with their sums over all shards."""
+        totals = []
+        for rows, partial in zip((self.larger, self.smaller), sums, strict=True):
+            rows = rows.unfused if after_whole_rows else rows
+            rows.mirrors.add_to_masters(*partial.tensors)
+            totals.append((rows, partial.part(slice(rows.n_owned))))
+        return totals
 
 
 def split_into_batches(

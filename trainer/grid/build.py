@@ -1,6 +1,6 @@
 """From a stored shard to the adjacencies and links that training needs."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import torch
@@ -34,6 +34,12 @@ class Grid:
     @property
     def sides(self) -> tuple[Side, Side]:
         return self.users, self.items
+
+    def with_dim(self, dim: int) -> "Grid":
+        """The same edges and links, for vectors of another length."""
+        columns = Columns(self.users.columns.layers, dim)
+        users, items = (replace(side, columns=columns) for side in self.sides)
+        return replace(self, users=users, items=items)
 
     def sum_shares(self, *shares: Cost) -> list[float]:
         """The sums of what `edge_share` and `vertex_share` gave on each rank."""
@@ -111,7 +117,7 @@ class _Roles:
         vertices = (
             summed
             if read is summed
-            else Vertices(summed.directory, np.union1d(summed.numbers, read.numbers))
+            else Vertices.fetch(summed.directory, np.union1d(summed.numbers, read.numbers))
         )
         self.vertices, self.peers = vertices, peers
         self.degrees, self.masters = (

@@ -20,6 +20,9 @@ from grabi.trainer.grid.link import Link
 
 BLOCK_ROWS = 1 << 16
 
+#: Takes so many steps on a least-squares problem, and returns a share of the cost.
+Solve = Callable[["Rows", LeastSquares, Factors, Factors, int], Cost]
+
 
 @dataclass
 class Rows:
@@ -43,6 +46,10 @@ class Rows:
     def has_all_columns(self) -> bool:
         """Only then can a kernel do several operations in one pass."""
         return self.columns.layers.size == 1
+
+    def owned(self, table: Tensor) -> Tensor:
+        """The rows that this rank computes: its masters'. Sums over edges have only these."""
+        return table[: self.n_owned]
 
     def edge_dots(self, rows: Tensor, others: Tensor) -> Tensor:
         """x·y for each edge."""
@@ -182,36 +189,43 @@ class Side(Rows):
         drawn = torch.from_numpy(uniform_rows(self.keys, salt, self.columns.mine, dtype))
         return self.kernels.empty(*drawn.shape).copy_(drawn).mul_(high - low).add_(low)
 
-    def publish(self, *tables: Tensor) -> None:
-        """Send masters' rows to their mirrors."""
+    def sync(self, *tables: Tensor) -> None:
+        """Send the owned rows to every rank that has a copy of them."""
         self.mirrors.send_to_copies(*tables)
-
-    def refresh(self, *tables: Tensor) -> None:
-        """Send masters' rows to the ranks that only read them."""
         self.readers.send_to_copies(*tables)
 
-    def solve_whole(
-        self, problem: LeastSquares, rows: Factors, others: Factors, steps: int
-    ) -> Callable[[], Cost]:
-        """Start the fused solver on the rows before `unfused`. The result waits for their cost.
+    def solve(
+        self, problem: LeastSquares, rows: Factors, others: Factors, steps: int, general: Solve
+    ) -> Cost:
+        """Improve every row, and return this rank's share of the cost that they reach.
 
-        Across a network it runs meanwhile, and so fills the time that the mirrors' exchanges take.
+        A fused solver takes the whole rows, and `general` the rest. Across a network the two run
+        at once, which fills the time that the mirrors' exchanges take.
         """
-        if not self._solver:
-            return lambda: 0.0
-        solve = partial(self._solver.least_squares, self._whole[0], problem, rows, others, steps)
-        return threads.meanwhile(solve) if self.overlapping and self.unfused else solve
+        fused: Callable[[], Cost] = lambda: 0.0  # noqa: E731
+        if self._solver:
+            fused = partial(self._solver.least_squares, self._whole, problem, rows, others, steps)
+        cost: Cost = 0.0
+        if self._unfused:
+            rest, some, edges = self._unfused
+            # A GPU overlaps its work by itself, and other threads would not know their device.
+            if self.overlapping and self._solver and rows.vectors.is_cpu:
+                fused = threads.meanwhile(fused)
+            cost = general(rest, problem.part(some, edges), rows.part(some), others, steps)
+        cost += fused()
+        self.readers.send_to_copies(*rows.tensors)  # mirrors have taken each step themselves
+        return cost
 
     @property
     def _solver(self) -> FusedSolver | None:
         return self.kernels.solver if self.has_all_columns else None
 
     @cached_property
-    def _whole(self) -> tuple[Adjacency, slice]:
-        return self.adjacency.part(slice(0, self.n_whole))
+    def _whole(self) -> Adjacency:
+        return self.adjacency.part(slice(0, self.n_whole))[0]
 
     @cached_property
-    def unfused(self) -> tuple[Rows, slice, slice] | None:
+    def _unfused(self) -> tuple[Rows, slice, slice] | None:
         """The rows that the general path must solve, and their runs of rows and of edges."""
         if self._solver and self.mirrors.idle:
             return None

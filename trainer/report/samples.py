@@ -6,13 +6,14 @@ import pyarrow as pa
 from grabi.comm.route import Route
 from grabi.data.directory import UNKNOWN
 from grabi.native import arrays
-from grabi.serving.model import Model
+from grabi.serving.model import TrainedModel
 from grabi.serving.seen import Lists
+from grabi.serving.server import Askers, Server
 
 USERS, ITEMS = 3, 5
 
 
-def sample_recommendations(model: Model) -> pa.Table:
+def sample_recommendations(model: TrainedModel) -> pa.Table:
     """On rank 0. Only these users' pairs travel, where `recommend` would move them all."""
     world, graph = model.world, model.pairs.graph
     count = min(USERS, len(model.users.directory))  # the first numbers are a hashed sample
@@ -25,7 +26,8 @@ def sample_recommendations(model: Model) -> pa.Table:
     seen = Lists(starts, arrays.grouped(items, users, starts))
 
     vectors, biases = model.users.fetch(numbers, "vector", "bias")
-    best, scores = model.ranker("users").rank(vectors, biases, numbers == UNKNOWN, seen, ITEMS)
+    askers = Askers(vectors, biases, numbers == UNKNOWN, seen)
+    best, scores = Server(model).ranker("users").best(askers, ITEMS)
     found = best != UNKNOWN
     user_ids = model.users.directory.fetch_ids(numbers[np.nonzero(found)[0]])
     return pa.table(

@@ -12,22 +12,20 @@ from grabi.base.errors import GrabiError, Stopped
 from grabi.base.notices import notify
 from grabi.base.sigterm import on_sigterm
 from grabi.comm import Group
-from grabi.config.jobs import Job
+from grabi.config.cuts import CUTS
+from grabi.config.jobs import Train
 from grabi.data.edges import SIDES
-from grabi.partition.cuts import all_cuts
 from grabi.serving.embedding import Embedding
 from grabi.storage.files import Location
-from grabi.storage.folder import MANIFEST, FolderReader, FolderWriter, Format
+from grabi.storage.folder import CHECKPOINT, MANIFEST, FolderReader, FolderWriter
 from grabi.storage.output import CHECKPOINTS, checkpoint_names
 from grabi.trainer.run.loop import Training
-
-CHECKPOINT = Format("grabi checkpoint", 1)
 
 
 class Checkpoints:
     """Creating one finds the run's last checkpoint, and refuses one of another run. Collective."""
 
-    def __init__(self, job: Job, out: Location, world: Group) -> None:
+    def __init__(self, job: Train, out: Location, world: Group) -> None:
         self.job, self.folder, self.world = job, out / CHECKPOINTS, world
         #: Everything that decides the model. The layout does not.
         self.run = {
@@ -44,7 +42,7 @@ class Checkpoints:
         self.last = FolderReader(self.folder / name, CHECKPOINT, world) if name else None
         self._compare()
 
-    def same_layout(self) -> Job:
+    def same_layout(self) -> Train:
         """The job, with the planner's earlier choices, so that it resumes to the same bits."""
         job, layout = self.job, self.last and self.last.manifest["layout"]
         if (
@@ -54,7 +52,7 @@ class Checkpoints:
         ):
             return job
         if job.partition.name == "auto" and not job.data.shards:
-            cut = all_cuts()[layout["partition"]](favourite=layout["favourite"])
+            cut = CUTS[layout["partition"]](favourite=layout["favourite"])
             job = replace(job, partition=cut, layers=layout["layers"])
         same_cut = job.data.shards or job.partition.name == layout["partition"]
         return replace(job, whole=layout["whole"]) if same_cut and job.whole == "auto" else job

@@ -29,7 +29,7 @@ class Stopwatch:
 
 
 def costs(clock: Stopwatch, world: Group) -> dict[str, Any]:
-    """Their fields of summary.json."""
+    """Collective. The `seconds` and the `peak_rss_bytes` of summary.json."""
     return {"seconds": clock.read(), "peak_rss_bytes": world.all_gather(_peak_rss_bytes())}
 
 

@@ -4,7 +4,7 @@ import contextlib
 import gc
 import importlib.util
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from typing import Any, TypeVar
 
@@ -14,11 +14,15 @@ from grabi.base.errors import GrabiError, RankFailed, require
 from grabi.base.notices import notify
 from grabi.base.text import size
 from grabi.comm import Group
-from grabi.config.jobs import Job
-from grabi.kernels.api import Backend, Scorer
+from grabi.config.jobs import Train
+from grabi.config.parts import Hardware
+from grabi.kernels.api import Backend
 from grabi.kernels.backends import open_backend
+from grabi.launch.world import working
+from grabi.native import threads
 from grabi.partition.planner.cost import Cost, rough_price
 from grabi.partition.planner.machine import Machine
+from grabi.trainer.algorithms.workloads import workload
 
 Result = TypeVar("Result")
 
@@ -29,36 +33,43 @@ AUTO_TAKES_GPUS = False
 _START_SECONDS, _UPLOAD_SECONDS = 2.0, 5e-9
 
 
-class Devices:
-    """Creating one refuses, before any work, a device or kernels that cannot be had."""
-
-    def __init__(self, job: Job, world: Group) -> None:
-        self.job, self.world = job, world
-        self.interpreted = job.kernels == "triton" and os.environ.get("TRITON_INTERPRET") == "1"
-        with world.sharing_errors():
-            require(
-                job.kernels != "triton" or _has_triton(),
-                "kernels=triton needs Triton, which comes with torch's CUDA builds.",
-            )
+def demanded_gpu(wish: Hardware, world: Group) -> torch.device | None:
+    """The GPU that the keys insist on, if they do. What cannot be had is refused."""
+    interpreted = wish.kernels == "triton" and os.environ.get("TRITON_INTERPRET") == "1"
+    with world.sharing_errors():
         require(
-            job.kernels != "triton" or job.device != "cpu" or self.interpreted,
-            "kernels=triton runs on the CPU only in Triton's interpreter. Set TRITON_INTERPRET=1.",
+            wish.kernels != "triton" or _has_triton(),
+            "kernels=triton needs Triton, which comes with torch's CUDA builds.",
         )
-        #: The GPU that the job's keys demand.
-        self.demanded: torch.device | None = None
-        if job.device == "cuda" or (job.kernels == "triton" and not self.interpreted):
-            key = "device=cuda" if job.device == "cuda" else "kernels=triton"
-            self.demanded, obstacle = own_gpu(world)
-            require(self.demanded, f"{key} needs a GPU for each rank, but {obstacle}.")
+    require(
+        wish.kernels != "triton" or wish.device != "cpu" or interpreted,
+        "kernels=triton runs on the CPU only in Triton's interpreter. Set TRITON_INTERPRET=1.",
+    )
+    if wish.device != "cuda" and (wish.kernels != "triton" or interpreted):
+        return None
+    gpu, obstacle = own_gpu(world)
+    key = "device=cuda" if wish.device == "cuda" else "kernels=triton"
+    require(gpu, f"{key} needs a GPU for each rank, but {obstacle}.")
+    return gpu
+
+
+def backend_on(device: torch.device, name: str, dtype: str = "float32") -> Backend:
+    if name == "auto":
+        tuned = "numba" if device.type == "cpu" else "triton" if _has_triton() else "torch"
+        name = tuned if dtype == "float32" else "torch"
+    if device.type == "cuda":
+        torch.cuda.set_device(device)  # NCCL and Triton use the current device
+    return open_backend(name, device, getattr(torch, dtype))
+
+
+class Devices:
+    """A training job's choice. Creating one refuses, before any work, what cannot be had."""
+
+    def __init__(self, job: Train, world: Group) -> None:
+        self.job, self.world, self.demanded = job, world, demanded_gpu(job, world)
 
     def on(self, device: torch.device) -> Backend:
-        name = self.job.kernels
-        if name == "auto":
-            tuned = "numba" if device.type == "cpu" else "triton" if _has_triton() else "torch"
-            name = tuned if self.job.dtype == "float32" else "torch"
-        if device.type == "cuda":
-            torch.cuda.set_device(device)  # NCCL and Triton use the current device
-        return open_backend(name, device, getattr(torch, self.job.dtype))
+        return backend_on(device, self.job.kernels, self.job.dtype)
 
     def for_training(self, facts: dict[str, Any]) -> Backend:
         """`auto` takes GPUs only for a job that fits on them and ends sooner there."""
@@ -74,9 +85,6 @@ class Devices:
         if gpu is None:
             notify(self.world, f"Training on the CPU, because {obstacle}.")
         return self.on(gpu or CPU)
-
-    def for_queries(self) -> Scorer:
-        return self.on(self.demanded or CPU).scorer
 
     def within_memory(
         self, train: Callable[[Backend], Result], kernels: Backend, facts: dict[str, Any]
@@ -122,7 +130,7 @@ class Devices:
 
     def _price(self, facts: dict[str, Any], on_gpus: bool, ranks: int | None = None) -> Cost:
         job, machine = self.job, Machine.assumed(self.job.network)
-        work = job.algo.for_data(facts["has_values"]).workload(facts["users"], facts["items"])
+        work = workload(job.algo.for_data(facts["has_values"]), facts["users"], facts["items"])
         if not facts["has_values"]:  # one number then stands for all edges
             work = replace(work, edge_memory=0)
         machine = machine.on_gpus() if on_gpus else machine
@@ -130,6 +138,21 @@ class Devices:
 
     def _free(self, gpu: torch.device) -> int:
         return min(self.world.all_gather(free_bytes(gpu)))
+
+
+@contextlib.contextmanager
+def computing(job: Train, world: Group) -> Iterator[Devices]:
+    """`working`, with torch held to this rank's cores as well."""
+    before = torch.get_num_threads()
+    with working(job, world):
+        devices = Devices(job, world)
+        # Beside compiled kernels, torch's idle threads would spin on their cores.
+        in_torch = job.kernels == "torch" or job.dtype == "float64"
+        torch.set_num_threads(threads.count() if in_torch else 1)
+        try:
+            yield devices
+        finally:
+            torch.set_num_threads(before)
 
 
 def own_gpu(world: Group) -> tuple[torch.device | None, str]:

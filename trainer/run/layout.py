@@ -5,16 +5,17 @@ from typing import Any
 
 from grabi.base.errors import require
 from grabi.base.notices import notify
-from grabi.config.jobs import Job
+from grabi.config.cuts import CUTS, Auto
+from grabi.config.parts import Planning
 from grabi.data.dataset import Dataset
-from grabi.partition.cuts import all_cuts
 from grabi.partition.layers import check_layers, gcd_rule, possible_layers
 from grabi.partition.planner.machine import Machine
 from grabi.partition.planner.plan import Plan, Planner
 from grabi.partition.shard import Shard
+from grabi.trainer.algorithms.workloads import workload
 
 
-def layer_counts(job: Job, ranks: int) -> list[int]:
+def layer_counts(job: Planning, ranks: int) -> list[int]:
     """The layer counts that the job's keys allow. It needs no data, so it runs before any work."""
     dim, cut = job.algo.dim, job.partition
     if isinstance(job.layers, int):
@@ -27,31 +28,31 @@ def layer_counts(job: Job, ranks: int) -> list[int]:
     return _fit_for_whole(job, counts)
 
 
-def stored_layer_count(job: Job, shards: int, ranks: int) -> int:
+def stored_layer_count(job: Planning, shards: int, ranks: int) -> int:
     """Stored shards suit any number of ranks that is a multiple of theirs."""
     require(
         ranks % shards == 0 and job.layers in ("auto", ranks // shards),
         f"{job.data.shards} holds {shards} shards, so ranks must be {shards} × layers.",
     )
     require(
-        job.partition == all_cuts()["auto"](),
+        job.partition == Auto(),
         "partition cannot act on data.shards, which are cut already.",
     )
     return layer_counts(replace(job, layers=ranks // shards), ranks)[0]
 
 
-def staying_side(job: Job) -> str | None:
+def staying_side(job: Planning) -> str | None:
     return job.partition.favourite if job.partition.stays else None
 
 
-def make_plan(dataset: Dataset, job: Job, ranks: int, gpu_bytes: int | None = None) -> Plan:
+def make_plan(dataset: Dataset, job: Planning, ranks: int, gpu_bytes: int | None = None) -> Plan:
     """With `gpu_bytes`, the plan is for GPUs that have so much memory free."""
     planner = _planner(dataset, job, ranks, gpu_bytes)
     cut, counts = job.partition, layer_counts(job, ranks)
-    if cut.name != "auto":
+    if not isinstance(cut, Auto):
         return planner.fix(cut, counts[0])
     if ranks == 1:
-        return planner.fix(all_cuts()["bicut"](), 1)
+        return planner.fix(CUTS["bicut"](), 1)
     epochs = cut.epochs or job.algo.for_data(dataset.facts["has_values"]).epochs
     plan, reason = planner.choose(cut.favourite, counts, epochs)
     whole = f", whole up to degree {plan.whole}" if plan.whole else ""
@@ -63,30 +64,28 @@ def make_plan(dataset: Dataset, job: Job, ranks: int, gpu_bytes: int | None = No
 
 
 def stored_plan(
-    dataset: Dataset, shard: Shard, job: Job, layout: dict[str, Any], gpu_bytes: int | None
+    dataset: Dataset, shard: Shard, job: Planning, layout: dict[str, Any], gpu_bytes: int | None
 ) -> Plan:
     planner = _planner(dataset, job, shard.graph.group.size, gpu_bytes)
-    cut = all_cuts()[layout["partition"]](favourite=layout["favourite"])
+    cut = CUTS[layout["partition"]](favourite=layout["favourite"])
     return planner.priced(cut, shard.layers, shard.placement())
 
 
-def compare(dataset: Dataset, job: Job, ranks: int) -> list[dict[str, Any]]:
+def compare(dataset: Dataset, job: Planning, ranks: int) -> list[dict[str, Any]]:
     """Every layout that the job's keys allow, the quickest epoch first."""
     cuts = [job.partition]
     if job.partition.name == "auto":
         cuts = [
-            kind(favourite=job.partition.favourite)
-            for name, kind in all_cuts().items()
-            if name != "auto"
+            kind(favourite=job.partition.favourite) for name, kind in CUTS.items() if name != "auto"
         ]
-    counts = layer_counts(replace(job, partition=all_cuts()["auto"]()), ranks)
+    counts = layer_counts(replace(job, partition=Auto()), ranks)
     layouts = _planner(dataset, job, ranks).compare(cuts, counts)
     return sorted(layouts, key=lambda layout: layout["predicted_seconds_per_epoch"])
 
 
-def _planner(dataset: Dataset, job: Job, ranks: int, gpu_bytes: int | None = None) -> Planner:
+def _planner(dataset: Dataset, job: Planning, ranks: int, gpu_bytes: int | None = None) -> Planner:
     facts, graph = dataset.facts, dataset.train
-    work = job.algo.for_data(facts["has_values"]).workload(facts["users"], facts["items"])
+    work = workload(job.algo.for_data(facts["has_values"]), facts["users"], facts["items"])
     machine = Machine.of(graph.group, ranks, job.network, job.memory_gb)
     if gpu_bytes is not None:
         machine = machine.on_gpus(min(graph.group.all_gather(gpu_bytes)))
@@ -94,10 +93,10 @@ def _planner(dataset: Dataset, job: Job, ranks: int, gpu_bytes: int | None = Non
     return Planner(graph, work, ranks, machine, job.itemsize, job.seed, whole)
 
 
-def _fit_for_whole(job: Job, counts: list[int]) -> list[int]:
+def _fit_for_whole(job: Planning, counts: list[int]) -> list[int]:
     if isinstance(job.whole, str) or not job.whole:
         return counts
-    able = job.algo.for_data(True).workload(1, 1).fetched_numbers is not None
+    able = workload(job.algo.for_data(True), 1, 1).fetched_numbers is not None
     require(
         able and 1 in counts, f"whole={job.whole} can act only for als and ials, with layers=1."
     )

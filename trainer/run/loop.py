@@ -3,23 +3,20 @@
 import copy
 import math
 import time
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
 from grabi.base.errors import GrabiError
-from grabi.base.text import selection_metric
+from grabi.base.selection import selection_metric
 from grabi.data.edges import SIDES
 from grabi.serving.embedding import Embedding
 from grabi.serving.metrics import Evaluation
-from grabi.serving.model import Model
+from grabi.serving.model import TrainedModel
 from grabi.serving.seen import Seen
 from grabi.trainer.algorithms.base import Solver
 from grabi.trainer.grid.tables import from_owners, to_owners
 
-#: Hears each epoch's record, and how many epochs are planned.
-Progress = Callable[[dict[str, Any], int], None]
 _MODEL = ("vector", "bias")
 
 
@@ -32,7 +29,8 @@ class Training:
         self.solver, self.seen, self.validation, self.patience = solver, seen, validation, patience
         self.records: list[dict[str, Any]] = []
         self.bytes_per_epoch = 0  # from this rank
-        self.best: Model | None = None
+        self.best: TrainedModel | None = None
+        self.stopped = False  # by its caller
 
     @property
     def best_epoch(self) -> int:
@@ -47,7 +45,8 @@ class Training:
     def finished(self) -> bool:
         done = len(self.records)
         stalled = self.patience is not None and done - self.best_epoch >= self.patience
-        return done >= self.solver.options.epochs or self.solver.converged or stalled
+        ended = done >= self.solver.options.epochs or self.solver.converged
+        return ended or stalled or self.stopped
 
     def step(self) -> dict[str, Any]:
         record = self._timed_epoch(len(self.records) + 1)
@@ -61,7 +60,7 @@ class Training:
                 self.best = model
         return record
 
-    def model(self) -> Model:
+    def model(self) -> TrainedModel:
         return self.best or self._snapshot()
 
     def state(self) -> tuple[dict[str, Embedding], dict[str, Any]]:
@@ -102,7 +101,7 @@ class Training:
         seconds = time.perf_counter() - start
         return {"epoch": number, "seconds": seconds, "bytes_sent": round(sent), "loss": loss}
 
-    def _snapshot(self) -> Model:
+    def _snapshot(self) -> TrainedModel:
         """The model as it stands, in a form that is independent of the layout."""
         solver, sides = self.solver, []
         for side in solver.grid.sides:
@@ -112,13 +111,12 @@ class Training:
             sides.append(
                 Embedding(side.directory, {"degree": self.seen.degrees[side.name], **columns})
             )
-        return Model(
+        return TrainedModel(
             solver.options,
             solver.scale,
             sides[0],
             sides[1],
             self.seen,
-            scorer=solver.grid.users.kernels.scorer,
         )
 
     def _diverged(self) -> GrabiError:

@@ -1,17 +1,20 @@
 """From a job to this rank's shard."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 from grabi.comm import Group
-from grabi.config.jobs import Job
+from grabi.config.cuts import Auto
+from grabi.config.jobs import Train
 from grabi.data.dataset import Dataset, load_dataset
 from grabi.data.readers import Input
 from grabi.kernels.api import Backend
 from grabi.partition.shard import Shard
-from grabi.partition.store import SHARDS, load_shards
+from grabi.partition.store import load_shards
 from grabi.storage.files import Location
-from grabi.storage.folder import FolderReader
+from grabi.storage.folder import SHARDS, FolderReader
+from grabi.trainer.algorithms.workloads import workload
+from grabi.trainer.grid import Grid, build_grid
 from grabi.trainer.run import layout as layouts
 from grabi.trainer.run.costs import Stopwatch
 from grabi.trainer.run.devices import Devices, free_bytes
@@ -19,10 +22,23 @@ from grabi.trainer.run.devices import Devices, free_bytes
 
 @dataclass
 class Prepared:
+    """Data that has been read and cut. Any number of models can be fitted to it."""
+
     dataset: Dataset
     shard: Shard
     layout: dict[str, Any]
     kernels: Backend
+    half_wire: bool
+    #: The last grid that was built, under what it depends on.
+    grids: dict[Any, Grid] = field(default_factory=dict)
+
+    def grid(self, dim: int) -> Grid:
+        kernels, whole_degree = self.kernels, self.layout["whole"]
+        key = kernels.name, kernels.device, kernels.dtype, whole_degree, self.half_wire
+        if key not in self.grids:
+            self.grids.clear()
+            self.grids[key] = build_grid(self.shard, dim, kernels, whole_degree, self.half_wire)
+        return self.grids[key].with_dim(dim)
 
 
 @dataclass
@@ -39,7 +55,7 @@ class Preparer:
     _dataset: tuple[Any, Dataset] | None = field(default=None, init=False)
     _prepared: tuple[Any, Prepared] | None = field(default=None, init=False)
 
-    def read(self, job: Job, clock: Stopwatch) -> Dataset:
+    def read(self, job: Train, clock: Stopwatch) -> Dataset:
         key = self._data_key(job)
         if self._dataset and self._dataset[0] == key:
             return self._dataset[1]
@@ -51,15 +67,14 @@ class Preparer:
         self._dataset = (key, dataset) if self.remember else None
         return dataset
 
-    def prepare(self, job: Job, devices: Devices, clock: Stopwatch) -> Prepared:
+    def prepare(self, job: Train, devices: Devices, clock: Stopwatch) -> Prepared:
         key = self._cut_key(job)
         if self._prepared and self._prepared[0] == key:
             prepared = self._prepared[1]
             if job.data.shards:  # its layers suited the last job's keys, not yet this one's
                 layouts.stored_layer_count(job, prepared.layout["shards"], self.world.size)
-            return self._repriced(
-                prepared.dataset, prepared.shard, prepared.layout, job, devices, clock
-            )
+            earlier = prepared.dataset, prepared.shard, prepared.layout
+            return replace(self._repriced(*earlier, job, devices, clock), grids=prepared.grids)
         self._prepared = None
         prepared = (
             self._stored(job, job.data.shards, devices, clock)
@@ -69,23 +84,23 @@ class Preparer:
         self._prepared = (key, prepared) if self.remember else None
         return prepared
 
-    def _data_key(self, job: Job) -> Any:
+    def _data_key(self, job: Train) -> Any:
         return job.data, job.seed, layouts.staying_side(job)
 
-    def _cut_key(self, job: Job) -> Any:
+    def _cut_key(self, job: Train) -> Any:
         """It also checks the keys that concern the layout, before any work."""
         ranks, cut = self.world.size, job.partition
         layers = job.layers if job.data.shards else layouts.layer_counts(job, ranks)
-        if cut.name != "auto" or ranks == 1 or job.data.shards:
+        if not isinstance(cut, Auto) or ranks == 1 or job.data.shards:
             return self._data_key(job), cut, layers
         work = [
-            (algo.workload(1, 2), cut.epochs or algo.epochs)
+            (workload(algo, 1, 2), cut.epochs or algo.epochs)
             for algo in map(job.algo.for_data, (True, False))
         ]
         machine = job.network, job.memory_gb, job.dtype, job.device
         return self._data_key(job), cut, layers, work, job.whole, machine
 
-    def _cut(self, job: Job, devices: Devices, clock: Stopwatch) -> Prepared:
+    def _cut(self, job: Train, devices: Devices, clock: Stopwatch) -> Prepared:
         dataset = self.read(job, clock)
         with clock("partition"):
             kernels = devices.for_training(dataset.facts)
@@ -94,9 +109,15 @@ class Preparer:
             layout, held_out, facts = plan.layout(plan.placement), dataset.held_out, dataset.facts
             del dataset  # so that the edges are freed as soon as they have been sent
             shard = Shard.deliver(plan.placement, plan.layers)
-        return Prepared(Dataset(shard.distinct_edges(), held_out, facts), shard, layout, kernels)
+        return Prepared(
+            Dataset(shard.distinct_edges(), held_out, facts),
+            shard,
+            layout,
+            kernels,
+            job.network.wire != "full",
+        )
 
-    def _stored(self, job: Job, path: str, devices: Devices, clock: Stopwatch) -> Prepared:
+    def _stored(self, job: Train, path: str, devices: Devices, clock: Stopwatch) -> Prepared:
         with clock("read"):
             folder = FolderReader(Location.of(path), SHARDS, self.world)
             shards = folder.manifest["layout"]["shards"]
@@ -109,7 +130,7 @@ class Preparer:
         dataset: Dataset,
         shard: Shard,
         layout: dict[str, Any],
-        job: Job,
+        job: Train,
         devices: Devices,
         clock: Stopwatch,
     ) -> Prepared:
@@ -118,7 +139,8 @@ class Preparer:
             kernels = devices.for_training(dataset.facts)
             plan = layouts.stored_plan(dataset, shard, job, layout, _gpu_bytes(kernels))
             assert plan.placement
-            return Prepared(dataset, shard, layout | plan.layout(plan.placement), kernels)
+            layout = layout | plan.layout(plan.placement)
+            return Prepared(dataset, shard, layout, kernels, job.network.wire != "full")
 
 
 def _gpu_bytes(kernels: Backend) -> int | None:

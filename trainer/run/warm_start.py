@@ -7,12 +7,12 @@ from grabi.base.errors import require
 from grabi.base.notices import notify
 from grabi.config.algorithms import Algorithm
 from grabi.data.directory import UNKNOWN
-from grabi.serving.model import Model
+from grabi.serving.model import TrainedModel
 from grabi.trainer.algorithms.base import Solver
 from grabi.trainer.grid.tables import from_owners
 
 
-def check_fits(earlier: Model, algo: Algorithm) -> None:
+def check_fits(earlier: TrainedModel, algo: Algorithm) -> None:
     theirs = earlier.algo
     require(
         theirs.dim == algo.dim,
@@ -22,7 +22,7 @@ def check_fits(earlier: Model, algo: Algorithm) -> None:
     require(alike, f"init was trained by {theirs.name}, whose vectors mean nothing to {algo.name}.")
 
 
-def warm_start(solver: Solver, earlier: Model) -> None:
+def warm_start(solver: Solver, earlier: TrainedModel) -> None:
     ratio = earlier.scale.scale / solver.scale.scale
     shift = (earlier.scale.mean - solver.scale.mean) / solver.scale.scale
     for side in solver.grid.sides:

@@ -1,15 +1,14 @@
 """Our own cut: multilevel hypergraph partitioning, with U kept whole where it can be."""
 
 import math
-from dataclasses import dataclass
 
 import numpy as np
 
 from grabi.comm.route import Route
-from grabi.config.options import option
+from grabi.config.cuts import Refine
 from grabi.data.hashing import salt
 from grabi.native import arrays
-from grabi.partition.cuts.base import Assignment, Cut, Piece
+from grabi.partition.cuts.base import Assignment, Piece
 from grabi.partition.cuts.refine.hypergraph import from_nets
 from grabi.partition.cuts.refine.multilevel import divide
 
@@ -17,40 +16,31 @@ from grabi.partition.cuts.refine.multilevel import divide
 HUB, HUB_NODE = 1 / 4, 1 / 64
 
 
-@dataclass
-class Refine(Cut):
-    """It needs the whole graph, so rank 0 gathers the pairs and sends back their shards."""
+def assign(cut: Refine, piece: Piece) -> Assignment:
+    graph = piece.graph
+    route = Route(graph.group, np.zeros(len(piece.v), np.int16))
+    degrees = Route(graph.group, np.zeros(len(piece.degrees), np.int16)).send(piece.degrees)
+    v = route.send(arrays.take(graph.items.numbers, piece.v))
+    assigned = np.empty(0, np.int16)
+    if len(v):
+        assigned = _cut(cut, degrees, v, len(graph.items.directory), piece.shards, piece.seed)
+    return Assignment(route.reply(assigned))
 
-    name = "refine"
-    nanoseconds = 250
-    gathered_bytes = 100
 
-    imbalance: float = option(0.03, "a shard's most edges above the mean, as a share", least=0)
-
-    def assign(self, piece: Piece) -> Assignment:
-        graph = piece.graph
-        route = Route(graph.group, np.zeros(len(piece.v), np.int16))
-        degrees = Route(graph.group, np.zeros(len(piece.degrees), np.int16)).send(piece.degrees)
-        v = route.send(arrays.take(graph.items.numbers, piece.v))
-        assigned = np.empty(0, np.int16)
-        if len(v):
-            assigned = self._cut(degrees, v, len(graph.items.directory), piece.shards, piece.seed)
-        return Assignment(route.reply(assigned))
-
-    def _cut(
-        self, degrees: np.ndarray, v: np.ndarray, nets: int, shards: int, seed: int
-    ) -> np.ndarray:
-        mean = len(v) / shards
-        cap = max(math.ceil(mean), math.floor((1 + self.imbalance) * mean))
-        weights = _split_hubs(
-            degrees, np.where(degrees > HUB * mean, math.ceil(HUB_NODE * mean), degrees)
-        )
-        nodes = np.arange(len(weights), dtype=np.int32)
-        starts = arrays.offsets(v, nets)
-        pins = arrays.grouped(np.repeat(nodes, weights), v, starts)
-        graph = from_nets(starts, pins, np.ones(nets, np.float32), nodes, weights)
-        homes = divide(graph, shards, cap, np.random.default_rng(salt(seed, "refine")))
-        return _trimmed(np.repeat(homes.astype(np.int16), weights), weights, shards, cap)
+def _cut(
+    cut: Refine, degrees: np.ndarray, v: np.ndarray, nets: int, shards: int, seed: int
+) -> np.ndarray:
+    mean = len(v) / shards
+    cap = max(math.ceil(mean), math.floor((1 + cut.imbalance) * mean))
+    weights = _split_hubs(
+        degrees, np.where(degrees > HUB * mean, math.ceil(HUB_NODE * mean), degrees)
+    )
+    nodes = np.arange(len(weights), dtype=np.int32)
+    starts = arrays.offsets(v, nets)
+    pins = arrays.grouped(np.repeat(nodes, weights), v, starts)
+    graph = from_nets(starts, pins, np.ones(nets, np.float32), nodes, weights)
+    homes = divide(graph, shards, cap, np.random.default_rng(salt(seed, "refine")))
+    return _trimmed(np.repeat(homes.astype(np.int16), weights), weights, shards, cap)
 
 
 def _split_hubs(degrees: np.ndarray, most: np.ndarray) -> np.ndarray:

@@ -1,4 +1,4 @@
-"""How results are shown and compared. This module is light, for the command line."""
+"""Text for people: sizes, and what is safe to show."""
 
 import re
 
@@ -16,9 +16,6 @@ def printable(text: str) -> str:
     return re.sub(r"[\x00-\x08\x0b-\x1f\x7f-\x9f]", lambda match: repr(match[0])[1:-1], text)
 
 
-def selection_metric(metrics: dict[str, float]) -> tuple[str, float]:
-    """The metric that compares models, and its value with the sign that makes lower better."""
-    if "rmse" in metrics:
-        return "rmse", metrics["rmse"]
-    name = next(name for name in metrics if name.startswith("ndcg"))
-    return name, -metrics[name]
+def public(path: str) -> str:
+    """A path without the credentials and parameters that a URI may hold."""
+    return re.sub(r"://([^@?]*@)?([^?]*).*", r"://\2", path)

@@ -10,8 +10,9 @@ from collections.abc import Iterator
 from typing import NoReturn
 
 from grabi.base.errors import GrabiError, Stopped, unknown
+from grabi.base.text import printable
 from grabi.cli.usage import usage
-from grabi.scopes import VERBS
+from grabi.config.jobs import VERBS
 
 
 def main() -> None:
@@ -75,11 +76,9 @@ def _end_with_torchrun() -> None:
 
 
 def _fail(message: str, status: int) -> NoReturn:
-    from grabi.base.text import printable
-
     speaking: contextlib.AbstractContextManager[bool] = contextlib.nullcontext(True)
     if "RANK" in os.environ:
-        from grabi.comm import speaking_for_host
+        from grabi.comm.distributed import speaking_for_host
 
         signal.signal(signal.SIGTERM, signal.SIG_IGN)  # we are leaving, with something to say
         speaking = speaking_for_host()

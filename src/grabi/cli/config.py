@@ -1,4 +1,4 @@
-"""Hydra starts and stops here: what leaves this module is a validated `Job`."""
+"""Hydra starts and stops here: what leaves this module is a verb's validated job."""
 
 import contextlib
 import io
@@ -7,9 +7,9 @@ import re
 import sys
 import tempfile
 from collections.abc import Iterator
-from dataclasses import fields
+from dataclasses import Field, field, fields, make_dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, get_args
 
 import hydra
 from hydra.core.config_store import ConfigStore
@@ -22,20 +22,30 @@ from omegaconf.errors import OmegaConfBaseException
 
 from grabi.base.errors import GrabiError, unknown
 from grabi.cli.runner import Runner
-from grabi.config.jobs import GROUPS, Job
-from grabi.config.keys import group_choices
+from grabi.config.jobs import VERBS
+from grabi.config.keys import CHOICES, GROUPS, TOP_LEVEL, job_of, names_of
 
-_PATHS = {
-    *("data.path", "data.test_path", "data.shards", "partition.table", "hydra.sweep.dir"),
-    *("out", "model", "init", "users", "items", "history", "allow", "deny", "titles"),
+#: Hydra takes the keys of all verbs, so that one config file can serve several.
+_Keys = make_dataclass(
+    "Job",
+    [
+        (name, Any, None)
+        if name in CHOICES
+        else (name, spec.type, field(default=spec.default, default_factory=spec.default_factory))
+        for name, spec in TOP_LEVEL.items()
+    ],
+)
+_SPECS: dict[str, Field] = TOP_LEVEL | {
+    kind.prefix + spec.name: spec
+    for kind in (*GROUPS.values(), *(kind for some in CHOICES.values() for kind in some.values()))
+    for spec in fields(kind)
 }
-_COLUMNS = {"data.user", "data.item", "data.value", "data.time"}
 
 
 def run_jobs(verb: str, arguments: list[str]) -> None:
     store = ConfigStore.instance()
-    store.store("job", Job, group="options")
-    for group, choices in group_choices().items():
+    store.store("job", _Keys, group="options")
+    for group, choices in CHOICES.items():
         for name, options in choices.items():
             store.store(f"{group}_{name}", options, group="options")
 
@@ -43,14 +53,15 @@ def run_jobs(verb: str, arguments: list[str]) -> None:
     os.environ["HYDRA_FULL_ERROR"] = "1"  # raise, rather than print and exit
     with Runner(verb) as runner, tempfile.TemporaryDirectory() as scratch:
         # Hydra writes a sweep's own files from every rank, and cannot reach an object store.
-        hidden = [_quoted(f"hydra.sweep.dir={scratch}", False)] * sweep
+        hidden = [_quoted(f"hydra.sweep.dir={scratch}", False)] if sweep else []
         sys.argv[1:] = _flags_first(
             [*hidden, *(_quoted(argument, sweep) for argument in arguments)]
         )
 
         @hydra.main(config_path="pkg://grabi.conf", config_name="config", version_base="1.3")
         def task(config: DictConfig) -> Any:
-            job, state = OmegaConf.to_object(config), HydraConfig.get()
+            keys, state = vars(OmegaConf.to_object(config)), HydraConfig.get()
+            job = job_of(VERBS[verb], keys, f"`grabi {verb}`")
             with contextlib.redirect_stderr(stderr):
                 if state.mode != RunMode.MULTIRUN:
                     return runner.run(job)
@@ -82,7 +93,10 @@ def _flags_first(arguments: list[str]) -> list[str]:
 def _quoted(argument: str, sweep: bool) -> str:
     """Paths such as `date=2024/` and `données.csv` are syntax errors to Hydra unless quoted."""
     key, _, value = argument.partition("=")
-    literal = key in _PATHS or key == "data.separator" or (key in _COLUMNS and not value.isdigit())
+    spec = _SPECS.get(key)
+    literal = key == "hydra.sweep.dir" or (spec and spec.metadata.get("literal"))
+    if spec and int in get_args(spec.type) and value.isdigit():  # a column's position
+        literal = False
     if not literal or value == "null" or re.fullmatch(r"""(['"]).*\1""", value):
         return argument
     values = value.split(",") if sweep and value != "," and not Path(value).exists() else [value]
@@ -93,9 +107,9 @@ def _explained(error: BaseException, arguments: list[str]) -> GrabiError:
     given = dict(
         argument.lstrip("+").partition("=")[::2] for argument in arguments if "=" in argument
     )
-    known = [spec.name for spec in fields(Job)]
+    known = list(TOP_LEVEL)
     groups = dict(GROUPS)
-    for group, choices in group_choices().items():
+    for group, choices in CHOICES.items():
         name = given.get(group, "auto")
         if isinstance(error, MissingConfigException) and name not in choices and "," not in name:
             return unknown(group, name, choices)
@@ -112,10 +126,8 @@ def _explained(error: BaseException, arguments: list[str]) -> GrabiError:
             or isinstance(error, MissingConfigException)
         ):
             continue
-        kinds = group_choices().get(group, {})
-        if owners := [
-            name for name, kind in kinds.items() if option in {s.name for s in fields(kind)}
-        ]:
+        kinds = CHOICES.get(group, {})
+        if owners := [name for name, kind in kinds.items() if option in names_of(kind)]:
             chosen = given.get(group, "auto")
             return GrabiError(
                 f"{key} cannot act with {group}={chosen}. It needs {group}={' or '.join(owners)}."

@@ -12,9 +12,8 @@ from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn, T
 from rich.table import Table
 
 from grabi.base.notices import logger
-from grabi.base.text import printable, selection_metric, size
-from grabi.config.options import public
-from grabi.storage.files import explained
+from grabi.base.selection import selection_metric
+from grabi.base.text import printable, public, size
 
 _LAYOUT_CELLS = (
     "{partition}|{layers} × {shards}|{whole}|{mirrors:,}|{edge_imbalance:.2f}|{seconds:.2f}"
@@ -56,7 +55,7 @@ class Display(logging.Handler):
     def emit(self, record: logging.LogRecord) -> None:
         warning = record.levelno >= logging.WARNING
         self.log.print(
-            "Warning: " * warning + printable(record.getMessage()),
+            ("Warning: " if warning else "") + printable(record.getMessage()),
             style="yellow" if warning else "dim",
         )
 
@@ -132,6 +131,8 @@ class Display(logging.Handler):
             self._show(f"Wrote {what}{printable(public(out))}", soft_wrap=True)
 
     def _show(self, result: Table | str, **options: Any) -> None:
+        from grabi.storage.files import explained  # late, so that checking keys loads no Arrow
+
         with explained("standard output", "write"):
             self.out.print(result, **options)
 

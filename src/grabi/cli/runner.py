@@ -1,5 +1,6 @@
 """Where a command's jobs run: in this process, or on local ranks that it starts."""
 
+import importlib
 import os
 import time
 from dataclasses import replace
@@ -7,15 +8,17 @@ from pathlib import Path
 from typing import Any, Self
 
 from grabi.base.errors import Stopped
-from grabi.base.text import selection_metric
+from grabi.base.selection import selection_metric
+from grabi.base.text import public
 from grabi.cli.display import Display
 from grabi.config.jobs import Job
-from grabi.config.options import public
-from grabi.launch.local import LocalRanks, ranks_to_start, this_world
-from grabi.scopes import check_verb
+from grabi.launch.local import LocalRanks
+from grabi.launch.world import ranks_to_start, this_world
 
-_PLANNING = ("partition", "compare")  # for these `ranks` is what to plan for, not what to start
-_WITH_FOLDER = ("train", "partition", "compare", "generate", "export")
+_MODULES = {
+    **dict.fromkeys(("train", "sweep"), "training"),
+    **dict.fromkeys(("partition", "compare", "generate"), "graphs"),
+}
 
 
 class Runner:
@@ -38,8 +41,7 @@ class Runner:
             self._rank_trials()
 
     def run(self, job: Any) -> None:
-        check_verb(self.verb, job)
-        if self.verb in _WITH_FOLDER and not job.out:
+        if job.writes_folder and not job.out:
             job = replace(job, out=self._on_ranks(job, _new_folder))
         self._on_ranks(job, _run, self.verb, job)
 
@@ -54,8 +56,7 @@ class Runner:
             raise
 
     def _trial(self, job: Any, number: int, keys: list[str]) -> float | None:
-        check_verb(self.verb, job)
-        if self.verb in _WITH_FOLDER:
+        if job.writes_folder:
             self._folder = job.out or self._folder or self._on_ranks(job, _new_folder)
             path, mark, parameters = (
                 self._folder.partition("?") if "://" in self._folder else (self._folder, "", "")
@@ -89,22 +90,25 @@ class Runner:
         Display().trials(trials, self._folder)
 
     def _on_ranks(self, job: Job, function: Any, *arguments: Any) -> Any:
-        planning = self.verb in _PLANNING
+        planning = job.only_plans
         ranks = 0 if planning else ranks_to_start(job)
         if not ranks:
             return function(this_world(job, planning), *arguments)
         if not (self._local and self._local.alive and self._local.ranks == ranks):
             if self._local:
                 self._local.close()
-            self._local = LocalRanks(ranks, job.timeout)
+            self._local = LocalRanks(ranks, job.timeout, _module_of(self.verb))
         return self._local.run(function, *arguments)[0]
 
 
-def _run(world: Any, verb: str, job: Job) -> Any:
-    from grabi.cli import verbs
+def _module_of(verb: str) -> str:
+    """Only the module of the verbs that train imports torch."""
+    return f"grabi.cli.{_MODULES.get(verb, 'queries')}"
 
+
+def _run(world: Any, verb: str, job: Job) -> Any:
     with Display(silent=world.rank > 0) as display:
-        return getattr(verbs, verb)(job, world, display)
+        return getattr(importlib.import_module(_module_of(verb)), verb)(job, world, display)
 
 
 def _new_folder(world: Any) -> str:

@@ -1,6 +1,5 @@
-"""Every call to torch.distributed is made in this package."""
+"""Groups of ranks, and routes between them. Only `distributed` imports torch."""
 
-from grabi.comm.distributed import ALONE, join, launched, speaking_for_host
-from grabi.comm.group import Group
+from grabi.comm.group import ALONE, Group
 
-__all__ = ["ALONE", "Group", "join", "launched", "speaking_for_host"]
+__all__ = ["ALONE", "Group"]

@@ -1,11 +1,12 @@
-"""How the ranks of a job meet, and how they part."""
+"""Every call to torch.distributed: how ranks meet, trade tensors, and part."""
 
 import atexit
 import contextlib
 import os
 import time
 import uuid
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
 from datetime import timedelta
 from typing import Any
 
@@ -13,16 +14,50 @@ import torch
 import torch.distributed as dist
 
 from grabi.base.errors import LostRank
-from grabi.comm.group import Group, patient_threads
+from grabi.comm.group import Group, Transport
 from grabi.comm.heartbeat import PATIENCE_SECONDS, Heartbeat, named, watched, within
+from grabi.native.threads import patient_threads
 
-ALONE = Group()
 _world: Group | None = None
 
 
-def launched() -> bool:
-    """Whether this process is already one rank of a job, as under torchrun."""
-    return dist.is_initialized() or {"RANK", "WORLD_SIZE", "MASTER_ADDR"} <= os.environ.keys()
+@dataclass
+class _ProcessGroup:
+    """A `Transport`: gloo for the CPU's tensors, and NCCL for a GPU's."""
+
+    handle: Any
+    timeout: timedelta
+
+    def trade(self, leaving: Sequence[Any], arriving: Sequence[Any]) -> None:
+        """Over gloo, empty tensors cost nothing, not even a wait."""
+        inputs, outputs = ([torch.as_tensor(part) for part in side] for side in (leaving, arriving))
+        rank, size = dist.get_rank(self.handle), len(inputs)
+        if inputs[0].is_cuda:  # NCCL wants every rank in every call, even with nothing to say
+            inputs[rank], outputs[rank] = (inputs[0].new_empty(0) for _ in range(2))
+            with watched():
+                dist.all_to_all(outputs, inputs, group=self.handle)
+            return
+        others = [(rank + step) % size for step in range(1, size)]
+        receives = [(dist.irecv, outputs[peer], peer) for peer in reversed(others)]
+        sends = [(dist.isend, inputs[peer], peer) for peer in others]
+        transfers = [
+            dist.P2POp(call, tensor, group=self.handle, group_peer=peer)
+            for call, tensor, peer in receives + sends
+            if tensor.numel()
+        ]
+        assert all(transfer.tensor.is_contiguous() for transfer in transfers), "gloo misreads views"
+        with watched():
+            for request in dist.batch_isend_irecv(transfers) if transfers else []:
+                request.wait()
+
+    def twin(self) -> Transport:
+        with watched(), patient_threads():
+            return _ProcessGroup(dist.new_group(timeout=self.timeout, backend="gloo"), self.timeout)
+
+    def subgroup(self, members: list[list[int]]) -> tuple[int, Transport]:
+        with watched(), patient_threads():  # subgroups do not inherit the timeout
+            handle, _ = dist.new_subgroups_by_enumeration(members, self.timeout)
+        return dist.get_rank(handle), _ProcessGroup(handle, self.timeout)
 
 
 def join(timeout: float, meeting: tuple[str, int, int] | None = None) -> Group:
@@ -35,7 +70,8 @@ def join(timeout: float, meeting: tuple[str, int, int] | None = None) -> Group:
         if not dist.is_initialized():
             with watched():
                 _connect(timeout, meeting)
-        _world = Group(dist.get_rank(), dist.get_world_size(), timeout=timedelta(seconds=timeout))
+        transport = _ProcessGroup(None, timedelta(seconds=timeout))
+        _world = Group(dist.get_rank(), dist.get_world_size(), transport=transport)
     return _world
 
 

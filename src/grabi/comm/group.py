@@ -1,25 +1,38 @@
 """The collectives, and the count of the bytes that they send.
 
-A group of one rank makes no call at all, so one process runs the same code as a cluster.
+A group of one rank makes no call at all, so one process runs the same code as a cluster,
+and needs no torch.
 """
+
+from __future__ import annotations
 
 import contextlib
 import json
-import os
 import socket
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
-from datetime import timedelta
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any, Protocol
 
 import numpy as np
-import torch
-import torch.distributed as dist
-from torch import Tensor
 
 from grabi.base.errors import GrabiError
-from grabi.comm.heartbeat import watched
+
+if TYPE_CHECKING:
+    from torch import Tensor
+
+
+class Transport(Protocol):
+    """The connections between a group's ranks. `distributed` makes them."""
+
+    def trade(self, leaving: Sequence[Any], arriving: Sequence[Any]) -> None:
+        """Send one tensor or array to each other rank, and fill one from each."""
+
+    def twin(self) -> Transport:
+        """New connections between the same ranks."""
+
+    def subgroup(self, members: list[list[int]]) -> tuple[int, Transport]:
+        """This rank's place in its own list of `members`, and that list's connections."""
 
 
 @dataclass
@@ -36,10 +49,9 @@ class Group:
     rank: int = 0
     size: int = 1
     meter: Meter = field(default_factory=Meter)
-    handle: Any = None
-    timeout: timedelta | None = None
-    _splits: dict[int, tuple["Group", "Group"]] = field(default_factory=dict, repr=False)
-    _twin: "Group | None" = field(default=None, repr=False)
+    transport: Transport | None = None
+    _splits: dict[int, tuple[Group, Group]] = field(default_factory=dict, repr=False)
+    _twin: Group | None = field(default=None, repr=False)
 
     def all_reduce(self, tensor: Tensor) -> Tensor:
         """Replace `tensor` with its sum over the ranks. All of them get the same bits.
@@ -50,7 +62,7 @@ class Group:
         if self.size == 1:
             return tensor
         if self.size == 2:  # the same bytes in one step
-            theirs = torch.empty_like(tensor)
+            theirs = tensor.new_empty(tensor.shape)
             self._trade([tensor] * 2, [theirs] * 2)
             return tensor.add_(theirs)
         pieces = tensor.view(-1).tensor_split(self.size)
@@ -76,49 +88,27 @@ class Group:
         self._trade(leaving, arriving)
         return out
 
-    def _trade(self, leaving: Sequence[Tensor], arriving: Sequence[Tensor]) -> None:
-        """One tensor to and from each other rank. Empty ones cost nothing, not even a wait."""
-        others = [(self.rank + step) % self.size for step in range(1, self.size)]
-        receives = [(dist.irecv, arriving[rank], rank) for rank in reversed(others)]
-        sends = [(dist.isend, leaving[rank], rank) for rank in others]
-        transfers = [
-            dist.P2POp(call, tensor, group=self.handle, group_peer=rank)
-            for call, tensor, rank in receives + sends
-            if tensor.numel()
-        ]
-        assert all(transfer.tensor.is_contiguous() for transfer in transfers), "gloo misreads views"
-        self.meter.bytes += sum(tensor.nbytes for _, tensor, _ in sends)
-        if leaving[0].is_cuda:
-            # NCCL wants every rank in every call, even with nothing to say.
-            self._trade_on_gpus(leaving, arriving)
-        elif transfers:
-            with watched():
-                for request in dist.batch_isend_irecv(transfers):
-                    request.wait()
-
-    def _trade_on_gpus(self, leaving: Sequence[Tensor], arriving: Sequence[Tensor]) -> None:
-        inputs, outputs = list(leaving), list(arriving)
-        inputs[self.rank], outputs[self.rank] = (leaving[0].new_empty(0) for _ in range(2))
-        with watched():
-            dist.all_to_all(outputs, inputs, group=self.handle)
-
     def exchange_counts(self, sends: Sequence[int]) -> list[int]:
         """The `receives` that match every rank's `sends`."""
         ones = [1] * self.size
-        return self.all_to_all(torch.tensor(sends, dtype=torch.int64), ones, ones).tolist()
+        return self.all_to_all_array(np.array(sends, np.int64), ones, ones).tolist()
 
     def all_to_all_array(
         self, rows: np.ndarray, sends: Sequence[int], receives: Sequence[int]
     ) -> np.ndarray:
-        """`all_to_all` for NumPy. The rows travel as bytes, because gloo lacks several integer types."""
+        """`all_to_all` for NumPy. Rows travel as bytes, as gloo lacks several integer types."""
         if self.size == 1:
             return rows
         out = np.empty((sum(receives), *rows.shape[1:]), rows.dtype)
-        width = rows.itemsize * int(np.prod(rows.shape[1:]))
-        sent, received = ([width * count for count in counts] for counts in (sends, receives))
-        self.all_to_all(
-            _as_bytes(np.require(rows, requirements=("C", "W"))), sent, received, _as_bytes(out)
+        leaving, arriving = (
+            [_as_bytes(part) for part in np.split(table, np.cumsum(counts)[:-1])]
+            for table, counts in (
+                (np.require(rows, requirements=("C", "W")), sends),
+                (out, receives),
+            )
         )
+        arriving[self.rank][:] = leaving[self.rank]
+        self._trade(leaving, arriving)
         return out
 
     def broadcast(self, rows: np.ndarray, length: int, sender: int) -> np.ndarray:
@@ -164,11 +154,11 @@ class Group:
     def all_sum(self, values: Any) -> Any:
         """The sum over the ranks of a number or a small array."""
         mine = np.array(values)
-        copies = np.stack(
-            [mine.astype(np.float64 if mine.dtype.kind == "f" else np.int64)] * self.size
-        )
-        array = self.all_to_all_array(copies, [1] * self.size, [1] * self.size).sum(0)
-        return array if array.ndim else array.item()
+        mine = mine.astype(np.float64 if mine.dtype.kind == "f" else np.int64)
+        if self.size > 1:
+            ones = [1] * self.size
+            mine = self.all_to_all_array(np.stack([mine] * self.size), ones, ones).sum(0)
+        return mine if mine.ndim else mine.item()
 
     def blocks(self, length: int, size: int) -> list[slice]:
         """`range(length)` in slices of `size`, then empty ones, so that all ranks loop alike."""
@@ -191,17 +181,13 @@ class Group:
             if message is not None:
                 raise GrabiError(message if len(set(failures)) == 1 else f"Rank {rank}: {message}")
 
-    def twin(self) -> "Group":
+    def twin(self) -> Group:
         """The same ranks with connections and a meter of their own, for a background thread."""
-        if self.size == 1:
-            return Group()
-        if self._twin is None:
-            with watched(), patient_threads():
-                handle = dist.new_group(timeout=self.timeout, backend="gloo")
-            self._twin = Group(self.rank, self.size, Meter(), handle, self.timeout)
-        return self._twin
+        if self.transport and self._twin is None:
+            self._twin = Group(self.rank, self.size, Meter(), self.transport.twin())
+        return self._twin or Group()
 
-    def split(self, layers: int) -> tuple["Group", "Group"]:
+    def split(self, layers: int) -> tuple[Group, Group]:
         """The ranks that hold this rank's shard, one per layer, and the ranks of its layer.
 
         Rank p·L + l holds layer l of shard p. A shard's layers trade a number per edge, which
@@ -212,15 +198,20 @@ class Group:
             self._splits[layers] = self._subgroup(ranks), self._subgroup(ranks.T)
         return self._splits[layers]
 
-    def _subgroup(self, members: np.ndarray) -> "Group":
+    def _subgroup(self, members: np.ndarray) -> Group:
         size = members.shape[1]
         if size == self.size:
             return self
         if size == 1:
             return Group(meter=self.meter)
-        with watched(), patient_threads():  # subgroups do not inherit the timeout
-            handle, _ = dist.new_subgroups_by_enumeration(members.tolist(), self.timeout)
-        return Group(dist.get_rank(handle), size, self.meter, handle, self.timeout)
+        assert self.transport
+        rank, transport = self.transport.subgroup(members.tolist())
+        return Group(rank, size, self.meter, transport)
+
+    def _trade(self, leaving: Sequence[Any], arriving: Sequence[Any]) -> None:
+        assert self.transport
+        self.meter.bytes += sum(part.nbytes for part in leaving) - leaving[self.rank].nbytes
+        self.transport.trade(leaving, arriving)
 
     def spans_hosts(self) -> bool:
         """Whether ranks talk over a network. Containers may share a name, but not a namespace."""
@@ -234,24 +225,8 @@ class Group:
         return hosts[: self.rank].count(hosts[self.rank]), hosts.count(hosts[self.rank])
 
 
-@contextlib.contextmanager
-def patient_threads() -> Iterator[None]:
-    """Threads started meanwhile do not preempt others when they wake.
-
-    gloo's I/O thread spins on a lock that the sender holds. If it takes the sender's core to do
-    so, a message costs a whole time slice.
-    """
-    if not hasattr(os, "SCHED_BATCH") or os.sched_getscheduler(0) != os.SCHED_OTHER:
-        yield
-        return
-    os.sched_setscheduler(0, os.SCHED_BATCH, os.sched_param(0))
-    try:
-        yield
-    finally:
-        os.sched_setscheduler(0, os.SCHED_OTHER, os.sched_param(0))
+ALONE = Group()
 
 
-def _as_bytes(array: np.ndarray) -> Tensor:
-    if not array.size:
-        return torch.empty(0, dtype=torch.uint8)
-    return torch.from_numpy(array.reshape(-1).view(np.uint8))
+def _as_bytes(array: np.ndarray) -> np.ndarray:
+    return array.reshape(-1).view(np.uint8) if array.size else np.empty(0, np.uint8)

@@ -40,6 +40,8 @@ class Route:
         return all_to_all_tables(self.group, _pieces(table.take(self.order), self.sends))
 
     def send_text(self, text: pa.LargeStringArray) -> pa.LargeStringArray:
+        if self.order is None:
+            return text
         return _text_of(self.send_table(pa.table({"text": text})))
 
     def reply_text(self, text: pa.LargeStringArray) -> pa.LargeStringArray:

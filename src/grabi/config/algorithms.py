@@ -1,14 +1,9 @@
-"""Each algorithm's options. This module is light, so that the command line starts quickly."""
+"""Each algorithm's options, and what kind of model it makes."""
 
-import importlib
-from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any, ClassVar
+from dataclasses import dataclass
+from typing import Any, ClassVar, Literal
 
 from grabi.config.options import Options, option
-from grabi.partition.planner.workload import SideWork, Workload
-
-if TYPE_CHECKING:
-    from grabi.trainer.algorithms.base import Solver
 
 MAX_DIM = 2048
 
@@ -18,26 +13,26 @@ class Algorithm(Options):
     prefix = "algo."
     name: ClassVar[str]
     biased: ClassVar[bool] = False
+    #: How a new user gets a vector from a history, if it can: see `serving.fold_in`.
+    fold_in: ClassVar[str | None] = "least squares"
 
     dim: int = option(32, "D, the length of a vector", least=1, most=MAX_DIM)
+    epochs: int = option(1, "passes over the edges", least=1)
 
     def for_data(self, has_values: bool) -> "Algorithm":
         return self
 
-    @property
-    def fits_ratings(self) -> bool:
-        """Whether a blank cell is unknown, rather than a zero."""
-        return self.biased
+    def penalty(self, degrees: Any) -> Any:
+        """What a vector pays for each unit of its squared length, given its vertex's degree."""
+        return 0 * degrees
 
     @property
-    def solver(self) -> type["Solver"]:
-        """The class that trains it, from the module that bears its name."""
-        module = importlib.import_module(f"grabi.trainer.algorithms.{self.name}")
-        return getattr(module, f"{type(self).__name__}Solver")
+    def task(self) -> Literal["ratings", "ranking"]:
+        """A model of ratings predicts values, and a blank cell is unknown to it.
 
-    def workload(self, users: int, items: int) -> Workload:
-        """What one epoch does, on a graph with so many vertices."""
-        raise NotImplementedError
+        A model for ranking takes a blank cell as a lack of interest.
+        """
+        return "ratings" if self.biased else "ranking"
 
 
 @dataclass(kw_only=True)
@@ -56,9 +51,6 @@ class ALS(Algorithm):
     def penalty(self, degrees: Any) -> Any:
         return self.reg + self.reg_per_edge * degrees
 
-    def workload(self, users: int, items: int) -> Workload:
-        return _least_squares(self.dim, self.cg_steps, biases=1, grams=0)
-
 
 @dataclass(kw_only=True)
 class IALS(Algorithm):
@@ -73,8 +65,8 @@ class IALS(Algorithm):
     reg_per_edge: float = option(0.0, "added to that penalty for each of its edges", least=0)
     cg_steps: int = option(3, "conjugate-gradient steps per half-step", least=1)
 
-    def workload(self, users: int, items: int) -> Workload:
-        return _least_squares(self.dim, self.cg_steps, biases=0, grams=1)
+    def penalty(self, degrees: Any) -> Any:
+        return self.reg + self.reg_per_edge * degrees
 
 
 @dataclass(kw_only=True)
@@ -107,20 +99,6 @@ class SGD(Algorithm):
     def penalty(self, degrees: Any) -> Any:
         return self.reg + self.penalty_per_edge * degrees
 
-    def workload(self, users: int, items: int) -> Workload:
-        side = SideWork(
-            exchanged_rows=2,
-            exchanged_numbers=2,
-            dots=1,
-            syncs=2,
-            layer_calls=2,
-            edge_passes=1,
-            row_passes=5,
-        )
-        return Workload(
-            self.dim, side, side, edge_dots=1, batches=self.batches, edge_memory=5, row_memory=2
-        )
-
 
 @dataclass(kw_only=True)
 class NMF(Algorithm):
@@ -141,20 +119,12 @@ class NMF(Algorithm):
     )
 
     @property
-    def fits_ratings(self) -> bool:
-        return self.missing == "ignore"
+    def task(self) -> Literal["ratings", "ranking"]:
+        return "ratings" if self.missing == "ignore" else "ranking"
 
     def penalty(self, degrees: Any) -> Any:
-        per_edge = 0.016 * self.fits_ratings if self.reg_per_edge is None else self.reg_per_edge
-        return self.reg + per_edge * degrees
-
-    def workload(self, users: int, items: int) -> Workload:
-        if self.fits_ratings:
-            side = SideWork(exchanged_rows=3, syncs=3, layer_calls=1, edge_passes=2, row_passes=6)
-            return Workload(self.dim, side, side, edge_dots=2, edge_memory=2, row_memory=3)
-        side = SideWork(exchanged_rows=2, turns=4, syncs=2, layer_calls=2, edge_passes=1)
-        side = replace(side, row_passes=2 * self.zero_steps, products=1 + self.zero_steps)
-        return Workload(self.dim, side, side, grams=2, gram_calls=2, edge_memory=2, row_memory=3)
+        default = 0.016 if self.task == "ratings" else 0.0
+        return self.reg + (default if self.reg_per_edge is None else self.reg_per_edge) * degrees
 
 
 @dataclass(kw_only=True)
@@ -168,25 +138,6 @@ class SVD(Algorithm):
     epochs: int = option(50, "the most restarts, of 4 Lanczos steps each", least=1)
     tol: float = option(3e-4, "the relative residual at which to stop", least=0)
 
-    def workload(self, users: int, items: int) -> Workload:
-        kept, steps = self.kept_blocks, self.added_blocks
-        # A step's two passes read these blocks twice each: for a Gram matrix, then a product.
-        read = (kept + 2) + 3 * (steps - 1) + sum(range(kept + 2, kept + steps + 2))
-        large = SideWork(
-            exchanged_rows=2 * steps, syncs=2 * steps, edge_passes=steps, row_passes=steps
-        )
-        small = replace(
-            large,
-            turns=2 * read + 4 * steps + (kept + steps) + kept,
-            layer_calls=8 * steps + 2,
-            row_passes=2 * read,
-            products=2 * read + kept * (kept + steps),
-        )
-        sides = (small, large) if users <= items else (large, small)
-        return Workload(
-            self.dim, *sides, grams=read, gram_calls=2 * steps, row_memory=2 * kept + steps + 3
-        )
-
 
 @dataclass(kw_only=True)
 class Auto(Algorithm):
@@ -194,7 +145,7 @@ class Auto(Algorithm):
 
     name = "auto"
 
-    epochs: int | None = option(None, "passes over the edges", least=1)
+    epochs: int | None = option(None, "passes over the edges", least=1)  # type: ignore[assignment]
     reg: float | None = option(None, "a vector's penalty", least=0)
     reg_per_edge: float | None = option(None, "added to it for each of its edges", least=0)
     cg_steps: int | None = option(None, "conjugate-gradient steps per half-step", least=1)
@@ -207,30 +158,3 @@ class Auto(Algorithm):
 ALGORITHMS: dict[str, type[Algorithm]] = {
     kind.name: kind for kind in (Auto, ALS, IALS, SGD, NMF, SVD)
 }
-
-
-def _least_squares(dim: int, steps: int, biases: int, grams: int) -> Workload:
-    """A pass for the residual and one per step. The last step sends a number, not a row."""
-    items = SideWork(
-        exchanged_rows=2 * steps,
-        exchanged_numbers=2 * steps * biases + steps + 1,
-        dots=2 * steps + 1,
-        turns=grams * (2 * steps + 3),
-        syncs=2 * steps + 2,
-        layer_calls=3 * steps + 2 + grams * (steps + 2),
-        edge_passes=steps + 1,
-        row_passes=2 * steps,
-        products=grams * (steps + 2),
-    )
-    users = replace(items, dots=items.dots + 1)  # their penalty, for the loss
-    return Workload(
-        dim,
-        users,
-        items,
-        edge_dots=2 * (steps + 1),
-        grams=2 * grams,
-        gram_calls=2 * grams,
-        fetched_numbers=biases,
-        edge_memory=2 + 2 * grams,
-        row_memory=3,
-    )

@@ -1,56 +1,90 @@
-"""From keyword arguments to a validated job."""
+"""From keys, as the command line and Python spell them, to a validated job."""
 
-from dataclasses import fields, replace
-from typing import Any
+from collections.abc import Iterator
+from dataclasses import Field, fields, replace
+from typing import Any, TypeVar
 
-from grabi.base.errors import GrabiError, unknown
+from grabi.base.errors import GrabiError, require, unknown
 from grabi.config.algorithms import ALGORITHMS
-from grabi.config.jobs import GROUPS, Job
-from grabi.config.options import Data, Options
-from grabi.partition.cuts import all_cuts
+from grabi.config.cuts import CUTS
+from grabi.config.data import Data
+from grabi.config.jobs import VERBS
+from grabi.config.options import Options
+
+Kind = TypeVar("Kind", bound=Options)
+
+#: Every top-level key of every verb.
+TOP_LEVEL: dict[str, Field] = {spec.name: spec for kind in VERBS.values() for spec in fields(kind)}
+#: The groups whose keys depend on a choice, such as `algo=als`.
+CHOICES: dict[str, dict[str, Any]] = {"algo": ALGORITHMS, "partition": CUTS}
+#: The groups that always have the same keys.
+GROUPS: dict[str, Any] = {
+    name: spec.type for name, spec in TOP_LEVEL.items() if not spec.metadata and name not in CHOICES
+}
 
 
-def job_of(keys: dict[str, Any]) -> Job:
-    """Keys are spelled as on the command line. A key of `data.` may drop that prefix."""
-    choices = group_choices()
-    plain: dict[str, Any] = {}
-    nested: dict[str, dict[str, Any]] = {group: {} for group in (*choices, *GROUPS)}
+def job_of(kind: type[Kind], keys: dict[str, Any], caller: str = "this call") -> Kind:
+    """A key that `kind` would ignore is refused, unless it has its default value."""
+    values, mine = _top_level_values(keys), names_of(kind)
+    given = list(_changed_keys(values))
+    for key in given:
+        acts = key.partition(".")[0] in mine and key not in kind.unused
+        require(acts, f"{key} cannot act in {caller}.")
+    job = kind(**{name: value for name, value in values.items() if name in mine})
+    for key in kind.needs:
+        require(key in given, f"{caller} needs {key}=...")
+    return job
+
+
+def names_of(options: Any) -> list[str]:
+    return [spec.name for spec in fields(options)]
+
+
+def _top_level_values(keys: dict[str, Any]) -> dict[str, Any]:
+    """Dotted keys are gathered into their groups. A key of `data.` may drop that prefix."""
+    values: dict[str, Any] = {}
+    nested: dict[str, dict[str, Any]] = {}
     for key, value in keys.items():
         group, _, name = key.partition(".")
-        if name and group in nested:
-            nested[group][name] = value
-        elif key in nested and isinstance(value, dict):
-            nested[key] |= value
-        elif key in _names(Job):
-            plain[key] = value
-        elif key in _names(Data):
-            nested["data"][key] = value
+        if group in CHOICES or group in GROUPS:
+            options = nested.setdefault(group, {})
+            if name or isinstance(value, dict):
+                options |= {name: value} if name else value
+            else:
+                values[group] = value
+        elif key in TOP_LEVEL:
+            values[key] = value
+        elif key in names_of(Data):
+            nested.setdefault("data", {})[key] = value
+        elif any(key in names_of(algo) for algo in ALGORITHMS.values()):
+            raise unknown("key", key, [f"algo.{key}"])
         else:
-            of_algos = [f"algo.{name}" for algo in ALGORITHMS.values() for name in _names(algo)]
-            raise unknown(
-                "key",
-                key,
-                [f"algo.{key}"] if f"algo.{key}" in of_algos else [*_names(Job), *_names(Data)],
-            )
-
-    for group, options in nested.items():
-        chosen = plain.get(group) or ("auto" if group in choices else getattr(Job(), group))
-        if group in choices and isinstance(chosen, str):
-            if chosen not in choices[group]:
-                raise unknown(group, chosen, choices[group])
-            chosen = choices[group][chosen]
-        chosen = chosen() if isinstance(chosen, type) and issubclass(chosen, Options) else chosen
-        if not isinstance(chosen, Options) or chosen.prefix != f"{group}.":
-            raise GrabiError(f"{group} cannot be {chosen!r}.")
-        for name in options.keys() - _names(chosen):
-            raise unknown("key", f"{group}.{name}", (f"{group}.{n}" for n in _names(chosen)))
-        plain[group] = replace(chosen, **options)
-    return Job(**plain)
+            raise unknown("key", key, [*TOP_LEVEL, *names_of(Data)])
+    return values | {group: _group(group, values.get(group), nested[group]) for group in nested}
 
 
-def group_choices() -> dict[str, dict[str, Any]]:
-    return {"algo": ALGORITHMS, "partition": all_cuts()}
+def _group(group: str, chosen: Any, options: dict[str, Any]) -> Options:
+    """`chosen` is a name, a dataclass or one of its instances, or None for the default."""
+    chosen = chosen or GROUPS.get(group, "auto")
+    if group in CHOICES and isinstance(chosen, str):
+        if chosen not in CHOICES[group]:
+            raise unknown(group, chosen, CHOICES[group])
+        chosen = CHOICES[group][chosen]
+    chosen = chosen() if isinstance(chosen, type) and issubclass(chosen, Options) else chosen
+    if not isinstance(chosen, Options) or chosen.prefix != f"{group}.":
+        raise GrabiError(f"{group} cannot be {chosen!r}.")
+    for name in options.keys() - names_of(chosen):
+        raise unknown("key", f"{group}.{name}", (f"{group}.{n}" for n in names_of(chosen)))
+    return replace(chosen, **options)
 
 
-def _names(options: Any) -> list[str]:
-    return [spec.name for spec in fields(options)]
+def _changed_keys(values: dict[str, Any]) -> Iterator[str]:
+    for name, value in values.items():
+        if not isinstance(value, Options):
+            default = TOP_LEVEL[name].default
+            if not isinstance(value, int | float | str | None) or value != default:
+                yield name
+            continue
+        yield from (f"{name}.{key}" for key in value.changed())
+        if getattr(value, "name", "auto") != "auto":
+            yield name

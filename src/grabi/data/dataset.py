@@ -8,7 +8,7 @@ import pyarrow.compute as pc
 from grabi.base.errors import require
 from grabi.base.notices import notify
 from grabi.comm import Group
-from grabi.config.options import Data
+from grabi.config.data import Data
 from grabi.data import ingest
 from grabi.data.edges import SIDES
 from grabi.data.generators.planted import demo

@@ -5,17 +5,18 @@ vertex has the same number on any number of ranks, whatever the order of the fil
 """
 
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
 from grabi.base.errors import require
+from grabi.base.once import once
 from grabi.comm import Group
 from grabi.comm.route import Route
 from grabi.data.hashing import keys_of
-from grabi.data.ids import UNTYPED, Column, encoded, types_that_keep
+from grabi.data.ids import UNTYPED, Column, buffers, encoded, from_numpy, to_numpy, types_that_keep
+from grabi.native.jit import kernel
 
 MAX_VERTICES = 2**31 - 2
 UNKNOWN = -1
@@ -58,33 +59,48 @@ class Directory:
             votes = group.all_gather(types_that_keep(owned))
             id_type = next(kind for kind in votes[0] if all(kind in vote for vote in votes))
 
-        directory = cls(group, owned.take(order), keys[order], id_type)
+        directory = cls(group, owned.take(from_numpy(order)), keys[order], id_type)
         numbers = np.empty(len(order), np.int32)
         numbers[order] = directory.owned
-        return directory, route.reply(numbers[arrived.indices.to_numpy()])
+        return directory, route.reply(numbers[to_numpy(arrived.indices)])
 
     @property
     def owned(self) -> np.ndarray:
         """The numbers of this rank's vertices."""
         return np.arange(self.first, self.first + len(self.ids), dtype=np.int32)
 
-    @cached_property
+    @once
     def text_order(self) -> np.ndarray:
         """Collective. The table of each id's place among all ids, in the order of their text."""
-        group, order = self.group, pc.sort_indices(self.ids).to_numpy()
-        mine, places = self.ids.take(order), np.arange(len(order), dtype=np.int32)
+        group, order = self.group, to_numpy(pc.sort_indices(self.ids))
+        mine, places = self.ids.take(from_numpy(order)), np.arange(len(order), dtype=np.int32)
         for step in range(1, group.size):  # count the smaller ids of each other rank in turn
             route = Route(group, np.full(len(mine), (group.rank + step) % group.size, np.int32))
             merged = pc.sort_indices(pa.concat_arrays([mine, route.send_text(mine)])).to_numpy()
             places += np.flatnonzero(merged < len(mine)) - np.arange(len(mine))
-        return places[np.argsort(order)]
+        table = np.empty_like(places)
+        table[order] = places
+        return table
 
     def typed(self, ids: pa.LargeStringArray) -> pa.Array:
         """Ids in the type that the user gave."""
         return ids.cast(self.id_type)
 
+    @once
+    def typed_ids(self) -> pa.Array:
+        return self.typed(self.ids)
+
+    def fetch_typed_ids(self, numbers: np.ndarray) -> pa.Array:
+        """`fetch_ids`, in the user's type. A number may occur many times."""
+        if self.group.size == 1:
+            return self.typed_ids.take(from_numpy(numbers))
+        distinct, places = np.unique(numbers, return_inverse=True)
+        return self.typed(self.fetch_ids(distinct)).take(from_numpy(places))
+
     def find(self, ids: pa.LargeStringArray) -> np.ndarray:
         """The numbers of `ids`, or UNKNOWN."""
+        if self.group.size == 1:
+            return self.rows_of(ids)
         route = Route(self.group, owners_of(keys_of(ids), self.group.size))
         rows = self.rows_of(route.send_text(ids))
         return route.reply(np.where(rows == UNKNOWN, UNKNOWN, rows + self.first).astype(np.int32))
@@ -97,18 +113,9 @@ class Directory:
     def rows_of(self, ids: pa.LargeStringArray) -> np.ndarray:
         """Where `ids` stand among this rank's own, or UNKNOWN. Not collective."""
         keys = keys_of(ids)
-        rows = np.full(len(ids), UNKNOWN)
-        pending = np.argsort(keys)  # searches in order stay in cache
-        guesses = np.searchsorted(self.keys, keys[pending])
-        while True:  # once, unless two ids share a key
-            possible = guesses < len(self.keys)
-            possible[possible] = self.keys[guesses[possible]] == keys[pending[possible]]
-            pending, guesses = pending[possible], guesses[possible]
-            if not len(pending):
-                return rows
-            same = np.asarray(pc.equal(self.ids.take(guesses), ids.take(pending)))
-            rows[pending[same]] = guesses[same]
-            pending, guesses = pending[~same], guesses[~same] + 1
+        rows = np.empty(len(ids), np.int32)
+        _find_rows(self.keys, *buffers(self.ids), np.argsort(keys), keys, *buffers(ids), rows)
+        return rows
 
     def owners(self, numbers: np.ndarray) -> np.ndarray:
         return (np.searchsorted(self.starts, numbers, "right") - 1).astype(np.int32)
@@ -124,7 +131,7 @@ class Directory:
 
     def fetch_ids(self, numbers: np.ndarray) -> pa.LargeStringArray:
         route, rows = self.visit(numbers)
-        return route.reply_text(self.ids.take(rows))
+        return route.reply_text(self.ids.take(from_numpy(rows)))
 
     def add_up(self, numbers: np.ndarray, counts: np.ndarray) -> np.ndarray:
         """The table of the sums of all ranks' `counts`."""
@@ -138,3 +145,30 @@ class Directory:
         kept[rows] = True
         smaller = Directory(self.group, self.ids.filter(kept), self.keys[kept], self.id_type)
         return smaller, route.reply((smaller.first + np.cumsum(kept)[rows] - 1).astype(np.int32))
+
+
+@kernel
+def _find_rows(
+    known_keys: np.ndarray,
+    known_offsets: np.ndarray,
+    known: np.ndarray,
+    order: np.ndarray,
+    keys: np.ndarray,
+    offsets: np.ndarray,
+    text: np.ndarray,
+    rows: np.ndarray,
+) -> None:
+    """Searching in the `order` of the keys keeps the search's path in cache."""
+    for asked in order:
+        row, stop = 0, len(known_keys)
+        while row < stop:
+            middle = (row + stop) // 2
+            row, stop = (middle + 1, stop) if known_keys[middle] < keys[asked] else (row, middle)
+        rows[asked], start, length = UNKNOWN, offsets[asked], offsets[asked + 1] - offsets[asked]
+        while row < len(known_keys) and known_keys[row] == keys[asked]:  # ids may share a key
+            same = known_offsets[row + 1] - known_offsets[row] == length
+            for byte in range(length if same else 0):
+                same &= known[known_offsets[row] + byte] == text[start + byte]
+            if same:
+                rows[asked] = row
+            row += 1

@@ -22,9 +22,12 @@ class Vertices:
 
     directory: Directory
     numbers: np.ndarray
+    keys: np.ndarray
 
-    def __post_init__(self) -> None:
-        self.keys = self.directory.fetch(self.directory.keys, self.numbers)
+    @classmethod
+    def fetch(cls, directory: Directory, numbers: np.ndarray) -> "Vertices":
+        """Collective. The keys come from the vertices' owners."""
+        return cls(directory, numbers, directory.fetch(directory.keys, numbers))
 
     def __len__(self) -> int:
         return len(self.numbers)
@@ -48,8 +51,8 @@ class Graph:
     def of(cls, users: Directory, items: Directory, edges: Edges) -> "Graph":
         """Take over `edges`, whose ends are numbers in the two directories."""
         graph = cls(
-            Vertices(users, arrays.distinct(edges.users, len(users))),
-            Vertices(items, arrays.distinct(edges.items, len(items))),
+            Vertices.fetch(users, arrays.distinct(edges.users, len(users))),
+            Vertices.fetch(items, arrays.distinct(edges.items, len(items))),
             edges,
         )
         edges.sort(len(graph.users), len(graph.items))
@@ -99,7 +102,7 @@ class Graph:
         def remaining(side: str) -> Vertices:
             vertices = self.side(side)
             rows = arrays.distinct(edges.ends(side), len(vertices))
-            return Vertices(*vertices.directory.only(vertices.numbers[rows]))
+            return Vertices.fetch(*vertices.directory.only(vertices.numbers[rows]))
 
         return Graph(remaining("users"), remaining("items"), edges)
 

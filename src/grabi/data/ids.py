@@ -17,6 +17,7 @@ Column: TypeAlias = pa.Array | pa.ChunkedArray
 
 # Text files have no types: their ids come back as integers if that changes none of them.
 UNTYPED = "untyped"
+_FEW = 256  # writing out so many integers is quicker than finding their repeats
 
 
 def as_column(ids: Any) -> pa.Array:
@@ -34,11 +35,38 @@ def as_column(ids: Any) -> pa.Array:
     elif not isinstance(ids, Sized):
         ids = list(ids)
     try:
-        return contiguous(pa.array(ids))
+        return _plain_column(ids) or contiguous(pa.array(ids))
     except UnicodeError:
         raise GrabiError("An id is not valid Unicode.") from None
     except (pa.ArrowException, OverflowError, TypeError):  # mixed types, or huge integers
         return pa.array([_spelled(one) for one in ids], pa.large_string())
+
+
+def _plain_column(ids: Any) -> pa.Array | None:
+    """Numbers or text without `pyarrow.array`, whose first call imports all of pandas."""
+    if type(ids) is np.ndarray and ids.dtype.kind in "iu" and ids.dtype.isnative:
+        return from_numpy(ids)
+    kinds = set(map(type, ids)) if isinstance(ids, list | tuple | range) else None
+    if kinds in ({int}, {np.int64}):
+        return from_numpy(np.array(ids, np.int64))
+    if kinds == {float}:
+        return from_numpy(np.array(ids))
+    if kinds == {str}:
+        texts = [one.encode() for one in ids]
+        offsets = pa.py_buffer(np.cumsum([0, *map(len, texts)]))
+        return pa.LargeStringArray.from_buffers(len(texts), offsets, pa.py_buffer(b"".join(texts)))
+    return None
+
+
+def from_numpy(numbers: np.ndarray) -> pa.Array:
+    """A column of numbers, in a microsecond and without pandas."""
+    kind, content = pa.from_numpy_dtype(numbers.dtype), pa.py_buffer(np.ascontiguousarray(numbers))
+    return pa.Array.from_buffers(kind, len(numbers), [None, content])
+
+
+def to_numpy(column: Column) -> np.ndarray:
+    """The reverse of `from_numpy`, for a column without nulls. The result is read-only."""
+    return np.from_dlpack(contiguous(column))
 
 
 def _spelled(one: Any) -> str | None:
@@ -51,7 +79,9 @@ def _spelled(one: Any) -> str | None:
 def require_ids(ids: Any) -> pa.Array:
     """`as_column`, for ids of which none may be missing."""
     column = as_column(ids)
-    require(not column.is_null(nan_is_null=True).true_count, "An id is missing: it is None or NaN.")
+    exact = pa.types.is_integer(column.type) or column.type == pa.large_string()
+    missing = column.null_count if exact else column.is_null(nan_is_null=True).true_count
+    require(not missing, "An id is missing: it is None or NaN.")
     return column
 
 
@@ -66,7 +96,7 @@ def plain(column: Column) -> pa.Array:
     array = contiguous(column)
     if pa.types.is_dictionary(array.type):
         return plain(array.dictionary).take(array.indices)
-    if pa.types.is_integer(array.type):
+    if pa.types.is_integer(array.type) or array.type == pa.large_string():
         return array
     if isinstance(array.type, pa.UuidType):
         return pa.array([one and str(one) for one in array.to_pylist()], pa.large_string())
@@ -80,22 +110,25 @@ def plain(column: Column) -> pa.Array:
 
 
 def as_text(column: Column) -> pa.LargeStringArray:
-    return plain(column).cast(pa.large_string())
+    array = plain(column)
+    return array if array.type == pa.large_string() else array.cast(pa.large_string())
 
 
 def encoded(column: Column) -> tuple[pa.LargeStringArray, np.ndarray | None]:
-    """Ids as text. Integers are written out once each, and come with their places in that text."""
+    """Ids as text. Many integers are written once each, and come with their places there."""
     array = plain(column)
     if not pa.types.is_integer(array.type):
         return array, None
-    numbers = array.to_numpy()
-    low, high = (int(numbers.min()), int(numbers.max())) if len(numbers) else (0, 0)
+    if len(array) < _FEW:
+        return as_text(array), None
+    numbers = to_numpy(array)
+    low, high = int(numbers.min()), int(numbers.max())
     if high - low < min(64 * len(numbers), 2**31 - 1):  # a bitmap is quicker than a hash table
         places = np.subtract(numbers, numbers.min(), dtype=np.int32, casting="unsafe")
         found = distinct(places, high - low + 1).astype(numbers.dtype) + numbers.min()
-        return as_text(pa.array(found)), places
+        return as_text(from_numpy(found)), places
     codes = array.dictionary_encode()
-    return as_text(codes.dictionary), codes.indices.to_numpy().copy()
+    return as_text(codes.dictionary), to_numpy(codes.indices).copy()
 
 
 def type_of(column: Column) -> str:

@@ -10,7 +10,7 @@ import pyarrow as pa
 from grabi.base.errors import require
 from grabi.comm import Group
 from grabi.comm.route import Route
-from grabi.config.options import Data
+from grabi.config.data import Data
 from grabi.data import ids
 from grabi.data.directory import Directory, owners_of
 from grabi.data.duplicates import merge_duplicates
@@ -43,7 +43,8 @@ def read(source: Input, data: Data, world: Group, stay: str | None = None) -> Lo
     arrivals = (
         filter(None, batches) if stay else (b for mine in batches for b in _to_owners(mine, world))
     )
-    extras = ["value"] * opened.has_values + ["time"] * data.needs_times
+    wanted = {"value": opened.has_values, "time": data.needs_times}
+    extras = [role for role in wanted if wanted[role]]
     graph = number(arrivals, extras, opened.id_types, world, origins=bool(stay))
     if stay:
         graph = (

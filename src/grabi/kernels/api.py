@@ -167,3 +167,13 @@ class Scorer(Protocol):
 
         Query q skips the numbers `excluded[starts[q]:starts[q + 1]]`.
         """
+
+
+def settled(limits: np.finfo | torch.finfo) -> tuple[float, float]:
+    """CG stops on a row whose |residual|² falls to (a share, a floor).
+
+    The share is of its first value, and of the penalty's |pull|², which the residual is net of.
+    Past that the residual is rounding noise, which a singular system would blow up.
+    """
+    eps, tiny = float(limits.eps), float(limits.tiny)
+    return (64 * eps) ** 2, tiny / eps

@@ -124,13 +124,3 @@ class Descending(NamedTuple):
     rows: Factors
     squares: Tensor  # AdaGrad's sums
     degrees: Tensor
-
-
-def settled(dtype: torch.dtype) -> tuple[float, float]:
-    """CG stops on a row whose |residual|² falls to (a share, a floor).
-
-    The share is of its first value, and of the penalty's |pull|², which the residual is net of.
-    Past that the residual is rounding noise, which a singular system would blow up.
-    """
-    limits = torch.finfo(dtype)
-    return (64 * limits.eps) ** 2, limits.tiny / limits.eps

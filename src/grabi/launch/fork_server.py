@@ -1,10 +1,11 @@
-"""The process that forks local ranks, and what each rank then runs. `launch.LocalRanks` starts it.
+"""The process that forks local ranks, and what each rank then runs. `LocalRanks` starts it.
 
 Forking is four times quicker than starting each rank afresh, but only safe from a process that
 has run nothing yet. So this one imports grabi once, and does nothing else.
 """
 
 import contextlib
+import importlib
 import os
 import signal
 import sys
@@ -13,14 +14,14 @@ import traceback
 from multiprocessing.connection import Connection
 
 from grabi.base.errors import GrabiError
+from grabi.comm import distributed
+from grabi.native import jit
 
 
-def main(store: str, timeout: float, descriptors: list[int]) -> None:
+def main(store: str, timeout: float, preload: str, descriptors: list[int]) -> None:
     """Fork the ranks, and kill them once the parent closes our input, or dies."""
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # Ctrl-C is the parent's to handle
-    import grabi.trainer.run.pipeline  # noqa: F401
-    from grabi.native import jit
-
+    importlib.import_module(preload)
     jit.warm_up()
     lifeline, held = os.pipe()
     children = []
@@ -51,14 +52,12 @@ def _exit_on_close(descriptor: int) -> None:
 
 
 def _serve(pipe: Connection, timeout: float, meeting: tuple[str, int, int]) -> None:
-    from grabi import comm
-
     with contextlib.suppress(EOFError, OSError):
         while True:
             folder, function, arguments = pipe.recv()
             try:
                 os.chdir(folder)
-                reply = function(comm.join(timeout, meeting), *arguments)
+                reply = function(distributed.join(timeout, meeting), *arguments)
             except GrabiError as error:
                 reply = error
             except Exception:
@@ -69,4 +68,4 @@ def _serve(pipe: Connection, timeout: float, meeting: tuple[str, int, int]) -> N
 
 
 if __name__ == "__main__":
-    main(sys.argv[1], float(sys.argv[2]), [int(number) for number in sys.argv[3:]])
+    main(sys.argv[1], float(sys.argv[2]), sys.argv[3], [int(number) for number in sys.argv[4:]])

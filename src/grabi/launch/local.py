@@ -11,60 +11,19 @@ import time
 from collections.abc import Callable
 from multiprocessing.connection import wait
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, Self
+from typing import Any, Self
 
-from grabi.base.errors import GrabiError, LostRank, RankFailed, Stopped, require
+from grabi.base.errors import GrabiError, LostRank, RankFailed, Stopped
 from grabi.base.sigterm import on_sigterm
-from grabi.config.jobs import Job
 
-if TYPE_CHECKING:
-    from grabi.comm import Group
-
-MAX_LOCAL_RANKS = 256
 _GRACE_SECONDS = 5  # for an error that all ranks share to reach them all
-
-
-def ranks_to_start(job: Job) -> int:
-    """How many local ranks the job needs, or 0 if it runs in this process."""
-    if _launched():
-        return 0
-    ranks = job.ranks
-    if ranks is None and job.data.shards:
-        from grabi.partition.store import stored_layout
-
-        layout = stored_layout(job.data.shards)
-        ranks = layout["shards"] * (job.layers if isinstance(job.layers, int) else layout["layers"])
-    require(
-        (ranks or 1) <= MAX_LOCAL_RANKS,
-        f"ranks={ranks} is more than one host should start. Use torchrun.",
-    )
-    return ranks if ranks and ranks > 1 else 0
-
-
-def this_world(job: Job, any_ranks: bool = False) -> "Group":
-    """The ranks that this process is one of. With `any_ranks`, `job.ranks` is only a plan."""
-    from grabi import comm
-
-    world = comm.join(job.timeout) if comm.launched() else comm.ALONE
-    require(
-        any_ranks or job.ranks in (None, world.size),
-        f"ranks={job.ranks}, but this job was launched with {world.size}. Leave ranks out.",
-    )
-    return world
-
-
-def _launched() -> bool:
-    if "RANK" not in os.environ and "torch" not in sys.modules:
-        return False  # spares a parent of local ranks the import
-    from grabi import comm
-
-    return comm.launched()
 
 
 class LocalRanks:
     """Processes on this host that run one function after another, all in step."""
 
-    def __init__(self, ranks: int, timeout: float = 600) -> None:
+    def __init__(self, ranks: int, timeout: float = 600, preload: str = "grabi") -> None:
+        """The module `preload` is imported once, before the ranks are forked."""
         self.ranks, self._stopping = ranks, False
         self._scratch = tempfile.TemporaryDirectory(prefix="grabi-")
         self._pipes, theirs = zip(*(multiprocessing.Pipe() for _ in range(ranks)), strict=True)
@@ -77,7 +36,7 @@ class LocalRanks:
             "NCCL_IB_DISABLE": "1",
             "PYTHONPATH": os.pathsep.join(sys.path),
         }
-        arguments = [f"{self._scratch.name}/store", timeout, *descriptors]
+        arguments = [f"{self._scratch.name}/store", timeout, preload, *descriptors]
         self._fork_server = subprocess.Popen(
             [sys.executable, "-P", "-m", "grabi.launch.fork_server", *map(str, arguments)],
             stdin=subprocess.PIPE,

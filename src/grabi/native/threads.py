@@ -6,15 +6,14 @@ import math
 import os
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
+from contextvars import ContextVar, copy_context
 from pathlib import Path
-from typing import TypeVar
-
-import pyarrow as pa
+from typing import Any, TypeVar
 
 T = TypeVar("T")
 R = TypeVar("R")
 
-_limit: int | None = None
+_limit: ContextVar[int | None] = ContextVar("threads", default=None)
 
 
 def available_cores(cgroup: Path = Path("/sys/fs/cgroup")) -> int:
@@ -29,27 +28,39 @@ def available_cores(cgroup: Path = Path("/sys/fs/cgroup")) -> int:
 
 
 def count() -> int:
-    return _limit or available_cores()
+    """How many threads the calling code may use."""
+    return _limit.get() or available_cores()
 
 
 @contextlib.contextmanager
 def limit(threads: int) -> Iterator[None]:
-    """Hold the pool and Arrow to `threads`."""
-    global _limit
-    before = _limit, pa.cpu_count()
-    _limit = threads
-    pa.set_cpu_count(threads)
+    """Hold the calling code to `threads`. Other threads of the process keep their own limits."""
+    before = _limit.set(threads)
     try:
         yield
     finally:
-        _limit = before[0]
-        pa.set_cpu_count(before[1])
+        _limit.reset(before)
+
+
+def one_blas_thread() -> contextlib.AbstractContextManager:
+    """Meanwhile BLAS starts no threads of its own, which would spin on the pool's cores."""
+    return _thread_pools().limit(limits=1, user_api="blas")
+
+
+@functools.cache
+def _thread_pools() -> Any:
+    import numpy  # noqa: F401  (its BLAS must be loaded to be found)
+    import threadpoolctl
+
+    return threadpoolctl.ThreadpoolController()
 
 
 def each(function: Callable[[T], R], tasks: Iterable[T]) -> list[R]:
     """`map` on the pool, with the calling thread as one of the workers."""
     tasks = list(tasks)
-    threads = min(count(), len(tasks))
+    if len(tasks) < 2:
+        return [function(task) for task in tasks]
+    threads = count()
     queue = iter(list(enumerate(tasks)))  # taking from a list iterator is atomic
     results: dict[int, R] = {}
 
@@ -57,7 +68,10 @@ def each(function: Callable[[T], R], tasks: Iterable[T]) -> list[R]:
         for position, task in queue:
             results[position] = function(task)
 
-    helpers = [_pool(count(), os.getpid()).submit(work) for _ in range(threads - 1)]
+    helpers = [
+        _pool(threads, os.getpid()).submit(copy_context().run, work)
+        for _ in range(min(threads, len(tasks)) - 1)
+    ]
     work()
     for helper in helpers:
         if not helper.cancel():
@@ -68,18 +82,35 @@ def each(function: Callable[[T], R], tasks: Iterable[T]) -> list[R]:
 def meanwhile(work: Callable[[], R]) -> Callable[[], R]:
     """Start `work` on a thread of its own. Calling the result waits for it."""
     own = ThreadPoolExecutor(1)
-    result = own.submit(work).result
+    result = own.submit(copy_context().run, work).result
     own.shutdown(wait=False)
     return result
 
 
 def spans(length: int, least: int = 1 << 14) -> list[slice]:
     """`range(length)` in a few pieces per thread, none much shorter than `least`."""
-    pieces = max(1, min(4 * count(), length // least))
+    pieces = min(4 * count(), length // least) if length >= 2 * least else 1
     return [slice(length * i // pieces, length * (i + 1) // pieces) for i in range(pieces)]
 
 
-@functools.lru_cache(maxsize=1)
+@contextlib.contextmanager
+def patient_threads() -> Iterator[None]:
+    """Threads started meanwhile do not preempt others when they wake.
+
+    gloo's I/O thread spins on a lock that the sender holds. If it takes the sender's core to do
+    so, a message costs a whole time slice.
+    """
+    if not hasattr(os, "SCHED_BATCH") or os.sched_getscheduler(0) != os.SCHED_OTHER:
+        yield
+        return
+    os.sched_setscheduler(0, os.SCHED_BATCH, os.sched_param(0))
+    try:
+        yield
+    finally:
+        os.sched_setscheduler(0, os.SCHED_OTHER, os.sched_param(0))
+
+
+@functools.lru_cache(maxsize=4)
 def _pool(threads: int, process: int) -> ThreadPoolExecutor:
     # Keyed by the process, because a forked child inherits the pool but not its threads.
     return ThreadPoolExecutor(threads - 1, thread_name_prefix="grabi")

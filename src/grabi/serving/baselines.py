@@ -8,19 +8,19 @@ from grabi.config.algorithms import ALS
 from grabi.data.edges import SIDES, other
 from grabi.native.jit import jit
 from grabi.serving.embedding import Embedding
-from grabi.serving.model import Model
+from grabi.serving.model import TrainedModel
 from grabi.serving.scale import Scale
 
 BIAS_ROUNDS = 3
 
 
-def popularity(model: Model) -> Model:
+def popularity(model: TrainedModel) -> TrainedModel:
     """Ranks items by their number of edges."""
     biases = {"users": np.zeros(len(model.users.degrees)), "items": model.items.degrees}
     return _of_biases(model, Scale(), biases)
 
 
-def biases_only(model: Model) -> Model:
+def biases_only(model: TrainedModel) -> TrainedModel:
     """The mean, plus a penalized offset for each user and item."""
     graph = model.pairs.graph
     edges, world = graph.edges, model.world
@@ -39,7 +39,7 @@ def biases_only(model: Model) -> Model:
     return _of_biases(model, Scale(mean, 1.0, model.scale.low, model.scale.high), tables)
 
 
-def _of_biases(model: Model, scale: Scale, biases: dict[str, np.ndarray]) -> Model:
+def _of_biases(model: TrainedModel, scale: Scale, biases: dict[str, np.ndarray]) -> TrainedModel:
     def side(name: str) -> Embedding:
         known, bias = model.side(name), biases[name].astype(np.float32)
         vectors = np.zeros((len(bias), 1), np.float32)

@@ -33,6 +33,8 @@ class Embedding:
     def fetch(self, numbers: np.ndarray, *names: str) -> list[np.ndarray]:
         """Some columns of the vertices `numbers`, from all ranks. UNKNOWN ones get zeros."""
         known = np.flatnonzero(numbers != UNKNOWN)
+        if self.directory.group.size == 1 and len(known) == len(numbers):
+            return [self.columns[name][numbers] for name in names]
         route, rows = self.directory.visit(numbers[known])
         columns = []
         for table in (self.columns[name] for name in names):
@@ -43,7 +45,7 @@ class Embedding:
     def table(self, rows: slice = slice(None)) -> pa.Table:
         """This rank's vertices, as they are stored."""
         columns = {name: to_arrow(table[rows]) for name, table in self.columns.items()}
-        return pa.table({"id": self.directory.typed(self.directory.ids[rows]), **columns})
+        return pa.table({"id": self.directory.typed_ids[rows], **columns})
 
     def save(self, folder: FolderWriter, name: str) -> None:
         row_bytes = 8 + sum(
@@ -64,8 +66,8 @@ class Embedding:
     @classmethod
     def of(cls, parts: list[pa.Table], schema: dict, world: Group) -> "Embedding":
         """From stored rows, whichever ranks have them. `parts` is emptied as it is used."""
-        texts = pa.chunked_array([ids.as_text(part["id"]) for part in parts], pa.large_string())
-        directory, numbers = Directory.of(world, texts.combine_chunks(), schema["id_type"])
+        texts = [ids.as_text(part["id"]) for part in parts] or [pa.array([], pa.large_string())]
+        directory, numbers = Directory.of(world, pa.concat_arrays(texts), schema["id_type"])
         columns = {
             name: np.empty((len(directory.ids), *shape), dtype)
             for name, (dtype, *shape) in schema["columns"].items()
@@ -87,5 +89,5 @@ def to_arrow(table: np.ndarray) -> pa.Array:
 
 def _to_numpy(column: pa.ChunkedArray, like: np.ndarray) -> np.ndarray:
     array = ids.contiguous(column)
-    flat = (array.flatten() if like.ndim == 2 else array).to_numpy()
+    flat = ids.to_numpy(array.flatten() if like.ndim == 2 else array)
     return flat.astype(like.dtype, copy=False).reshape(len(array), *like.shape[1:])

@@ -7,7 +7,7 @@ import pyarrow.compute as pc
 from grabi.comm import Group
 from grabi.data.edges import SIDES
 from grabi.serving.embedding import to_arrow
-from grabi.serving.model import Model
+from grabi.serving.model import TrainedModel
 from grabi.serving.results import ResultFile
 from grabi.storage.files import Location
 
@@ -16,7 +16,7 @@ _SCALE = "export.json"
 
 
 def export(
-    model: Model, location: Location, format_: str, fold_biases: bool, spreadsheet_safe: bool
+    model: TrainedModel, location: Location, format_: str, fold_biases: bool, spreadsheet_safe: bool
 ) -> None:
     """A prediction is mean + user bias + item bias + x·y. With `fold_biases` it is x·y alone."""
     scale, alone = model.scale, Group()

@@ -1,45 +1,69 @@
 """Vectors for users that come with a history, against the items as they were trained."""
 
+from collections.abc import Callable
+
 import numpy as np
-import torch
 
 from grabi.base.errors import require
 from grabi.data.directory import UNKNOWN
-from grabi.data.graph import Graph
-from grabi.kernels.cpu.backend import CpuBackend
-from grabi.kernels.types import Adjacency, Factors
-from grabi.native import arrays
-from grabi.serving.model import Model
+from grabi.kernels.api import settled
+from grabi.kernels.cpu import conjugate
+from grabi.kernels.cpu.passes import NO_BIASES
+from grabi.kernels.cpu.runs import equal_runs, most_runs
+from grabi.native import arrays, threads
+from grabi.native.row_vectors import as_rows
+from grabi.serving.history import History
+from grabi.serving.objective import edge_terms
 from grabi.serving.seen import Lists
+from grabi.serving.server import Askers, Server
 
 STEPS = 100  # at most: conjugate gradients stop once a row has converged
+_SETTLED = settled(np.finfo(np.float32))
 
 
-def fold_in(model: Model, history: Graph) -> tuple[np.ndarray, np.ndarray, Lists]:
-    """Each local user's vector and bias, and the known items that count in its history.
-
-    It is one least-squares half-step, solved to the end and with no constraint on signs.
-    """
-    algo, kernels, edges = model.algo, CpuBackend(), history.edges
+def fold_in(server: Server, history: History) -> Askers:
+    """Each of the history's users on this rank. Only items that the model knows count."""
+    algo, world = server.model.algo, server.model.world
+    require(algo.fold_in, f"A model of {algo.name} cannot take a history.")
     require(
-        edges.values is not None or not (algo.fits_ratings and history.total_edges),
+        history.values is not None
+        or algo.task == "ranking"
+        or not world.all_sum(len(history.rows)),
         f"A history for {algo.name} needs ratings.",
     )
-    numbers = model.items.directory.find(history.items.fetch_ids())
-    values = np.ones(len(edges), np.float32) if edges.values is None else edges.values
-    counted = (numbers != UNKNOWN)[edges.items] & (algo.fits_ratings | (values != 0))
-    starts = arrays.offsets(edges.users[counted], len(history.users))
-    neighbours = edges.items[counted]
+    values = np.ones(len(history.rows), np.float32) if history.values is None else history.values
+    counted = history.items != UNKNOWN
+    if algo.task == "ranking":
+        counted &= values != 0
+    starts = arrays.offsets(history.rows[counted], len(history.users.ids))
+    seen = Lists(starts, history.items[counted])
+    vectors, biases = _METHODS[str(algo.fold_in)](server, seen, values[counted])
+    return Askers(vectors, biases, starts[1:] == starts[:-1], seen)
 
-    vectors, biases = (
-        torch.from_numpy(table).float() for table in model.items.fetch(numbers, "vector", "bias")
+
+def _least_squares(
+    server: Server, seen: Lists, values: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """One half-step, solved to the end and with no constraint on signs."""
+    model, algo, count = server.model, server.model.algo, len(seen.starts) - 1
+    neighbours = seen.entries.copy()
+    numbers = arrays.distinct(neighbours, len(model.items.directory))
+    y, c = (
+        table.astype("f4", copy=False) for table in model.items.fetch(numbers, "vector", "bias")
     )
-    items = Factors(vectors, biases if algo.biased else None)
-    x, b = vectors.new_zeros(len(history.users), algo.dim), biases.new_zeros(len(history.users))
-    degrees = torch.from_numpy(np.diff(starts)).float()
-    problem = algo.solver.problem(algo, model.scale, torch.from_numpy(values[counted]), degrees)
-    if not algo.fits_ratings:
-        problem.gram = torch.from_numpy(model.item_gram).float()
-    adjacency = Adjacency(torch.from_numpy(starts), torch.from_numpy(neighbours))
-    kernels.least_squares(adjacency, problem, Factors(x, b if algo.biased else None), items, STEPS)
-    return x.numpy(), b.numpy(), Lists(starts, numbers[neighbours])
+    x, b = np.zeros((count, algo.dim), np.float32), np.zeros(count, np.float32)
+    penalties = algo.penalty((seen.starts[1:] - seen.starts[:-1]).astype(np.float32))
+    gram = server.item_gram if algo.task == "ranking" else x[:0]
+    arguments: tuple = (
+        *(seen.starts, neighbours, *edge_terms(algo, model.scale, values, np)),
+        *(as_rows(x), b if algo.biased else NO_BIASES, as_rows(y), c if algo.biased else NO_BIASES),
+        *(penalties, np.float32(getattr(algo, "bias_reg", 0)), as_rows(gram), STEPS, _SETTLED),
+    )
+    runs = equal_runs(seen.starts, most_runs()) if count > 1 else [(0, count)]
+    threads.each(lambda run: conjugate.least_squares(*run, *arguments), runs)
+    return x, b
+
+
+_METHODS: dict[str, Callable[[Server, Lists, np.ndarray], tuple[np.ndarray, np.ndarray]]] = {
+    "least squares": _least_squares
+}

@@ -11,11 +11,12 @@ from grabi.base.notices import notify
 from grabi.data.directory import UNKNOWN
 from grabi.data.edges import SIDES
 from grabi.data.graph import Graph
+from grabi.kernels.api import Scorer
 from grabi.native import arrays
 from grabi.serving.baselines import biases_only, popularity
-from grabi.serving.model import Model
-from grabi.serving.ranking import query_blocks
+from grabi.serving.model import TrainedModel
 from grabi.serving.seen import Lists
+from grabi.serving.server import Server
 
 DEFAULT_K = 20
 
@@ -26,16 +27,19 @@ class Evaluation:
     A model of ratings is measured by its errors, and by its ranking only if `k` is given.
     """
 
-    def __init__(self, known: Graph | Model, held_out: Graph, k: int | None) -> None:
+    def __init__(
+        self, known: Graph | TrainedModel, held_out: Graph, k: int | None, scorer: Scorer
+    ) -> None:
+        self.scorer = scorer
         self.graph, self.edges, self.k, self.world = held_out, held_out.edges, k, held_out.group
         self.users, self.items = (
             known.side(side).directory.find(held_out.side(side).fetch_ids()) for side in SIDES
         )
 
-    def metrics(self, model: Model) -> dict[str, float]:
+    def metrics(self, model: TrainedModel) -> dict[str, float]:
         return self._measure(model, lambda: model, lambda: model)
 
-    def assess(self, model: Model, may_repeat: bool) -> dict[str, Any]:
+    def assess(self, model: TrainedModel, may_repeat: bool) -> dict[str, Any]:
         """The `metrics`, a trivial `baseline`'s, and what is odd about the `test` edges."""
         users, items = self.users[self.edges.users], self.items[self.edges.items]
         unseen = self.graph.items.numbers[self.items == UNKNOWN]
@@ -67,24 +71,29 @@ class Evaluation:
         return {"metrics": self.metrics(model), "baseline": baseline, "test": counts}
 
     def _measure(
-        self, model: Model, predictor: Callable[[], Model], ranker: Callable[[], Model]
+        self,
+        model: TrainedModel,
+        predictor: Callable[[], TrainedModel],
+        ranker: Callable[[], TrainedModel],
     ) -> dict[str, float]:
-        """The metrics that suit `model`, of those two."""
+        """The metrics that suit `model`: the errors of `predictor`, the lists of `ranker`."""
         if not model.scale.of_ratings or (self.k and self.edges.values is None):
             return self._ranking(ranker(), self.k or DEFAULT_K)
         return self._errors(predictor()) | (self._ranking(ranker(), self.k) if self.k else {})
 
-    def _errors(self, model: Model) -> dict[str, float]:
+    def _errors(self, model: TrainedModel) -> dict[str, float]:
         edges = self.edges
         if edges.values is None:
             raise GrabiError("A model of ratings needs test edges with values, or k= to rank them.")
-        predicted = model.predict_numbers(self.users[edges.users], self.items[edges.items])
+        predicted = Server(model, self.scorer).predict(
+            self.users[edges.users], self.items[edges.items]
+        )
         errors = predicted.astype(np.float64) - edges.values
         squared, absolute = self.world.all_sum([np.square(errors).sum(), np.abs(errors).sum()])
         count = self.graph.total_edges
         return {"rmse": math.sqrt(squared / count), "mae": absolute.item() / count}
 
-    def _ranking(self, model: Model, k: int) -> dict[str, float]:
+    def _ranking(self, model: TrainedModel, k: int) -> dict[str, float]:
         """Means over the users who like some held-out item. An unseen item counts as missed."""
         liked = self.edges if self.edges.values is None else self.edges[self.edges.values > 0]
         items = self.items[liked.items]
@@ -96,10 +105,12 @@ class Evaluation:
 
         sums = np.zeros(4)
         shown = np.zeros(len(model.items.directory.ids), bool)
-        ranker = model.ranker("users")
-        for block in query_blocks(ranker.candidates, len(users), k):
+        server = Server(model, self.scorer)
+        ranker, first = server.ranker("users"), model.users.directory.first
+        table_rows = np.where(self.users == UNKNOWN, UNKNOWN, self.users - first)
+        for block in ranker.catalogue.query_blocks(len(users), k):
             rows = users[block]
-            best, _ = ranker.known(self.users[rows], k)
+            best, _ = ranker.best(server.askers("users", table_rows[rows]), k)
             hits = wanted.contain(rows.repeat(best.shape[1]), best.ravel()).reshape(best.shape)
             sums += ranking_sums(hits & (best != UNKNOWN), np.diff(starts)[rows], k)
             shown[model.items.directory.visit(np.unique(best[best != UNKNOWN]))[1]] = True

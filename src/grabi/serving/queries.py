@@ -12,14 +12,13 @@ from grabi.base.notices import notify
 from grabi.comm.route import Route
 from grabi.data.directory import UNKNOWN, Directory, owners_of
 from grabi.data.edges import other
-from grabi.data.graph import Graph
 from grabi.data.hashing import keys_of
-from grabi.data.ids import types_that_keep
-from grabi.native import arrays
+from grabi.data.ids import from_numpy, to_numpy, types_that_keep
+from grabi.serving.catalogue import Catalogue, Filter
 from grabi.serving.fold_in import fold_in
-from grabi.serving.model import Model
-from grabi.serving.ranking import Candidates, query_blocks
+from grabi.serving.history import History
 from grabi.serving.seen import Lists
+from grabi.serving.server import Askers, Server
 
 Ids: TypeAlias = pa.LargeStringArray
 
@@ -37,129 +36,120 @@ class Query:
     flag_fallback: bool = False
 
 
-def recommendations(model: Model, query: Query, history: Graph | None = None) -> Iterator[pa.Table]:
+def recommendations(
+    server: Server, query: Query, history: History | None = None
+) -> Iterator[pa.Table]:
     """With a `history`, its edges replace whatever the model knows of the users."""
-    side, partners = query.side, model.side(other(query.side)).directory
-    ranker = model.ranker(side, _allowed(partners, query))
-    known = history.users.directory if history else model.side(side).directory
-    ids, rows = _asked(known, query.ids)
-    if history:
-        vectors, biases, seen = fold_in(model, history)
-        vectors, biases = (
-            np.concatenate([t, np.zeros((1, *t.shape[1:]), t.dtype)]) for t in (vectors, biases)
-        )
-        cold = np.diff(seen.pick(rows).starts) == 0
-    else:
-        cold = rows == UNKNOWN
-    if count := model.world.all_sum(cold.sum()):
-        fallback = "the biases alone" if ranker.falls_back_on_biases else "popularity"
-        notify(
-            model.world,
-            f"Nothing is known of {count:,} of the {side}, whose lists follow {fallback}.",
-            warning=True,
-        )
+    model, side = server.model, query.side
+    known = history.users if history else model.side(side).directory
+    id_type = (known if query.ids is None else model.side(side).directory).id_type
+    ids, rows = _asked(known, query.ids, id_type)
+    ranker = server.ranker(side, _filter(model.side(other(side)).directory, query), len(rows))
+    folded = fold_in(server, history) if history else None
+
+    cold = rows == UNKNOWN
+    if folded:
+        cold[~cold] = folded.cold[rows[~cold]]
+    if count := model.world.all_sum(np.count_nonzero(cold)):
+        fallback = "the biases alone" if model.scale.falls_back_on_biases else "popularity"
+        message = f"Nothing is known of {count:,} of the {side}, whose lists follow {fallback}."
+        notify(model.world, message, warning=True)
 
     def best(block: slice) -> tuple[np.ndarray, np.ndarray]:
-        if not history:
-            return ranker.known(
-                np.where(cold[block], UNKNOWN, rows[block] + known.first), query.k, query.keep_seen
-            )
-        excluded = Lists.empty(len(rows[block])) if query.keep_seen else seen.pick(rows[block])
-        return ranker.rank(
-            vectors[rows[block]], biases[rows[block]], cold[block], excluded, query.k
-        )
+        if folded:
+            return ranker.best(_picked(folded, rows[block], query.keep_seen), query.k)
+        return ranker.best(server.askers(side, rows[block], query.keep_seen), query.k)
 
-    from_history = history and query.ids is None
-    id_type = (known if from_history else model.side(side).directory).id_type
     names = side.removesuffix("s"), other(side).removesuffix("s")
-    typed, flags = _typed(ids, id_type, known), cold if query.flag_fallback else None
-    yield from _tables(names, typed, ranker.candidates, query.k, best, flags)
-
-
-def neighbours(model: Model, query: Query) -> Iterator[pa.Table]:
-    """The vertices of the same side with the highest cosine. An unknown id has none."""
-    embedding = model.side(query.side)
-    directory, norms = embedding.directory, np.linalg.norm(embedding.vectors, axis=1, keepdims=True)
-    units = embedding.vectors / np.where(norms > 0, norms, 1)
-    candidates = Candidates(
-        model.scorer, directory, units, np.zeros(len(units), np.float32), _allowed(directory, query)
+    return _tables(
+        names, ids, ranker.catalogue, query.k, best, cold if query.flag_fallback else None
     )
-    ids, rows = _asked(directory, query.ids)
-    if count := model.world.all_sum((rows == UNKNOWN).sum()):
-        notify(
-            model.world,
-            f"The model has not seen {count:,} of the {query.side}, which are left out.",
-            warning=True,
-        )
-    ids, rows = ids.filter(rows != UNKNOWN), rows[rows != UNKNOWN]
+
+
+def neighbours(server: Server, query: Query) -> Iterator[pa.Table]:
+    """The vertices of the same side with the highest cosine. An unknown id has none."""
+    everyone = server.catalogues[query.side].by_cosine
+    directory = everyone.directory
+    ids, rows = _asked(directory, query.ids, directory.id_type)
+    if count := directory.group.all_sum(np.count_nonzero(rows == UNKNOWN)):
+        message = f"The model has not seen {count:,} of the {query.side}, which are left out."
+        notify(directory.group, message, warning=True)
+        rows = rows[rows != UNKNOWN]
+        ids = directory.typed_ids.take(from_numpy(rows))
+    catalogue = everyone.filtered(_filter(directory, query), len(rows))
 
     def best(block: slice) -> tuple[np.ndarray, np.ndarray]:
-        themselves = Lists(np.arange(len(rows[block]) + 1), directory.owned[rows[block]])
-        return candidates.best(units[rows[block]], themselves, query.k)
+        themselves = Lists(np.arange(len(rows[block]) + 1), rows[block] + directory.first)
+        return catalogue.best(everyone.vectors[rows[block]], themselves, query.k)
 
-    yield from _tables(
-        (query.side.removesuffix("s"), "similar"), directory.typed(ids), candidates, query.k, best
-    )
+    return _tables((query.side.removesuffix("s"), "similar"), ids, catalogue, query.k, best)
 
 
-def _asked(directory: Directory, ids: Ids | None) -> tuple[Ids, np.ndarray]:
-    """The ids that this rank answers for, and their rows in its tables."""
-    if ids is None:
-        rows = pc.sort_indices(directory.typed(directory.ids)).to_numpy().astype(np.int64)
-        return directory.ids.take(rows), rows
-    mine = Route(directory.group, owners_of(keys_of(ids), directory.group.size)).send_text(ids)
-    return mine, directory.rows_of(mine)
-
-
-def _allowed(directory: Directory, query: Query) -> np.ndarray | None:
-    if query.allow is None and query.deny is None:
-        return None
-    allowed = np.full(len(directory.ids), query.allow is None)
-    for ids, verdict in ((query.allow, True), (query.deny, False)):
-        if ids is not None:
-            rows = _asked(directory, ids)[1]
-            if count := directory.group.all_sum((rows == UNKNOWN).sum()):
-                notify(
-                    directory.group,
-                    f"{count:,} of the ids in {'allow' if verdict else 'deny'} are unknown.",
-                    warning=True,
-                )
-            allowed[rows[rows != UNKNOWN]] = verdict
-    return allowed
-
-
-def _typed(ids: Ids, id_type: str, directory: Directory) -> pa.Array:
-    """In the model's type, unless some unknown id would not survive that."""
+def _at_owners(directory: Directory, ids: Ids) -> Ids:
+    world = directory.group
     return (
-        ids.cast(id_type)
-        if all(directory.group.all_gather(id_type in types_that_keep(ids)))
-        else ids
+        ids if world.size == 1 else Route(world, owners_of(keys_of(ids), world.size)).send_text(ids)
     )
+
+
+def _asked(directory: Directory, ids: Ids | None, id_type: str) -> tuple[pa.Array, np.ndarray]:
+    """The ids that this rank answers for, and their rows in its tables.
+
+    They come back as `id_type`, unless some unknown id would not survive that.
+    """
+    if ids is None:
+        rows = to_numpy(pc.sort_indices(directory.typed_ids)).astype(np.int32)
+    else:
+        ids = _at_owners(directory, ids)
+        rows = directory.rows_of(ids)
+        if id_type != directory.id_type or directory.group.all_sum(UNKNOWN in rows):
+            survive = all(directory.group.all_gather(id_type in types_that_keep(ids)))
+            return ids.cast(id_type) if survive else ids, rows
+    return directory.typed_ids.take(from_numpy(rows)), rows
+
+
+def _filter(directory: Directory, query: Query) -> Filter:
+    def rows_of(ids: Ids | None, key: str) -> np.ndarray | None:
+        if ids is None:
+            return None
+        rows = directory.rows_of(_at_owners(directory, ids))
+        if count := directory.group.all_sum(np.count_nonzero(rows == UNKNOWN)):
+            notify(directory.group, f"{count:,} of the ids in {key} are unknown.", warning=True)
+        return rows[rows != UNKNOWN]
+
+    return Filter(rows_of(query.allow, "allow"), rows_of(query.deny, "deny"))
+
+
+def _picked(askers: Askers, rows: np.ndarray, keep_seen: bool) -> Askers:
+    """Some of the askers, with a cold one for each UNKNOWN row."""
+    known = rows != UNKNOWN
+    vectors, biases = (np.zeros((len(rows), *t.shape[1:]), t.dtype) for t in askers[:2])
+    vectors[known], biases[known] = askers.vectors[rows[known]], askers.biases[rows[known]]
+    seen = askers.excluded.pick(rows)
+    cold = seen.starts[1:] == seen.starts[:-1]
+    return Askers(vectors, biases, cold, Lists.empty(len(rows)) if keep_seen else seen)
 
 
 def _tables(
     names: tuple[str, str],
     ids: pa.Array,
-    candidates: Candidates,
+    catalogue: Catalogue,
     k: int,
     best: Callable[[slice], tuple[np.ndarray, np.ndarray]],
     fallback: np.ndarray | None = None,
 ) -> Iterator[pa.Table]:
-    for block in query_blocks(candidates, len(ids), k) or [slice(0, 0)]:
+    for block in catalogue.query_blocks(len(ids), k) or [slice(0, 0)]:
         numbers, scores = best(block)
         found = numbers != UNKNOWN
-        rows, places = np.nonzero(found)
-        chosen = numbers[found]
-        partners = candidates.directory.fetch_ids(
-            arrays.distinct(chosen, len(candidates.directory))
-        )
+        rows, places = found.nonzero()
         columns = [
-            ids[block].take(rows),
-            candidates.directory.typed(partners).take(chosen),
-            places.astype(np.int32) + 1,
-            scores[found],
+            ids.take(from_numpy(rows + block.start)),
+            catalogue.directory.fetch_typed_ids(numbers[found]),
+            from_numpy(places.astype(np.int32) + 1),
+            from_numpy(scores[found]),
         ]
-        table = pa.table(columns, [*names, "rank", "score"])
-        yield (
-            table if fallback is None else table.append_column("fallback", [fallback[block][rows]])
-        )
+        table = pa.Table.from_arrays(columns, [*names, "rank", "score"])
+        if fallback is not None:
+            flags = from_numpy(fallback[block][rows].view(np.uint8)).cast(pa.bool_())
+            table = table.append_column("fallback", flags)
+        yield table

@@ -44,7 +44,7 @@ class ResultFile(contextlib.ExitStack):
                 require(not location.is_folder(), f"{location} is a folder. Give out a file name.")
                 require(
                     location.is_file() or not location.exists(),
-                    f"{location} is a pipe or a device. Without out, results go to standard output.",
+                    f"{location} is a pipe or a device. Without out, results are printed.",
                 )
                 require(
                     self.overwrite or not location.exists(),

@@ -21,6 +21,11 @@ class Scale:
     def of_ratings(self) -> bool:
         return self.low is not None
 
+    @property
+    def falls_back_on_biases(self) -> bool:
+        """Whether the biases rank for a user of whom nothing is known, rather than popularity."""
+        return self.of_ratings and self.cold is None
+
     def standardized(self, values: Any) -> Any:
         standard = values - self.mean
         standard /= self.scale

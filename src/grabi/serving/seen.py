@@ -1,10 +1,11 @@
 """The pairs that a model was trained on."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 
+from grabi.base.once import once
 from grabi.data.directory import UNKNOWN
 from grabi.data.edges import SIDES
 from grabi.data.graph import Graph
@@ -25,9 +26,14 @@ class Lists:
 
     def pick(self, rows: np.ndarray) -> "Lists":
         """The lists of `rows`, and an empty one for UNKNOWN."""
-        lengths = np.where(rows == UNKNOWN, 0, self.starts[rows + 1] - self.starts[rows])
-        starts = np.append(0, lengths.cumsum())
-        return Lists(starts, _copy_runs(self.entries, self.starts[rows], starts))
+        return Lists(*_picked(self.starts, self.entries, rows.astype(np.int32, copy=False)))
+
+    def each_with(self, entries: np.ndarray) -> "Lists":
+        """Every list, with `entries` at its end."""
+        rows = len(self.starts) - 1
+        places = self.starts[1:].repeat(len(entries))
+        longer = np.insert(self.entries, places, np.tile(entries, rows))
+        return Lists(self.starts + len(entries) * np.arange(rows + 1), longer)
 
     def contain(self, rows: np.ndarray, entries: np.ndarray) -> np.ndarray:
         """Whether each entry is in its row's list, which must be sorted."""
@@ -40,35 +46,55 @@ class Lists:
 
 
 class Seen:
-    """`graph` has each pair once, on any rank. It numbers the vertices as the model does."""
+    """The pairs are parsed when they are first needed, if `source` is a function.
 
-    def __init__(self, graph: Graph, zeros_count: bool) -> None:
-        self.graph, self.zeros_count = graph, zeros_count
-        self._lists: dict[str, Lists] = {}
+    The graph has each pair once, on any rank, and numbers the vertices as the model does.
+    """
 
-    @cached_property
+    def __init__(self, source: Graph | Callable[[], Graph], zeros_count: bool) -> None:
+        self._source, self.zeros_count = source, zeros_count
+
+    @once
+    def graph(self) -> Graph:
+        if callable(self._source):
+            self._source = self._source()
+        return self._source
+
+    @once
     def degrees(self) -> dict[str, np.ndarray]:
         return {side: self.graph.degree_table(side) for side in SIDES}
 
     def lists(self, side: str) -> Lists:
         """The sorted numbers of the neighbours of each vertex that this rank owns."""
-        if side not in self._lists:
-            graph = (self.graph if side == "users" else self.graph.flipped()).send_to_owners()
-            edges, directory = graph.edges, graph.users.directory
-            if not self.zeros_count and edges.values is not None and not edges.values.all():
-                edges = edges[edges.values != 0]
-            rows = arrays.take(graph.users.numbers - directory.first, edges.users)
-            starts = arrays.offsets(rows, len(directory.ids))
-            self._lists[side] = Lists(
-                starts, arrays.take(graph.items.numbers, edges.items, out=rows)
-            )
-        return self._lists[side]
+        return self._of_users if side == "users" else self._of_items
+
+    @once
+    def _of_users(self) -> Lists:
+        return self._neighbours(self.graph)
+
+    @once
+    def _of_items(self) -> Lists:
+        return self._neighbours(self.graph.flipped())
+
+    def _neighbours(self, graph: Graph) -> Lists:
+        graph = graph.send_to_owners()
+        edges, directory = graph.edges, graph.users.directory
+        if not self.zeros_count and edges.values is not None and not edges.values.all():
+            edges = edges[edges.values != 0]
+        rows = arrays.take(graph.users.numbers - directory.first, edges.users)
+        starts = arrays.offsets(rows, len(directory.ids))
+        return Lists(starts, arrays.take(graph.items.numbers, edges.items, out=rows))
 
 
 @jit
-def _copy_runs(entries: np.ndarray, firsts: np.ndarray, starts: np.ndarray) -> np.ndarray:
-    out = np.empty(starts[-1], np.int32)
-    for row, first in enumerate(firsts):
-        for step in range(starts[row + 1] - starts[row]):
-            out[np.uint64(starts[row] + step)] = entries[np.uint64(first + step)]
-    return out
+def _picked(
+    starts: np.ndarray, entries: np.ndarray, rows: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    bounds = np.zeros(len(rows) + 1, np.int64)
+    for n, row in enumerate(rows):
+        bounds[n + 1] = bounds[n] + (0 if row == UNKNOWN else starts[row + 1] - starts[row])
+    out = np.empty(bounds[-1], np.int32)
+    for n, row in enumerate(rows):
+        for step in range(bounds[n + 1] - bounds[n]):
+            out[np.uint64(bounds[n] + step)] = entries[np.uint64(starts[row] + step)]
+    return bounds, out

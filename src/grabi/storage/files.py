@@ -14,7 +14,7 @@ import pyarrow as pa
 from pyarrow import fs
 
 from grabi.base.errors import GrabiError
-from grabi.config.options import public
+from grabi.base.text import public
 
 _WILDCARD = re.compile(r"[*?\[]")
 _PROSE = re.compile(r"readme|licen[cs]e|terms\b", re.IGNORECASE)

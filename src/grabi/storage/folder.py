@@ -5,7 +5,7 @@ Ranks that do not see rank 0's folder, on hosts without a shared disk, go throug
 """
 
 import uuid
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -14,9 +14,6 @@ import pyarrow.parquet as pq
 
 from grabi.base.errors import GrabiError, require
 from grabi.comm import Group
-from grabi.data import ingest
-from grabi.data.edges import SIDES
-from grabi.data.graph import Graph
 from grabi.native import threads
 from grabi.storage.files import Location, explained
 
@@ -28,6 +25,11 @@ PART_BYTES = 1 << 24
 class Format:
     name: str
     version: int
+
+
+MODEL = Format("grabi model", 1)
+CHECKPOINT = Format("grabi checkpoint", 1)
+SHARDS = Format("grabi shards", 1)
 
 
 def serialized(table: pa.Table) -> memoryview:
@@ -74,10 +76,6 @@ class FolderWriter:
             for (number, _), content in zip(some, contents, strict=True):
                 self._put(f"{name}/part-{{:05}}-{number:05}.parquet", content)
 
-    def edges(self, name: str, graph: Graph) -> None:
-        pairs = EdgeRows(graph)
-        self.table(name, len(graph.edges), pairs.row_bytes, pairs)
-
     def finish(self, kind: Format, contents: dict[str, Any]) -> None:
         parts = {
             name: size for some in self.world.all_gather(self.parts) for name, size in some.items()
@@ -103,22 +101,18 @@ class FolderWriter:
                     (self.location / pattern.format(sender)).write(arrived)
 
 
-class EdgeRows:
-    """A graph's edges by the user's own ids."""
+@dataclass
+class Part:
+    """A Parquet file, held in memory as it was stored."""
 
-    def __init__(self, graph: Graph) -> None:
-        self.edges = graph.edges
-        self.ids = [
-            graph.side(side).directory.typed(graph.side(side).fetch_ids()) for side in SIDES
-        ]
-        self.row_bytes = 4 + sum(ids.nbytes // max(1, len(ids)) for ids in self.ids)
+    name: str
+    content: bytes
 
-    def __call__(self, selection: Any) -> pa.Table:
-        edges = self.edges.map(lambda column: column[selection])
-        table = pa.table(
-            {"user": self.ids[0].take(edges.users), "item": self.ids[1].take(edges.items)}
-        )
-        return table if edges.values is None else table.append_column("value", [edges.values])
+    def parse(self) -> pa.Table:
+        with explained(self.name):
+            source = pa.BufferReader(self.content)
+            file = pq.ParquetFile(source, page_checksum_verification=True, pre_buffer=False)
+            return file.read(use_threads=False)
 
 
 class FolderReader:
@@ -137,25 +131,19 @@ class FolderReader:
 
     def table(self, name: str, all_parts: bool = False) -> Iterator[pa.Table]:
         """This rank's share of a table's parts, or all of them. It must be read to its end."""
+        return (table for table in parsed(self.parts(name, all_parts), self.world) if table)
+
+    def parts(self, name: str, all_parts: bool = False) -> Iterator[Part | None]:
+        """The same parts, not yet parsed. A rank that has run out gets None, to stay in step."""
         world = self.world
-        parts = [part for part in self.manifest["parts"] if part.startswith(name + "/")]
-        mine = parts if all_parts else parts[world.rank :: world.size]
+        names = [part for part in self.manifest["parts"] if part.startswith(name + "/")]
+        mine = names if all_parts else names[world.rank :: world.size]
         for block in world.blocks(len(mine), 1):
             part = next(iter(mine[block]), None)
-            content = None if self.shared else self._relayed(part)
-            with world.sharing_errors(), explained(self.location / (part or "")):
-                if part:
-                    source = pa.BufferReader(content or (self.location / part).read())
-                    table = pq.ParquetFile(source, page_checksum_verification=True).read()
-            if part:
-                yield table
-
-    def edges(
-        self, name: str, has_values: bool, id_types: list[str], all_parts: bool = False
-    ) -> Graph:
-        return ingest.number(
-            self.table(name, all_parts), ["value"] * has_values, id_types, self.world
-        )
+            relayed = None if self.shared else self._relayed(part)
+            with world.sharing_errors():
+                content = bytes(relayed or (self.location / part).read()) if part else b""
+            yield Part(str(self.location / part), content) if part else None
 
     def _relayed(self, part: str | None) -> memoryview | None:
         world, mine = self.world, None
@@ -165,6 +153,14 @@ class FolderReader:
                     content = (self.location / wanted).read() if world.rank == 0 else None
                 mine = world.send_between(content, 0, receiver) or mine
         return mine
+
+
+def parsed(parts: Iterable[Part | None], world: Group) -> Iterator[pa.Table | None]:
+    """Collective. A part that is damaged stops all ranks."""
+    for part in parts:
+        with world.sharing_errors():
+            table = part.parse() if part else None
+        yield table
 
 
 def read_manifest(location: Location, kind: Format) -> dict[str, Any]:

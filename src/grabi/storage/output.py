@@ -44,7 +44,8 @@ class Output:
                     taken = []
                 require(
                     overwrite or not taken,
-                    f"{location} already holds {held}. Choose another folder, or pass overwrite=true.",
+                    f"{location} already holds {held}. "
+                    "Choose another folder, or pass overwrite=true.",
                 )
                 self._check_writable()
 

@@ -8,7 +8,7 @@ import pyarrow as pa
 
 from grabi.base.errors import require
 from grabi.comm import Group
-from grabi.config.options import Synthetic
+from grabi.config.data import Synthetic
 from grabi.data.generators import power_law, rmat
 from grabi.data.generators.planted import rated
 from grabi.native import threads

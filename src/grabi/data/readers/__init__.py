@@ -10,8 +10,9 @@ import pyarrow as pa
 
 from grabi.base.errors import GrabiError, require
 from grabi.base.notices import notify
+from grabi.base.text import public
 from grabi.comm import Group
-from grabi.config.options import Data, public
+from grabi.config.data import Data
 from grabi.data.ids import UNTYPED
 from grabi.data.readers.base import Reader
 from grabi.data.readers.formats import readers_of

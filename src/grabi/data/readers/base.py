@@ -11,7 +11,7 @@ import numpy as np
 import pyarrow as pa
 
 from grabi.base.errors import GrabiError, require
-from grabi.config.options import Data
+from grabi.config.data import Data
 from grabi.data.ids import UNTYPED
 from grabi.data.readers.cells import Faults, parse_ids, parse_values
 from grabi.data.readers.dates import Clock

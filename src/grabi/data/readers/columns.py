@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from typing import Any
 
 from grabi.base.errors import GrabiError, require, unknown
-from grabi.config.options import Data
+from grabi.config.data import Data
 from grabi.data.readers.cells import shown
 
 # The words that name each role, the surest first.

@@ -7,7 +7,7 @@ from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 
 from grabi.base.errors import GrabiError, require
-from grabi.config.options import Data
+from grabi.config.data import Data
 from grabi.data.readers.cells import shown
 from grabi.data.readers.columns import is_number, meaning
 

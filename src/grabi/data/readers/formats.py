@@ -9,7 +9,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from grabi.base.errors import require
-from grabi.config.options import Data
+from grabi.config.data import Data
 from grabi.data.readers.base import Reader
 from grabi.data.readers.delimited import Delimited
 from grabi.data.readers.dialect import SPACES, Dialect, sniff, split, usual_width

@@ -6,7 +6,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from grabi.config.options import Data
+from grabi.config.data import Data
 from grabi.data.readers.base import Reader
 from grabi.data.readers.text import Block, TextFile
 

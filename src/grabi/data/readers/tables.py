@@ -8,7 +8,7 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from grabi.base.errors import GrabiError
-from grabi.config.options import Data
+from grabi.config.data import Data
 from grabi.data import ids
 from grabi.data.readers import columns
 from grabi.data.readers.base import BATCH_ROWS, Reader

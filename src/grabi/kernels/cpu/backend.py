@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from grabi.kernels.api import Cost
+from grabi.kernels.api import Cost, settled
 from grabi.kernels.composed import solve_in_eigenbasis
 from grabi.kernels.cpu import conjugate, descent, passes
 from grabi.kernels.cpu.runs import equal_runs, most_runs
@@ -23,7 +23,6 @@ from grabi.kernels.types import (
     LeastSquares,
     Residuals,
     Terms,
-    settled,
 )
 from grabi.native import arrays, threads
 from grabi.native.row_vectors import as_rows
@@ -147,7 +146,14 @@ class CpuBackend(ReferenceBackend):
             )
         gram = rows.vectors[:0] if gram is None else gram
         penalties = problem.penalties, np.float32(problem.bias_penalty), gram
-        arguments = *problem.terms, *rows, *others, *penalties, steps, settled(self.dtype)
+        arguments = (
+            *problem.terms,
+            *rows,
+            *others,
+            *penalties,
+            steps,
+            settled(torch.finfo(self.dtype)),
+        )
         return sum(_run(conjugate.least_squares, adjacency, *arguments))
 
     def descend(

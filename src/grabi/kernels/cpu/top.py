@@ -27,6 +27,10 @@ class Best:
 
     def consider(self, tiles: "Tiles", starts: ndarray, excluded: ndarray) -> None:
         """Query q skips the numbers `excluded[starts[q]:starts[q + 1]]`."""
+        if len(self.queries) == 1:
+            skipped = excluded[starts[0] : starts[1]]
+            _consider_one(self.queries[0], skipped, *tiles.arrays, self._heaps[0], self._numbers[0])
+            return
         threads.each(
             lambda span: _consider(
                 self.queries[span],
@@ -41,10 +45,9 @@ class Best:
 
     def result(self) -> tuple[ndarray, ndarray]:
         """Numbers and scores, best first. A number of −1 means that there were too few."""
-        order = np.argsort(self._heaps, axis=1)[:, ::-1]
-        bits = (np.take_along_axis(self._heaps, order, 1) >> 32).astype(np.int32)
-        scores = (bits ^ ((bits >> 31) & 0x7FFFFFFF)).view(np.float32)
-        return np.take_along_axis(self._numbers, order, 1), scores
+        rows, order = np.arange(len(self._heaps))[:, None], self._heaps.argsort(1)[:, ::-1]
+        bits = (self._heaps[rows, order] >> 32).astype(np.int32)
+        return self._numbers[rows, order], (bits ^ ((bits >> 31) & 0x7FFFFFFF)).view(np.float32)
 
 
 class Tiles:
@@ -52,13 +55,13 @@ class Tiles:
 
     def __init__(self, vectors: ndarray, offsets: ndarray, numbers: ndarray, ties: ndarray) -> None:
         width, (count, dim) = _TILE, vectors.shape
-        norms = np.linalg.norm(vectors, axis=1)
+        norms = np.sqrt(np.einsum("nd,nd->n", vectors, vectors))
         # Long vectors first: they raise the bar early, and the short ones can then be skipped.
         order = np.lexsort((-offsets, -norms))
-        tiles = -(-count // width)
+        tiles = 4 * -(-count // (4 * width))  # a single query takes four at a time
 
-        def tiled(column: ndarray, dtype: type) -> ndarray:
-            padded: ndarray = np.zeros((tiles * width, *column.shape[1:]), dtype)
+        def tiled(column: ndarray, dtype: type, blank: float = 0) -> ndarray:
+            padded: ndarray = np.full((tiles * width, *column.shape[1:]), blank, dtype)
             padded[:count] = column[order]
             return padded.reshape(tiles, width, *column.shape[1:])
 
@@ -70,7 +73,7 @@ class Tiles:
             tiled(numbers, np.int32),
             tiled(ties, np.int32),
             tiled(norms, float32).max(1),
-            np.maximum.reduceat(offsets[order], np.arange(0, count, width)).astype(float32),
+            tiled(offsets, float32, -np.inf).max(1),
             places,
             int(numbers[0]),
             count,
@@ -108,6 +111,75 @@ def _offer(
     return _ordered(np.int32(heap[0] >> 32)).view(np.float32)
 
 
+@inline
+def _roomy(bound: float32) -> float32:
+    """An upper bound, raised by more than rounding can add."""
+    return bound * float32(1.001 if bound > 0 else 0.999)
+
+
+@inline
+def _roomy_norm(query: ndarray) -> float32:
+    squares = float32(0)
+    for number in query:
+        squares += number * number
+    return _roomy(np.sqrt(squares))
+
+
+@kernel
+def _bar(words: ndarray, skipped: ndarray, places: ndarray, first_number: int, count: int) -> None:
+    """A word per tile, with a bit for each lane that is skipped or holds no candidate."""
+    one = uint64(1)
+    for tile in range(len(words)):
+        filled = min(max(count - tile * _TILE, 0), _TILE)
+        words[tile] = uint64(0) if filled == _TILE else ~((one << uint64(filled)) - one)
+    for number in skipped:
+        place = places[number - first_number] if 0 <= number - first_number < len(places) else -1
+        if place >= 0:
+            words[place // _TILE] |= one << uint64(place % _TILE)
+
+
+@jit
+def _consider_one(
+    query: ndarray,
+    skipped: ndarray,
+    columns: ndarray,
+    offsets: ndarray,
+    numbers: ndarray,
+    ties: ndarray,
+    top_norms: ndarray,
+    top_offsets: ndarray,
+    places: ndarray,
+    first_number: int,
+    count: int,
+    heap: ndarray,
+    held: ndarray,
+) -> None:
+    """`_consider` for a single query, which keeps the CPU busy with four tiles at a time."""
+    dim, norm, barred = len(query), _roomy_norm(query), np.empty(len(numbers), np.uint64)
+    _bar(barred, skipped, places, first_number, count)
+    scratch = np.empty(4, offsets.dtype)
+    scores = scratch.view(np.float32).reshape(4, _TILE)
+    bar = _offer(heap, held, scores[0], uint64(0), numbers[0], ties[0])
+    for first in range(0, len(numbers), 4):
+        near, far = top_offsets[first], top_offsets[first + 2]
+        offset = max(near, top_offsets[first + 1], far, top_offsets[first + 3])
+        if norm * top_norms[first] + _roomy(offset) < bar:
+            continue
+        s0, s1 = load(offsets, first), load(offsets, first + 1)
+        s2, s3 = load(offsets, first + 2), load(offsets, first + 3)
+        for d in range(dim):
+            entry, at = query[uint64(d)], first * dim + d
+            s0, s1 = axpy(entry, load(columns, at), s0), axpy(entry, load(columns, at + dim), s1)
+            s2 = axpy(entry, load(columns, at + 2 * dim), s2)
+            s3 = axpy(entry, load(columns, at + 3 * dim), s3)
+        for member, sums in enumerate((s0, s1, s2, s3)):
+            store(scratch, member, sums)
+        for tile in range(first, first + 4):
+            lanes = at_least(load(scratch, tile - first), bar) & ~barred[tile]
+            if lanes:
+                bar = _offer(heap, held, scores[tile - first], lanes, numbers[tile], ties[tile])
+
+
 @jit
 def _consider(
     queries: ndarray,
@@ -125,8 +197,8 @@ def _consider(
     heaps: ndarray,
     held: ndarray,
 ) -> None:
-    (tiles, width), dim, one = numbers.shape, queries.shape[1], uint64(1)
-    barred = np.empty((tiles, _CHUNK), np.uint64)
+    (tiles, width), dim = numbers.shape, queries.shape[1]
+    barred = np.empty((min(_CHUNK, len(queries)), tiles), np.uint64)
     bars, norms = np.empty(_CHUNK, np.float32), np.empty(_CHUNK, np.float32)
     hopeful = np.empty(_CHUNK + 3, np.int64)
     scratch = np.empty(4, offsets.dtype)
@@ -134,24 +206,15 @@ def _consider(
 
     for first in range(0, len(queries), _CHUNK):
         size = min(_CHUNK, len(queries) - first)
-        barred[:] = 0
-        if count % width:
-            barred[-1] = ~((one << uint64(count % width)) - one)
         for q in range(size):
             query = first + q
-            squares = float32(0)
-            for number in queries[query]:
-                squares += number * number
-            norms[q] = np.sqrt(squares) * 1.001  # more than rounding can add
+            norms[q] = _roomy_norm(queries[query])
             bars[q] = _offer(heaps[query], held[query], scores[0], uint64(0), numbers[0], ties[0])
-            for number in excluded[starts[query] : starts[query + 1]]:
-                known = 0 <= number - first_number < len(places)
-                place = places[number - first_number] if known else -1
-                if place >= 0:
-                    barred[place // width, q] |= one << uint64(place % width)
+            skipped = excluded[starts[query] : starts[query + 1]]
+            _bar(barred[q], skipped, places, first_number, count)
 
         for tile in range(tiles):
-            active, slack = 0, top_offsets[tile] + float32(1e-3) * abs(top_offsets[tile])
+            active, slack = 0, _roomy(top_offsets[tile])
             for q in range(size):
                 hopeful[active] = q
                 active += norms[q] * top_norms[tile] + slack >= bars[q]
@@ -168,7 +231,7 @@ def _consider(
                     store(scratch, member, sums)
                 for member in range(min(4, active - group)):
                     q = hopeful[group + member]
-                    lanes = at_least(load(scratch, member), bars[q]) & ~barred[tile, q]
+                    lanes = at_least(load(scratch, member), bars[q]) & ~barred[q, tile]
                     if lanes:
                         bars[q] = _offer(
                             heaps[first + q],

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 import torch
 from torch import Tensor
 
-from grabi.kernels.api import Cost
+from grabi.kernels.api import Cost, settled
 from grabi.kernels.composed import solve_in_eigenbasis
 from grabi.kernels.reference.backend import ReferenceBackend
 from grabi.kernels.triton import conjugate, descent, passes
@@ -24,7 +24,6 @@ from grabi.kernels.types import (
     LeastSquares,
     Residuals,
     Terms,
-    settled,
 )
 
 
@@ -94,7 +93,7 @@ class TritonBackend(ReferenceBackend):
         schedule, costs = self._schedule(adjacency), self.empty(count)
         edges = Edges.of(adjacency, problem.terms, others)
         penalties = Penalties(
-            problem.penalties, gram, float(problem.bias_penalty), *settled(self.dtype)
+            problem.penalties, gram, float(problem.bias_penalty), *settled(torch.finfo(self.dtype))
         )
         arguments = rows, edges, edges.along_a_direction(), penalties, steps, costs
         for pieces, shape in self._whole_rows(schedule, width):

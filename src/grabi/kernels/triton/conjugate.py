@@ -28,7 +28,7 @@ from grabi.kernels.triton.tiles import (
 
 
 class Penalties(NamedTuple):
-    """A `types.LeastSquares` whose Gram matrix is diagonal, with the limits of `types.settled`."""
+    """A `types.LeastSquares` whose Gram matrix is diagonal, with the limits of `api.settled`."""
 
     rows: Tensor
     diagonal: Tensor | None

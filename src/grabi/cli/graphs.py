@@ -1,0 +1,26 @@
+"""The verbs that cut or generate a graph, on every rank."""
+
+from grabi.cli.display import Display
+from grabi.comm import Group
+from grabi.config.jobs import Compare, Generate, Partition
+from grabi.data.generators import write_graph
+from grabi.launch.world import working
+from grabi.storage.files import Location
+from grabi.storage.output import Output
+from grabi.trainer.run import shards
+
+
+def partition(job: Partition, world: Group, display: Display) -> None:
+    display.summary(shards.partition(job, world), job.out)
+
+
+def compare(job: Compare, world: Group, display: Display) -> None:
+    display.layouts(shards.compare(job, world), job.out)
+
+
+def generate(job: Generate, world: Group, display: Display) -> None:
+    assert job.out
+    output = Output(Location.of(job.out), job.overwrite, world)
+    with working(job, world), output.writing("part-*.parquet") as location:
+        edges = write_graph(job.graph, job.seed, location, world)
+    display.wrote(job.out, f"{edges:,} edges to ")

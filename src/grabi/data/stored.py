@@ -1,0 +1,65 @@
+"""A graph's edges as a table in a stored folder, by the user's own ids."""
+
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+
+from grabi.base.errors import require
+from grabi.data import ids, ingest
+from grabi.data.directory import UNKNOWN, Directory
+from grabi.data.edges import SIDES, Edges
+from grabi.data.graph import Graph
+from grabi.storage.folder import FolderReader, FolderWriter
+
+
+class EdgeRows:
+    """A graph's edges by the user's own ids."""
+
+    def __init__(self, graph: Graph) -> None:
+        self.edges = graph.edges
+        self.ids = [
+            graph.side(side).directory.typed(graph.side(side).fetch_ids()) for side in SIDES
+        ]
+        self.row_bytes = 4 + sum(ids.nbytes // max(1, len(ids)) for ids in self.ids)
+
+    def __call__(self, selection: Any) -> pa.Table:
+        edges = self.edges.map(lambda column: column[selection])
+        table = pa.table(
+            {"user": self.ids[0].take(edges.users), "item": self.ids[1].take(edges.items)}
+        )
+        return table if edges.values is None else table.append_column("value", [edges.values])
+
+
+def write_edges(folder: FolderWriter, name: str, graph: Graph) -> None:
+    pairs = EdgeRows(graph)
+    folder.table(name, len(graph.edges), pairs.row_bytes, pairs)
+
+
+def read_edges(
+    folder: FolderReader, name: str, has_values: bool, id_types: list[str], all_parts: bool = False
+) -> Graph:
+    """A graph with directories of its own."""
+    extras = ["value"] if has_values else []
+    return ingest.number(folder.table(name, all_parts), extras, id_types, folder.world)
+
+
+def known_edges(
+    tables: Iterable[pa.Table | None], users: Directory, items: Directory, has_values: bool
+) -> Graph:
+    """A graph of vertices that have their numbers already. Every rank gives as many tables."""
+    nothing = ids.from_numpy(np.empty(0, np.int64))
+    ends: tuple[list[np.ndarray], ...] = [np.empty(0, np.int32)], [np.empty(0, np.int32)]
+    values = [np.empty(0, np.float32)]
+    for table in tables:
+        for found, directory, role in zip(ends, (users, items), ("user", "item"), strict=True):
+            found.append(directory.find_any(table[role] if table else nothing))
+        if table and has_values:
+            values.append(ids.to_numpy(table["value"]))
+    edges = Edges(np.concatenate(ends[0]), np.concatenate(ends[1]))
+    edges.values = np.concatenate(values) if has_values else None
+    with users.group.sharing_errors():
+        unknown = min(edges.users.min(initial=0), edges.items.min(initial=0)) == UNKNOWN
+        require(not unknown, "The model is damaged: it has seen an id that it has no vector for.")
+    return Graph.of(users, items, edges)

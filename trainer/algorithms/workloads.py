@@ -1,0 +1,101 @@
+"""What an epoch of each algorithm does, counted in the grid's operations, for the planner.
+
+Tests hold the bytes that follow from these counts against the bytes that a run sends.
+"""
+
+from dataclasses import replace
+from functools import singledispatch
+
+from grabi.config.algorithms import ALS, IALS, NMF, SGD, SVD, Algorithm
+from grabi.partition.planner.workload import SideWork, Workload
+
+
+@singledispatch
+def workload(algo: Algorithm, users: int, items: int) -> Workload:
+    """One epoch, on a graph with so many vertices."""
+    raise NotImplementedError(algo.name)
+
+
+@workload.register
+def _alternating(algo: ALS | IALS, users: int, items: int) -> Workload:
+    steps, biases = algo.cg_steps, int(algo.biased)
+    grams = 1 - biases  # blank cells cost a product with the Gram matrix
+    passes = steps + 1  # one for the first residual, and one per step
+    item_work = SideWork(
+        # All passes but the last bring in a row of sums, and send out a direction.
+        exchanged_rows=2 * steps,
+        # Each of those rows' bias, each step's length, and the last pass's curvature.
+        exchanged_numbers=2 * steps * biases + steps + 1,
+        dots=2 * steps + 1,  # a curvature and a norm per step, and the penalty paid
+        turns=grams * (2 * passes + 1),  # each pass's product there and back, and the Gram matrix
+        syncs=2 * passes,
+        layer_calls=3 * steps + 2 + grams * (passes + 1),  # the dots, edge dots and products
+        edge_passes=passes,
+        row_passes=2 * steps,
+        products=grams * (passes + 1),
+    )
+    return Workload(
+        algo.dim,
+        users=replace(item_work, dots=item_work.dots + 1),  # their penalty, for the loss
+        items=item_work,
+        edge_dots=2 * passes,
+        grams=2 * grams,
+        gram_calls=2 * grams,
+        fetched_numbers=biases,
+        edge_memory=2 + 2 * grams,  # each side's targets, and for ials its weights
+        row_memory=3,
+    )
+
+
+@workload.register
+def _sgd(algo: SGD, users: int, items: int) -> Workload:
+    side = SideWork(
+        exchanged_rows=2,  # a row goes out, and its gradient comes back
+        exchanged_numbers=2,  # and so does its bias
+        dots=1,  # the gradient's norm, for AdaGrad
+        syncs=2,
+        layer_calls=2,
+        edge_passes=1,
+        row_passes=5,
+    )
+    return Workload(
+        algo.dim, side, side, edge_dots=1, batches=algo.batches, edge_memory=5, row_memory=2
+    )
+
+
+@workload.register
+def _nmf(algo: NMF, users: int, items: int) -> Workload:
+    if algo.task == "ratings":  # the observed and the predicted sums come in, and the row goes out
+        side = SideWork(exchanged_rows=3, syncs=3, layer_calls=1, edge_passes=2, row_passes=6)
+        return Workload(algo.dim, side, side, edge_dots=2, edge_memory=2, row_memory=3)
+    side = SideWork(
+        exchanged_rows=2,  # the predicted sums come from the Gram matrix instead
+        turns=4,  # for the Gram matrix; then the row and its sums, and the row back
+        syncs=2,
+        layer_calls=2,
+        edge_passes=1,
+        row_passes=2 * algo.zero_steps,
+        products=1 + algo.zero_steps,
+    )
+    return Workload(algo.dim, side, side, grams=2, gram_calls=2, edge_memory=2, row_memory=3)
+
+
+@workload.register
+def _svd(algo: SVD, users: int, items: int) -> Workload:
+    kept, steps = algo.kept_blocks, algo.added_blocks
+    # Each step orthonormalizes in two passes. The first reads the whole basis after a restart,
+    # and else three blocks. The second reads the whole basis, which grows by a block a step.
+    blocks = (kept + 2) + 3 * (steps - 1) + sum(range(kept + 2, kept + steps + 2))
+    large = SideWork(exchanged_rows=2 * steps, syncs=2 * steps, edge_passes=steps, row_passes=steps)
+    small = replace(
+        large,
+        # A pass reads its blocks twice, and reads and writes the new one. A restart turns all.
+        turns=2 * blocks + 4 * steps + (kept + steps) + kept,
+        layer_calls=8 * steps + 2,
+        row_passes=2 * blocks,
+        products=2 * blocks + kept * (kept + steps),
+    )
+    sides = (small, large) if users <= items else (large, small)
+    return Workload(
+        algo.dim, *sides, grams=blocks, gram_calls=2 * steps, row_memory=2 * kept + steps + 3
+    )

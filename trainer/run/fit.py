@@ -1,0 +1,79 @@
+"""One model, fitted to prepared data. Sweeps, tuning and progress bars are callers of `fit`."""
+
+import contextlib
+from collections.abc import Callable
+from dataclasses import asdict
+from typing import Any
+
+from grabi.base.errors import require
+from grabi.config.algorithms import Algorithm
+from grabi.config.parts import Fitting
+from grabi.serving.metrics import Evaluation
+from grabi.serving.model import TrainedModel
+from grabi.serving.seen import Seen
+from grabi.trainer.algorithms.solvers import SOLVERS
+from grabi.trainer.run.checkpoints import Checkpoints
+from grabi.trainer.run.loop import Training
+from grabi.trainer.run.preparation import Prepared
+from grabi.trainer.run.warm_start import check_fits, warm_start
+
+#: Hears each epoch's record and the number of epochs planned. If it returns True on any rank,
+#: training stops there.
+OnEpoch = Callable[[dict[str, Any], int], bool | None]
+
+
+def fit(
+    prepared: Prepared,
+    algo: Algorithm,
+    fitting: Fitting,
+    on_epoch: OnEpoch | None = None,
+    earlier: TrainedModel | None = None,
+    checkpoints: Checkpoints | None = None,
+) -> TrainedModel:
+    """Collective. `earlier` is a model to start from."""
+    dataset, grid, kernels = prepared.dataset, prepared.grid(algo.dim), prepared.kernels
+    held_out = dataset.held_out.get("validation")
+    require(
+        held_out or not fitting.patience, "patience needs validation edges. Raise data.validation."
+    )
+    if earlier:
+        check_fits(earlier, algo)
+    if checkpoints:
+        checkpoints.confirm_data(dataset.digests())
+
+    solver = SOLVERS[algo.name](algo, grid, fitting.seed)
+    if earlier:
+        warm_start(solver, earlier)
+    validation = None
+    if held_out:
+        validation = Evaluation(prepared.shard.graph, held_out, fitting.k, kernels.scorer)
+    seen = Seen(dataset.train, zeros_count=algo.task == "ratings")
+    training = Training(solver, seen, validation, fitting.patience)
+    if checkpoints and checkpoints.last:
+        checkpoints.resume(training)
+    resumed_from = len(training.records)
+
+    with checkpoints.watching() if checkpoints else contextlib.nullcontext():
+        while not training.finished:
+            record = training.step()
+            stop = on_epoch(record, solver.options.epochs) if on_epoch else False
+            training.stopped = bool(grid.world.all_sum(bool(stop)))
+            if checkpoints:
+                checkpoints.after_epoch(training, prepared.layout)
+
+    model = training.model()
+    edges = sum(len(side.adjacency.neighbours) for side in grid.sides) // 2
+    mine = {"edges": edges, "bytes_per_epoch": training.bytes_per_epoch}
+    model.summary = {
+        "algo": {"name": algo.name, **asdict(algo)},
+        "data": dataset.facts,
+        "layout": prepared.layout,
+        "device": kernels.device.type,
+        "kernels": kernels.name,
+        "epochs": training.records,
+        "best_epoch": training.best_epoch,
+        "resumed_from_epoch": resumed_from,
+        "per_rank": grid.world.all_gather(mine),
+        **solver.report(),
+    }
+    return model

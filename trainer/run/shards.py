@@ -1,0 +1,53 @@
+"""The jobs that cut a graph without training on it. They need no torch on one rank."""
+
+from typing import Any
+
+from grabi.base.errors import require
+from grabi.comm import Group
+from grabi.config.jobs import Compare, Partition
+from grabi.data.dataset import load_dataset
+from grabi.launch.world import working
+from grabi.partition.store import save_shards
+from grabi.storage.files import Location
+from grabi.storage.output import SUMMARY, Output
+from grabi.trainer.run import layout as layouts
+from grabi.trainer.run.costs import Stopwatch, costs
+
+
+def partition(job: Partition, world: Group) -> dict[str, Any]:
+    """Write shards for `job.ranks` ranks, from however many processes run this."""
+    assert job.out
+    clock, ranks = Stopwatch("read", "partition", "save"), job.ranks or world.size
+    layouts.layer_counts(job, ranks)
+    output = Output(Location.of(job.out), job.overwrite, world)
+    with working(job, world):
+        with clock("read"):
+            dataset = load_dataset(job.data, job.seed, world, stay=layouts.staying_side(job))
+        with clock("partition"):
+            plan = layouts.make_plan(dataset, job, ranks)
+        assert plan.placement
+        summary = {"data": dataset.facts, "layout": plan.layout(plan.placement)}
+        with output.writing() as location:
+            with clock("save"):
+                save_shards(location, dataset, plan.placement, summary["layout"], job.algo.dim)
+            summary |= costs(clock, world)
+            with world.sharing_errors():
+                if world.rank == 0:
+                    (location / SUMMARY).write_json(summary)
+    return summary
+
+
+def compare(job: Compare, world: Group) -> list[dict[str, Any]]:
+    """Price every layout for `job.ranks` ranks, and write compare.json."""
+    assert job.out
+    ranks = job.ranks or world.size
+    require(ranks > 1, "compare needs ranks=N, the number of ranks to plan for.")
+    layouts.layer_counts(job, ranks)
+    output = Output(Location.of(job.out), job.overwrite, world)
+    with working(job, world):
+        dataset = load_dataset(job.data, job.seed, world, stay=job.partition.favourite)
+        priced = layouts.compare(dataset, job, ranks)
+    with output.writing() as location, world.sharing_errors():
+        if world.rank == 0:
+            (location / "compare.json").write_json(priced)
+    return priced
