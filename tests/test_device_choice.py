@@ -60,7 +60,7 @@ def test_auto_takes_a_gpu_for_a_job_that_gains(monkeypatch, caplog):
     ("facts", "host", "keys", "reason"),
     [
         (SMALL, {}, {}, "too small to gain"),
-        (LARGE, {"free": 1e9}, {}, "on a GPU with 1 GB free"),
+        (LARGE, {"free": 1e9}, {}, "on a GPU with 1.0 GB free"),
         (LARGE, {"available": False}, {}, "driver may be too old"),
         (LARGE, {}, {"dtype": "float64"}, "need float32"),
     ],
@@ -83,7 +83,7 @@ def test_auto_keeps_to_the_cpu_until_the_kernels_have_run_on_a_gpu(monkeypatch, 
     [
         ({"gpus": ()}, "needs a GPU for each rank, but torch finds none"),
         ({"available": False}, "driver may be too old"),
-        ({"free": 1e9}, r"needs about 3\.\d+ GB there, and 1 GB is free. Use 8 ranks"),
+        ({"free": 1e9}, r"needs about 3\.\d+ GB there, and 1.0 GB is free. Use 8 ranks"),
     ],
 )
 def test_cuda_names_what_it_lacks(monkeypatch, host, message):

@@ -167,8 +167,5 @@ def _query(side: str, asked: Any, k: int, allow: Any, deny: Any, *flags: bool) -
     require(
         isinstance(k, int | np.integer) and k >= 1, f"k must be a whole number from 1, not {k!r}."
     )
-    lists = [
-        None if given is None else ids.as_text(ids.require_ids(given))
-        for given in (asked, allow, deny)
-    ]
+    lists = [None if given is None else ids.text_of(given) for given in (asked, allow, deny)]
     return queries.Query(side, lists[0], int(k), lists[1], lists[2], *flags)

@@ -4,11 +4,10 @@ import re
 
 
 def size(count: float) -> str:
-    for unit in ("bytes", "kB", "MB", "GB"):
-        if count < 999.5:
-            return f"{count:.3g} {unit}"
-        count /= 1000
-    return f"{count:.3g} TB"
+    """A number of bytes, as in "1.5 GB"."""
+    import humanize
+
+    return humanize.naturalsize(count)
 
 
 def printable(text: str) -> str:

@@ -153,6 +153,8 @@ class Group:
 
     def all_sum(self, values: Any) -> Any:
         """The sum over the ranks of a number or a small array."""
+        if self.size == 1 and type(values) is int:
+            return values
         mine = np.array(values)
         mine = mine.astype(np.float64 if mine.dtype.kind == "f" else np.int64)
         if self.size > 1:

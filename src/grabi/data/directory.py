@@ -15,7 +15,16 @@ from grabi.base.once import once
 from grabi.comm import Group
 from grabi.comm.route import Route
 from grabi.data.hashing import keys_of
-from grabi.data.ids import UNTYPED, Column, buffers, encoded, from_numpy, to_numpy, types_that_keep
+from grabi.data.ids import (
+    UNTYPED,
+    Column,
+    buffers,
+    encoded,
+    from_numpy,
+    take,
+    to_numpy,
+    types_that_keep,
+)
 from grabi.native.jit import kernel
 
 MAX_VERTICES = 2**31 - 2
@@ -90,10 +99,19 @@ class Directory:
     def typed_ids(self) -> pa.Array:
         return self.typed(self.ids)
 
+    @once
+    def quick_ids(self) -> np.ndarray | pa.Array:
+        """`typed_ids`, in the form that `ids.take` is fastest on."""
+        return self.typed_ids if self.id_type == "string" else to_numpy(self.typed_ids)
+
+    @once
+    def _text(self) -> tuple[np.ndarray, np.ndarray]:
+        return buffers(self.ids)
+
     def fetch_typed_ids(self, numbers: np.ndarray) -> pa.Array:
         """`fetch_ids`, in the user's type. A number may occur many times."""
         if self.group.size == 1:
-            return self.typed_ids.take(from_numpy(numbers))
+            return take(self.quick_ids, numbers)
         distinct, places = np.unique(numbers, return_inverse=True)
         return self.typed(self.fetch_ids(distinct)).take(from_numpy(places))
 
@@ -114,7 +132,7 @@ class Directory:
         """Where `ids` stand among this rank's own, or UNKNOWN. Not collective."""
         keys = keys_of(ids)
         rows = np.empty(len(ids), np.int32)
-        _find_rows(self.keys, *buffers(self.ids), np.argsort(keys), keys, *buffers(ids), rows)
+        _find_rows(self.keys, *self._text, keys.argsort(), keys, *buffers(ids), rows)
         return rows
 
     def owners(self, numbers: np.ndarray) -> np.ndarray:

@@ -3,7 +3,10 @@
 An id *is* its UTF-8 text, with integers in plain decimal: 196 is "196", and "007" is not 7.
 """
 
+import functools
+from array import array as packed
 from collections.abc import Iterable, Sized
+from itertools import accumulate
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -17,6 +20,8 @@ Column: TypeAlias = pa.Array | pa.ChunkedArray
 
 # Text files have no types: their ids come back as integers if that changes none of them.
 UNTYPED = "untyped"
+_TEXT = pa.large_string()
+_arrow_type = functools.cache(pa.from_numpy_dtype)
 _FEW = 256  # writing out so many integers is quicker than finding their repeats
 
 
@@ -52,21 +57,41 @@ def _plain_column(ids: Any) -> pa.Array | None:
     if kinds == {float}:
         return from_numpy(np.array(ids))
     if kinds == {str}:
-        texts = [one.encode() for one in ids]
-        offsets = pa.py_buffer(np.cumsum([0, *map(len, texts)]))
-        return pa.LargeStringArray.from_buffers(len(texts), offsets, pa.py_buffer(b"".join(texts)))
+        return _text_column([one.encode() for one in ids])
     return None
+
+
+def _text_column(texts: list[bytes]) -> pa.LargeStringArray:
+    offsets = pa.py_buffer(packed("q", accumulate(map(len, texts), initial=0)))
+    return pa.Array.from_buffers(_TEXT, len(texts), [None, offsets, pa.py_buffer(b"".join(texts))])
+
+
+def text_of(ids: Any) -> pa.LargeStringArray:
+    """One id, or any sequence of them, from Python. None may be missing."""
+    few = ids if type(ids) is list and 0 < len(ids) < _FEW else [ids]
+    if all(type(one) in (int, np.int64, np.int32) for one in few):  # as in most requests
+        return _text_column([b"%d" % one for one in few])
+    return as_text(require_ids(ids))
 
 
 def from_numpy(numbers: np.ndarray) -> pa.Array:
     """A column of numbers, in a microsecond and without pandas."""
-    kind, content = pa.from_numpy_dtype(numbers.dtype), pa.py_buffer(np.ascontiguousarray(numbers))
+    kind, content = _arrow_type(numbers.dtype), pa.py_buffer(np.ascontiguousarray(numbers))
     return pa.Array.from_buffers(kind, len(numbers), [None, content])
 
 
 def to_numpy(column: Column) -> np.ndarray:
     """The reverse of `from_numpy`, for a column without nulls. The result is read-only."""
     return np.from_dlpack(contiguous(column))
+
+
+def take(column: np.ndarray | pa.Array, rows: np.ndarray) -> pa.Array:
+    """Some ids of a column. NumPy takes a few integers ten times faster than Arrow does."""
+    return (
+        from_numpy(column[rows])
+        if isinstance(column, np.ndarray)
+        else column.take(from_numpy(rows))
+    )
 
 
 def _spelled(one: Any) -> str | None:
@@ -79,7 +104,7 @@ def _spelled(one: Any) -> str | None:
 def require_ids(ids: Any) -> pa.Array:
     """`as_column`, for ids of which none may be missing."""
     column = as_column(ids)
-    exact = pa.types.is_integer(column.type) or column.type == pa.large_string()
+    exact = pa.types.is_integer(column.type) or column.type == _TEXT
     missing = column.null_count if exact else column.is_null(nan_is_null=True).true_count
     require(not missing, "An id is missing: it is None or NaN.")
     return column
@@ -96,7 +121,7 @@ def plain(column: Column) -> pa.Array:
     array = contiguous(column)
     if pa.types.is_dictionary(array.type):
         return plain(array.dictionary).take(array.indices)
-    if pa.types.is_integer(array.type) or array.type == pa.large_string():
+    if pa.types.is_integer(array.type) or array.type == _TEXT:
         return array
     if isinstance(array.type, pa.UuidType):
         return pa.array([one and str(one) for one in array.to_pylist()], pa.large_string())
@@ -111,7 +136,7 @@ def plain(column: Column) -> pa.Array:
 
 def as_text(column: Column) -> pa.LargeStringArray:
     array = plain(column)
-    return array if array.type == pa.large_string() else array.cast(pa.large_string())
+    return array if array.type == _TEXT else array.cast(pa.large_string())
 
 
 def encoded(column: Column) -> tuple[pa.LargeStringArray, np.ndarray | None]:
@@ -153,10 +178,7 @@ def types_that_keep(ids: pa.LargeStringArray) -> list[str]:
 def buffers(ids: pa.LargeStringArray) -> tuple[np.ndarray, np.ndarray]:
     """The offsets and bytes of Arrow strings, without a copy."""
     _, offsets, text = ids.buffers()
-    arrays = (
-        np.frombuffer(offsets or bytes(8), np.int64)[ids.offset : ids.offset + len(ids) + 1],
-        np.frombuffer(text or b"", np.uint8),
-    )
-    for array in arrays:
-        array.flags.writeable = False  # one numba signature, whoever owns the memory
-    return arrays
+    # Read-only, so that numba sees one type whoever owns the memory.
+    starts = np.frombuffer(memoryview(offsets or bytes(8)).toreadonly(), np.int64)
+    content = np.frombuffer(memoryview(text or b"").toreadonly(), np.uint8)
+    return starts[ids.offset : ids.offset + len(ids) + 1], content

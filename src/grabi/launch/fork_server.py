@@ -15,14 +15,12 @@ from multiprocessing.connection import Connection
 
 from grabi.base.errors import GrabiError
 from grabi.comm import distributed
-from grabi.native import jit
 
 
 def main(store: str, timeout: float, preload: str, descriptors: list[int]) -> None:
     """Fork the ranks, and kill them once the parent closes our input, or dies."""
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # Ctrl-C is the parent's to handle
     importlib.import_module(preload)
-    jit.warm_up()
     lifeline, held = os.pipe()
     children = []
     for rank, descriptor in enumerate(descriptors):

@@ -72,22 +72,22 @@ def _address(context: Any, builder: Any, rows_type: Any, rows: Any, index: Any) 
     return builder.bitcast(builder.gep(data, [index]), cgutils.voidptr_t)
 
 
-def _shuffle(builder: Any, left: Any, right: Any, picks: Sequence[int]) -> Any:
+def shuffle(builder: Any, left: Any, right: Any, picks: Sequence[int]) -> Any:
     return builder.shuffle_vector(left, right, ir.VectorType(I32, len(picks))(list(picks)))
 
 
 def _window(builder: Any, vector: Any, first: int, count: int) -> Any:
     """`count` lanes from the lane `first` on, with zeros past the vector's end."""
     picks = [min(lane, vector.type.count) for lane in range(first, first + count)]
-    return _shuffle(builder, vector, vector.type(None), picks)
+    return shuffle(builder, vector, vector.type(None), picks)
 
 
 def _spread(builder: Any, number: Any, like: Any) -> Any:
     first = builder.insert_element(like, number, I32(0))
-    return _shuffle(builder, first, first, [0] * like.type.count)
+    return shuffle(builder, first, first, [0] * like.type.count)
 
 
-def _call(builder: Any, name: str, result: Any, *args: Any, **flags: Any) -> Any:
+def call(builder: Any, name: str, result: Any, *args: Any, **flags: Any) -> Any:
     kind = ir.FunctionType(result, [arg.type for arg in args])
     return builder.call(cgutils.get_or_insert_function(builder.module, kind, name), args, **flags)
 
@@ -101,9 +101,9 @@ def load(_: Any, rows: Any, index: Any) -> Any:
         for first, piece in row.pieces:
             name = f"llvm.masked.load.v{piece.lanes}f32.p0"
             address, blank = builder.gep(start, [I32(4 * first)]), piece.vector(None)
-            more = _call(builder, name, piece.vector, address, I32(4), piece.mask, blank)
+            more = call(builder, name, piece.vector, address, I32(4), piece.mask, blank)
             picks = [*range(first), *range(row.lanes, 2 * row.lanes - first)]
-            loaded = _shuffle(builder, loaded, _window(builder, more, 0, row.lanes), picks)
+            loaded = shuffle(builder, loaded, _window(builder, more, 0, row.lanes), picks)
         return loaded
 
     return row(rows, types.int64), emit
@@ -117,7 +117,7 @@ def store(_: Any, rows: Any, index: Any, row: Any) -> Any:
             name = f"llvm.masked.store.v{piece.lanes}f32.p0"
             address = builder.gep(start, [I32(4 * first)])
             some = _window(builder, args[2], first, piece.lanes)
-            _call(builder, name, ir.VoidType(), some, address, I32(4), piece.mask)
+            call(builder, name, ir.VoidType(), some, address, I32(4), piece.mask)
 
     return types.none(rows, types.int64, row), emit
 
@@ -148,7 +148,7 @@ def prefetch(_: Any, rows: Any, index: Any) -> Any:
         start = _address(context, builder, rows, *args)
         for offset in range(0, min(rows.dtype.size, 512), 64):
             line = builder.gep(start, [I32(offset)])
-            _call(builder, "llvm.prefetch.p0", ir.VoidType(), line, I32(0), I32(3), I32(1))
+            call(builder, "llvm.prefetch.p0", ir.VoidType(), line, I32(0), I32(3), I32(1))
 
     return types.none(rows, types.int64), emit
 
@@ -185,7 +185,7 @@ def dot(_: Any, x: Any, y: Any) -> Any:
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         product = builder.fmul(*args, flags=FAST)
         name = f"llvm.vector.reduce.fadd.v{x.lanes}f32"
-        return _call(builder, name, F32, F32(0), product, fastmath=FAST)
+        return call(builder, name, F32, F32(0), product, fastmath=FAST)
 
     return types.float32(x, y), emit
 
@@ -257,7 +257,7 @@ def dots(_: Any, x: Any, a: Any, b: Any, c: Any, d: Any) -> Any:
                 [run + p % 4 + width * (p // 4) for run in range(0, width, 4) for p in pattern]
                 for pattern in patterns
             ]
-            return add(*(_shuffle(builder, left, right, some) for some in picks))
+            return add(*(shuffle(builder, left, right, some) for some in picks))
 
         width = min(max(4, x.lanes), REGISTER_LANES)
         first, *rest = (runs(row, width) for row in args)

@@ -68,11 +68,12 @@ class Catalogue:
     def _tiles(self) -> Iterator[Any]:
         """Each rank shows its candidates to all in turn, a block at a time."""
         directory, world = self.directory, self.directory.group
-        rows = np.arange(len(directory.ids)) if self.rows is None else self.rows
+        mine = len(directory.ids if self.rows is None else self.rows)
         tables = self.vectors, self.offsets, directory.owned, directory.text_order
         size = max(1, BLOCK_NUMBERS // self.vectors.shape[1])
-        for sender, length in enumerate(world.all_gather(len(rows))):
+        for sender, length in enumerate(world.all_gather(mine)):
             for start in range(0, length, size):
-                block, count = rows[start : start + size], min(size, length - start)
-                shown = (world.broadcast(table[block], count, sender) for table in tables)
+                block, count = slice(start, start + size), min(size, length - start)
+                rows = block if self.rows is None else self.rows[block]
+                shown = (world.broadcast(table[rows], count, sender) for table in tables)
                 yield self.scorer.tiles(Candidates(*shown))

@@ -32,9 +32,9 @@ class Embedding:
 
     def fetch(self, numbers: np.ndarray, *names: str) -> list[np.ndarray]:
         """Some columns of the vertices `numbers`, from all ranks. UNKNOWN ones get zeros."""
+        if self.directory.group.size == 1 and not np.count_nonzero(numbers == UNKNOWN):
+            return [self.columns[name].take(numbers, 0) for name in names]
         known = np.flatnonzero(numbers != UNKNOWN)
-        if self.directory.group.size == 1 and len(known) == len(numbers):
-            return [self.columns[name][numbers] for name in names]
         route, rows = self.directory.visit(numbers[known])
         columns = []
         for table in (self.columns[name] for name in names):
@@ -61,10 +61,14 @@ class Embedding:
 
     @classmethod
     def load(cls, folder: FolderReader, name: str, schema: dict) -> "Embedding":
-        return cls.of(list(folder.table(name)), schema, folder.world)
+        return cls.of(
+            [batch for part in folder.table(name) for batch in part.to_batches()],
+            schema,
+            folder.world,
+        )
 
     @classmethod
-    def of(cls, parts: list[pa.Table], schema: dict, world: Group) -> "Embedding":
+    def of(cls, parts: list[pa.Table | pa.RecordBatch], schema: dict, world: Group) -> "Embedding":
         """From stored rows, whichever ranks have them. `parts` is emptied as it is used."""
         texts = [ids.as_text(part["id"]) for part in parts] or [pa.array([], pa.large_string())]
         directory, numbers = Directory.of(world, pa.concat_arrays(texts), schema["id_type"])

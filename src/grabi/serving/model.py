@@ -5,6 +5,8 @@ from dataclasses import dataclass, field
 from functools import partial
 from typing import Any
 
+import pyarrow as pa
+
 from grabi.base.errors import GrabiError
 from grabi.comm import Group
 from grabi.comm.route import all_to_all_tables
@@ -100,6 +102,7 @@ class TrainedModel:
             pairs = partial(_parsed, list(folder.parts("seen")), *known) if seen else None
         except (KeyError, TypeError, ValueError) as error:
             raise GrabiError(f"The manifest of {location} is damaged: {error!r}") from None
+        pa.default_memory_pool().release_unused()
         summary = (
             (location / SUMMARY).read_json()
             if world.rank == 0 and (location / SUMMARY).exists()

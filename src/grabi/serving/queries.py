@@ -13,7 +13,8 @@ from grabi.comm.route import Route
 from grabi.data.directory import UNKNOWN, Directory, owners_of
 from grabi.data.edges import other
 from grabi.data.hashing import keys_of
-from grabi.data.ids import from_numpy, to_numpy, types_that_keep
+from grabi.data.ids import from_numpy, take, to_numpy, types_that_keep
+from grabi.native.jit import jit
 from grabi.serving.catalogue import Catalogue, Filter
 from grabi.serving.fold_in import fold_in
 from grabi.serving.history import History
@@ -21,6 +22,7 @@ from grabi.serving.seen import Lists
 from grabi.serving.server import Askers, Server
 
 Ids: TypeAlias = pa.LargeStringArray
+Typed: TypeAlias = np.ndarray | pa.Array
 
 
 @dataclass
@@ -75,7 +77,7 @@ def neighbours(server: Server, query: Query) -> Iterator[pa.Table]:
         message = f"The model has not seen {count:,} of the {query.side}, which are left out."
         notify(directory.group, message, warning=True)
         rows = rows[rows != UNKNOWN]
-        ids = directory.typed_ids.take(from_numpy(rows))
+        ids = _rows_of(directory.quick_ids, rows)
     catalogue = everyone.filtered(_filter(directory, query), len(rows))
 
     def best(block: slice) -> tuple[np.ndarray, np.ndarray]:
@@ -92,7 +94,7 @@ def _at_owners(directory: Directory, ids: Ids) -> Ids:
     )
 
 
-def _asked(directory: Directory, ids: Ids | None, id_type: str) -> tuple[pa.Array, np.ndarray]:
+def _asked(directory: Directory, ids: Ids | None, id_type: str) -> tuple[Typed, np.ndarray]:
     """The ids that this rank answers for, and their rows in its tables.
 
     They come back as `id_type`, unless some unknown id would not survive that.
@@ -102,10 +104,16 @@ def _asked(directory: Directory, ids: Ids | None, id_type: str) -> tuple[pa.Arra
     else:
         ids = _at_owners(directory, ids)
         rows = directory.rows_of(ids)
-        if id_type != directory.id_type or directory.group.all_sum(UNKNOWN in rows):
+        if id_type != directory.id_type or directory.group.all_sum(
+            np.count_nonzero(rows == UNKNOWN)
+        ):
             survive = all(directory.group.all_gather(id_type in types_that_keep(ids)))
             return ids.cast(id_type) if survive else ids, rows
-    return directory.typed_ids.take(from_numpy(rows)), rows
+    return _rows_of(directory.quick_ids, rows), rows
+
+
+def _rows_of(ids: Typed, rows: np.ndarray) -> Typed:
+    return ids[rows] if isinstance(ids, np.ndarray) else take(ids, rows)
 
 
 def _filter(directory: Directory, query: Query) -> Filter:
@@ -132,24 +140,32 @@ def _picked(askers: Askers, rows: np.ndarray, keep_seen: bool) -> Askers:
 
 def _tables(
     names: tuple[str, str],
-    ids: pa.Array,
+    ids: Typed,
     catalogue: Catalogue,
     k: int,
     best: Callable[[slice], tuple[np.ndarray, np.ndarray]],
     fallback: np.ndarray | None = None,
 ) -> Iterator[pa.Table]:
     for block in catalogue.query_blocks(len(ids), k) or [slice(0, 0)]:
-        numbers, scores = best(block)
-        found = numbers != UNKNOWN
-        rows, places = found.nonzero()
-        columns = [
-            ids.take(from_numpy(rows + block.start)),
-            catalogue.directory.fetch_typed_ids(numbers[found]),
-            from_numpy(places.astype(np.int32) + 1),
-            from_numpy(scores[found]),
-        ]
+        rows, numbers, ranks, scores = _flattened(*best(block), block.start)
+        partners = catalogue.directory.fetch_typed_ids(numbers)
+        columns = [take(ids, rows), partners, from_numpy(ranks), from_numpy(scores)]
         table = pa.Table.from_arrays(columns, [*names, "rank", "score"])
         if fallback is not None:
-            flags = from_numpy(fallback[block][rows].view(np.uint8)).cast(pa.bool_())
+            flags = from_numpy(fallback[rows].view(np.uint8)).cast(pa.bool_())
             table = table.append_column("fallback", flags)
         yield table
+
+
+@jit
+def _flattened(numbers: np.ndarray, scores: np.ndarray, first_row: int) -> tuple[np.ndarray, ...]:
+    """The row, number, rank and score of each result that was found."""
+    rows, found = np.empty(numbers.size, np.int32), np.empty(numbers.size, np.int32)
+    ranks, worth, count = np.empty_like(rows), np.empty(numbers.size, np.float32), 0
+    for row in range(len(numbers)):
+        for place, number in enumerate(numbers[row]):
+            if number != UNKNOWN:
+                rows[count], found[count] = first_row + row, number
+                ranks[count], worth[count] = place + 1, scores[row, place]
+                count += 1
+    return rows[:count], found[:count], ranks[:count], worth[:count]

@@ -1,6 +1,7 @@
 """Tables of results, written as they are computed."""
 
 import contextlib
+import gzip
 import json
 import sys
 from collections.abc import Callable
@@ -38,7 +39,7 @@ class ResultFile(contextlib.ExitStack):
         self._started = False
 
     def __enter__(self) -> Self:
-        self._stream = sys.stdout.buffer
+        self._stream: Any = sys.stdout.buffer
         with self.world.sharing_errors():
             if (location := self.location) and self.world.rank == 0:
                 require(not location.is_folder(), f"{location} is a folder. Give out a file name.")
@@ -52,8 +53,8 @@ class ResultFile(contextlib.ExitStack):
                 )
                 self._stream = self.enter_context(location.create())
                 if self.name.lower().endswith(".gz"):
-                    self._stream = pa.CompressedOutputStream(_KeptOpen(self._stream), "gzip")
-                    self.callback(self._stream.close)
+                    packed = gzip.GzipFile("", "wb", 6, self._stream, mtime=0)
+                    self._stream = self.enter_context(packed)
         return self
 
     def write(
@@ -94,18 +95,6 @@ class ResultFile(contextlib.ExitStack):
         text = delimited(table, separator, self.spreadsheet_safe)
         on_screen = not self.location and sys.stdout.isatty()
         self._stream.write(printable(text.to_pybytes().decode()).encode() if on_screen else text)
-
-
-class _KeptOpen:
-    """A stream that its compressor may not close, because its owner has yet to sync it."""
-
-    closed = False
-
-    def __init__(self, stream: Any) -> None:
-        self.write = stream.write
-
-    def close(self) -> None:
-        self.closed = True
 
 
 def delimited(table: pa.Table, separator: str, spreadsheet_safe: bool) -> pa.Buffer:

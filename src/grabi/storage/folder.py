@@ -112,7 +112,11 @@ class Part:
         with explained(self.name):
             source = pa.BufferReader(self.content)
             file = pq.ParquetFile(source, page_checksum_verification=True, pre_buffer=False)
-            return file.read(use_threads=False)
+            # Decoding takes several times the memory of its result, so go a megabyte at a time.
+            rows = 1 + (file.metadata.num_rows << 20) // len(self.content)
+            return pa.Table.from_batches(
+                file.iter_batches(rows, use_threads=False), file.schema_arrow
+            )
 
 
 class FolderReader:

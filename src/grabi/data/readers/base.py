@@ -57,7 +57,7 @@ class Reader(ABC):
             columns["value"] = parse_values(cells["value"], self.decimal, faults)
         if "time" in cells:
             columns["time"] = self._clock.parse(cells["time"], faults)
-        table = pa.table(columns)
+        table = pa.Table.from_arrays(list(columns.values()), list(columns))
         if faults.rows is None:
             return table
         if self.data.bad_rows == "error":

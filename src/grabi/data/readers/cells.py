@@ -50,7 +50,8 @@ def parse_ids(cells: pa.Array, role: str, faults: Faults) -> pa.Array:
     if cells.null_count:
         faults.add(cells.is_null(), lambda _: f"the {role} id is missing")
     if is_text(cells):
-        lengths = pc.binary_length(cells).fill_null(1).to_numpy()
+        lengths = pc.binary_length(cells)
+        lengths = ids.to_numpy(lengths.fill_null(1) if lengths.null_count else lengths)
         faults.add(lengths == 0, lambda _: f"the {role} id is empty")
         too_long = f"the {role} id is longer than the limit of {MAX_ID_BYTES} bytes"
         faults.add(lengths > MAX_ID_BYTES, lambda _: too_long)
@@ -71,7 +72,10 @@ def parse_values(cells: pa.Array, decimal: str, faults: Faults) -> pa.Array:
             return "the value is empty"
         return f"the value {shown(cell)} is not a finite number"
 
-    faults.add(~np.isfinite(values.to_numpy(zero_copy_only=False)), explain)
+    faults.add(
+        ~np.isfinite(ids.to_numpy(values.fill_null(np.nan) if values.null_count else values)),
+        explain,
+    )
     return values
 
 

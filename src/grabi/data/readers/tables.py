@@ -79,6 +79,8 @@ class Frame(_Typed):
 
 def as_table(data: Any) -> pa.Table:
     """A pandas or Polars frame, an Arrow table, a dict of columns or a SciPy sparse matrix."""
+    if isinstance(data, pa.Table):
+        return data
     if hasattr(data, "tocoo"):
         matrix = data.tocoo()
         if data.format == "bsr":  # its blocks are padded with zeros that nobody observed
@@ -95,7 +97,7 @@ def as_table(data: Any) -> pa.Table:
         pairs = [(str(name), ids.as_column(column)) for name, column in data.items()]
         if len({len(column) for _, column in pairs}) > 1:
             raise GrabiError("The columns of the data differ in length.")
-        return pa.table([column for _, column in pairs], [name for name, _ in pairs])
+        return pa.Table.from_arrays([column for _, column in pairs], [name for name, _ in pairs])
     if hasattr(data, "to_arrow"):
         data = data.to_arrow()
     try:

@@ -25,12 +25,7 @@ _COMPRESSIONS = {
     b"\x28\xb5\x2f\xfd": "zstd",
     b"\xfd7zXZ\0": "xz",
 }
-_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-}
+_ENCODINGS = ["utf_8", "cp1252", "utf_16", "utf_16_le", "utf_16_be", "utf_32"]
 
 
 @dataclass
@@ -51,7 +46,8 @@ class TextFile:
         self.compression = next((c for m, c in _COMPRESSIONS.items() if magic.startswith(m)), None)
         with self._stream() as stream:
             raw = stream.read(_HEAD_BYTES)
-        self.encoding = encoding or _detect_encoding(raw)
+        self.encoding = encoding or _encoding_of(raw)
+        require(self.encoding, f"{self} is neither text nor Parquet.")
         try:
             text = raw.decode(self.encoding, "replace")
         except LookupError:
@@ -199,19 +195,17 @@ def _unpacking(file: object) -> Iterator[None]:
         raise GrabiError(f"Cannot unpack {file}: {error}") from None
 
 
-def _detect_encoding(head: bytes) -> str:
-    for mark, encoding in _MARKS.items():
-        if head.startswith(mark):
-            return encoding
-    for start, encoding in ((1, "utf-16-le"), (0, "utf-16-be")):
-        if (
-            4 * head[start:200:2].count(0)
-            > len(head[:200])
-            > 8 * head[1 - start : 200 : 2].count(0)
-        ):
-            return encoding
-    try:
-        codecs.getincrementaldecoder("utf-8")().decode(head)
-    except UnicodeDecodeError:
-        return "cp1252"  # what spreadsheets on Windows write
-    return "utf-8"
+def _encoding_of(head: bytes) -> str:
+    """Of the encodings that can read it, the first. Ids are no prose to judge a reading by."""
+    import charset_normalizer
+
+    if len(head) == _HEAD_BYTES:  # end before two ASCII bytes, and so between two characters
+        head = head[
+            : next((n for n in range(len(head) - 4, 0, -4) if head[n : n + 2].isascii()), 0)
+        ]
+    found = charset_normalizer.from_bytes(
+        head, cp_isolation=_ENCODINGS, threshold=100, preemptive_behaviour=False
+    )
+    names = [match.encoding for match in found if "\0" not in str(match)]
+    names.sort(key=lambda name: min(2, _ENCODINGS.index(name)))
+    return codecs.lookup(names[0]).name if names else ""

@@ -5,9 +5,13 @@ from collections.abc import Iterable
 import numpy as np
 
 from grabi.kernels.api import Candidates
-from grabi.kernels.cpu.top import Best, Tiles
+from grabi.kernels.cpu.heaps import EMPTY, best_first
+from grabi.kernels.cpu.tiles import Tiles
+from grabi.kernels.cpu.top import CHUNK, search_for_many, search_for_one
 from grabi.native import threads
 from grabi.native.jit import kernel
+
+FEW_QUERIES = 4  # fewer do not fill the kernel that takes many
 
 
 class CpuScorer:
@@ -24,7 +28,7 @@ class CpuScorer:
         return dots
 
     def tiles(self, candidates: Candidates) -> Tiles:
-        return Tiles(*candidates)
+        return Tiles(candidates)
 
     def top(
         self,
@@ -34,10 +38,33 @@ class CpuScorer:
         excluded: np.ndarray,
         k: int,
     ) -> tuple[np.ndarray, np.ndarray]:
-        best = Best(queries, k)
+        queries = np.require(queries, np.float32, ("C", "W"))
+        heaps, held = np.full((len(queries), k), EMPTY), np.full((len(queries), k), -1, np.int32)
         for some in tiles:
-            best.consider(some, starts, excluded)
-        return best.result()
+            if len(queries) >= FEW_QUERIES:
+                _search_for_many(queries, starts, excluded, some, heaps, held)
+                continue
+            for n, query in enumerate(queries):
+                skipped, known = excluded[starts[n] : starts[n + 1]], (some.numbers, some.ties)
+                search_for_one(query, skipped, some.coarse, *known, some.places, heaps[n], held[n])
+        return held, best_first(heaps, held)
+
+
+def _search_for_many(
+    queries: np.ndarray,
+    starts: np.ndarray,
+    excluded: np.ndarray,
+    tiles: Tiles,
+    heaps: np.ndarray,
+    held: np.ndarray,
+) -> None:
+    known = tiles.exact, tiles.numbers, tiles.ties, tiles.places
+
+    def search(span: slice) -> None:
+        bounds = starts[span.start : span.stop + 1]
+        search_for_many(queries[span], bounds, excluded, *known, heaps[span], held[span])
+
+    threads.each(search, threads.spans(len(queries), CHUNK))
 
 
 @kernel

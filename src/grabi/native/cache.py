@@ -1,0 +1,102 @@
+"""Where compiled kernels are kept. The cache only ever saves time: no fault in it fails a job."""
+
+import contextlib
+import functools
+import hashlib
+import os
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import numba
+from numba.core import caching
+from numba.core.compiler_lock import global_compiler_lock
+from numba.core.runtime import rtsys
+
+#: Longer than any kernel takes to compile. A process that holds a lock so long is suspended.
+PATIENCE_SECONDS = 30.0
+
+
+class _Locator(caching._CacheLocator):
+    """numba notices edits to a function's own file only. Here every file that it uses counts."""
+
+    def __init__(self, function: Callable) -> None:
+        self._py_file, self._line = function.__code__.co_filename, function.__code__.co_firstlineno
+        used = [function, *map(_python_function, function.__globals__.values())]
+        self._digest = _digest(frozenset(f.__code__.co_filename for f in used if f))
+
+    @classmethod
+    def from_function(cls, function: Callable, _: str) -> "_Locator":
+        return cls(function)
+
+    def get_cache_path(self) -> str:
+        home = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")  # noqa: PTH111
+        return f"{numba.config.CACHE_DIR or home + '/grabi'}/{numba.__version__}-{self._digest}"
+
+    def get_source_stamp(self) -> str:
+        return self._digest
+
+    def get_disambiguator(self) -> str:
+        return str(self._line)
+
+
+class _Storage(caching.CompileResultCacheImpl):
+    _locator_classes = (_Locator,)
+
+
+class _NotCached(Exception):
+    pass
+
+
+class KernelCache(caching.FunctionCache):
+    """One process compiles a kernel under its lock, and the others then load its work."""
+
+    _impl_class = _Storage
+    _compiling = _may_save = False
+
+    def guarding(self, compile_: Callable[[Any], Any]) -> Callable[[Any], Any]:
+        def guarded(signature: Any) -> Any:
+            with contextlib.suppress(_NotCached):
+                return compile_(signature)
+            import filelock
+
+            lock = filelock.FileLock(f"{self.cache_path}/{self._impl.filename_base}.lock")
+            with global_compiler_lock, contextlib.ExitStack() as held:
+                with contextlib.suppress(OSError, NotImplementedError):  # a timeout is an OSError
+                    held.enter_context(lock.acquire(PATIENCE_SECONDS))
+                self._compiling, self._may_save = True, lock.is_locked
+                held.callback(setattr, self, "_compiling", False)
+                return compile_(signature)
+
+        return guarded
+
+    def load_overload(self, sig: Any, target_context: Any) -> Any:
+        """numba's own method first loads the whole compiler, which takes half a second."""
+        rtsys.initialize(target_context)
+        try:
+            found = self._load_overload(sig, target_context)
+        except Exception:  # a damaged file can raise anything as it is unpickled
+            found = None
+            if self._compiling and self._may_save:
+                with contextlib.suppress(OSError):
+                    self.flush()
+        if found is None and not self._compiling:
+            raise _NotCached
+        return found
+
+    def save_overload(self, sig: Any, data: Any) -> None:
+        """Two writers without a lock could file their code under one name."""
+        if self._may_save:
+            with contextlib.suppress(OSError):
+                super().save_overload(sig, data)
+
+
+def _python_function(value: Any) -> Callable | None:
+    compiled = type(value).__module__.startswith("numba.")
+    return getattr(value, "__wrapped__", None) if compiled else None
+
+
+@functools.cache
+def _digest(files: frozenset[str]) -> str:
+    contents = sorted(Path(file).read_bytes() for file in files)
+    return hashlib.sha256(b"".join(contents)).hexdigest()[:16]
