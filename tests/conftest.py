@@ -21,12 +21,29 @@ settings.register_profile(
 settings.load_profile("seeded")
 
 
+NO_DATA = "GRABI_DATA does not name the folder of public data sets"
+
+
+def pytest_collection_modifyitems(items):
+    for item in items:
+        settings = item.callspec.params if hasattr(item, "callspec") else {}
+        many_ranks = settings.get("layers", 1) * settings.get("shards", 1) > 3
+        if "data" in item.fixturenames or many_ranks:
+            item.add_marker(pytest.mark.slow)
+
+
+def pytest_terminal_summary(terminalreporter):
+    skipped = terminalreporter.stats.get("skipped", [])
+    if count := sum(NO_DATA in str(report.longrepr) for report in skipped):
+        terminalreporter.write_sep("!", f"{count} tests were skipped: {NO_DATA}", yellow=True)
+
+
 @pytest.fixture(scope="session")
 def data():
     """The folder of public data sets."""
     folder = Path(os.environ.get("GRABI_DATA", "missing"))
     if not folder.is_dir():
-        pytest.skip("GRABI_DATA does not name the folder of public data sets")
+        pytest.skip(NO_DATA)
     return folder.resolve()
 
 

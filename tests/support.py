@@ -1,22 +1,25 @@
 """Small graphs and helpers that tests share."""
 
+import contextlib
 import signal
 import subprocess
 import sys
+import time
 
 import numpy as np
 import pyarrow as pa
 import torch
 
+import forked
 import grabi
 from grabi.base.errors import Stopped
 from grabi.comm import Group
 from grabi.config.data import Data
-from grabi.config.jobs import Train
+from grabi.config.jobs import Partition, Train
 from grabi.config.keys import job_of
 from grabi.data.dataset import read_log
 from grabi.data.stored import EdgeRows
-from grabi.trainer.run import pipeline
+from grabi.trainer.run import pipeline, shards
 from grabi.trainer.run.preparation import Preparer
 
 #: Without a GPU, conftest.py has Triton interpret its kernels.
@@ -93,7 +96,23 @@ def read(source, **keys):
     )
 
 
-def command(*arguments, torchrun=None, **options):
+def command(*arguments, torchrun=None, fresh=False, **options):
+    if not (torchrun or fresh):
+        return forked.run([*map(str, arguments)], **options)
     launcher = ["-m", "torch.distributed.run", "--standalone", f"--nproc-per-node={torchrun}"]
     line = [sys.executable, *(launcher if torchrun else []), "-m", "grabi", *map(str, arguments)]
     return subprocess.run(line, capture_output=True, text=True, timeout=300, **options)
+
+
+def wait_until(condition):
+    deadline = time.monotonic() + 120
+    while True:
+        with contextlib.suppress(FileNotFoundError):  # a checkpoint went while it was looked at
+            if condition():
+                return
+        assert time.monotonic() < deadline
+        time.sleep(0.02)
+
+
+def write_shards(world, keys):
+    return shards.partition(job_of(Partition, keys), world)

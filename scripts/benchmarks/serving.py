@@ -28,15 +28,19 @@ _COLD = {
 
 
 def race(task: str, peer: str, tools: list[Callable[[int], Any]], ids: list, rounds: int) -> None:
-    """The tools take turns, each answering for all the ids, so that each has a warm cache."""
-    turns: list[list[float]] = [[], []]
-    for _, (tool, times) in itertools.product(range(rounds), zip(tools, turns, strict=True)):
+    """The tools take turns. The peer's time is its better one, with one BLAS thread or all."""
+    contenders = [(tools[0], None), (tools[1], None), (tools[1], 1)]
+    turns: list[list[float]] = [[], [], []]
+    for _, n in itertools.product(range(rounds), range(3)):
+        tool, blas_threads = contenders[n]
         time.sleep(0.1)  # BLAS threads spin for a while after the last turn
-        for one in ids:
-            start = time.perf_counter()
-            tool(one)
-            times.append(time.perf_counter() - start)
-    ours, theirs = (1e3 * median(times) for times in turns)
+        with threadpool_limits(blas_threads, "blas"):
+            for one in ids:
+                start = time.perf_counter()
+                tool(one)
+                turns[n].append(time.perf_counter() - start)
+    ours, *peers = (1e3 * median(times) for times in turns)
+    theirs = min(peers)
     print(
         f"| {task} | {ours:.2f} ms | {peer} | {theirs:.2f} ms | {ours / theirs:.2f} |", flush=True
     )

@@ -29,6 +29,7 @@ PARTS = {
     "start_up": ["commands --parts start_up --rounds 15"],
     "ranks": ["commands --parts ranks --rounds 15"],
     "around": ["around"],
+    "serving": ["serving"],
     "limits": ["limits"],
     "cuts": ["cuts"],
     "papers": ["papers"],

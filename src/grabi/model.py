@@ -9,7 +9,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from grabi.base.errors import require
+from grabi.base.errors import GrabiError, require
 from grabi.base.notices import notify
 from grabi.comm import ALONE
 from grabi.config.algorithms import Algorithm
@@ -23,7 +23,7 @@ from grabi.data.readers import as_input
 from grabi.kernels.api import Scorer
 from grabi.kernels.cpu.scorer import CpuScorer
 from grabi.native.threads import available_cores, limit
-from grabi.serving import queries
+from grabi.serving import queries, single
 from grabi.serving.history import History
 from grabi.serving.metrics import Evaluation
 from grabi.serving.model import TrainedModel
@@ -95,8 +95,11 @@ class Model:
         require(
             history is not None or not keys, f"{next(iter(keys), '')} can act only on a history."
         )
-        query = _query("users", users, k, allow, deny, keep_seen, flag_fallback)
         with limit(self._threads):
+            plain = history is allow is deny is None and not (keep_seen or flag_fallback)
+            if plain and (table := single.recommendations(self._server, users, _length(k))):
+                return table
+            query = _query("users", users, k, allow, deny, keep_seen, flag_fallback)
             if history is not None:
                 data = job_of(EdgesCall, keys, "recommend()").data if keys else _DEFAULT_READING
                 history = History.read(as_input(history), data, self._trained.items.directory)
@@ -124,6 +127,10 @@ class Model:
     ) -> pa.Table:
         """`item`, `similar`, `rank` and `score` of the k items with the highest cosine."""
         with limit(self._threads):
+            if allow is deny is None and (
+                table := single.neighbours(self._server, items, _length(k))
+            ):
+                return table
             return _joined(queries.neighbours(self._server, _query("items", items, k, allow, deny)))
 
     def similar_users(
@@ -163,9 +170,12 @@ def _joined(tables: Iterator[pa.Table]) -> pa.Table:
     return pa.concat_tables([first, *rest]) if rest else first
 
 
+def _length(k: Any) -> int:
+    if not (isinstance(k, int | np.integer) and k >= 1):
+        raise GrabiError(f"k must be a whole number from 1, not {k!r}.")
+    return int(k)
+
+
 def _query(side: str, asked: Any, k: int, allow: Any, deny: Any, *flags: bool) -> queries.Query:
-    require(
-        isinstance(k, int | np.integer) and k >= 1, f"k must be a whole number from 1, not {k!r}."
-    )
     lists = [None if given is None else ids.text_of(given) for given in (asked, allow, deny)]
-    return queries.Query(side, lists[0], int(k), lists[1], lists[2], *flags)
+    return queries.Query(side, lists[0], _length(k), lists[1], lists[2], *flags)

@@ -38,16 +38,14 @@ class _ProcessGroup:
                 dist.all_to_all(outputs, inputs, group=self.handle)
             return
         others = [(rank + step) % size for step in range(1, size)]
-        receives = [(dist.irecv, outputs[peer], peer) for peer in reversed(others)]
-        sends = [(dist.isend, inputs[peer], peer) for peer in others]
-        transfers = [
-            dist.P2POp(call, tensor, group=self.handle, group_peer=peer)
-            for call, tensor, peer in receives + sends
-            if tensor.numel()
-        ]
-        assert all(transfer.tensor.is_contiguous() for transfer in transfers), "gloo misreads views"
-        with watched():
-            for request in dist.batch_isend_irecv(transfers) if transfers else []:
+        assert all(part.is_contiguous() for n in others for part in (inputs[n], outputs[n])), (
+            "gloo misreads views"
+        )
+        with watched():  # the group's own methods cost a fraction of `dist.batch_isend_irecv`
+            group = self.handle or dist.group.WORLD
+            requests = [group.recv([outputs[n]], n, 0) for n in others[::-1] if outputs[n].numel()]
+            requests += [group.send([inputs[n]], n, 0) for n in others if inputs[n].numel()]
+            for request in requests:
                 request.wait()
 
     def twin(self) -> Transport:

@@ -14,7 +14,7 @@ from grabi.base.errors import require
 from grabi.base.once import once
 from grabi.comm import Group
 from grabi.comm.route import Route
-from grabi.data.hashing import keys_of
+from grabi.data.hashing import keys_of, text_key
 from grabi.data.ids import (
     UNTYPED,
     Column,
@@ -25,7 +25,7 @@ from grabi.data.ids import (
     to_numpy,
     types_that_keep,
 )
-from grabi.native.jit import kernel
+from grabi.native.jit import inline, kernel
 
 MAX_VERTICES = 2**31 - 2
 UNKNOWN = -1
@@ -135,6 +135,10 @@ class Directory:
         _find_rows(self.keys, *self._text, keys.argsort(), keys, *buffers(ids), rows)
         return rows
 
+    def row_of(self, text: bytes) -> int:
+        """`rows_of`, for one id in UTF-8."""
+        return _find_row(self.keys, *self._text, np.frombuffer(text, np.uint8))
+
     def owners(self, numbers: np.ndarray) -> np.ndarray:
         return (np.searchsorted(self.starts, numbers, "right") - 1).astype(np.int32)
 
@@ -165,6 +169,29 @@ class Directory:
         return smaller, route.reply((smaller.first + np.cumsum(kept)[rows] - 1).astype(np.int32))
 
 
+@inline
+def _search(
+    keys: np.ndarray, offsets: np.ndarray, known: np.ndarray, key: np.uint64, text: np.ndarray
+) -> int:
+    row, stop = 0, len(keys)
+    while row < stop:
+        middle = (row + stop) // 2
+        row, stop = (middle + 1, stop) if keys[middle] < key else (row, middle)
+    while row < len(keys) and keys[row] == key:  # ids may share a key
+        same = offsets[row + 1] - offsets[row] == len(text)
+        for byte in range(len(text) if same else 0):
+            same &= known[offsets[row] + byte] == text[byte]
+        if same:
+            return row
+        row += 1
+    return UNKNOWN
+
+
+@kernel
+def _find_row(keys: np.ndarray, offsets: np.ndarray, known: np.ndarray, text: np.ndarray) -> int:
+    return _search(keys, offsets, known, text_key(text, 0, len(text)), text)
+
+
 @kernel
 def _find_rows(
     known_keys: np.ndarray,
@@ -178,15 +205,5 @@ def _find_rows(
 ) -> None:
     """Searching in the `order` of the keys keeps the search's path in cache."""
     for asked in order:
-        row, stop = 0, len(known_keys)
-        while row < stop:
-            middle = (row + stop) // 2
-            row, stop = (middle + 1, stop) if known_keys[middle] < keys[asked] else (row, middle)
-        rows[asked], start, length = UNKNOWN, offsets[asked], offsets[asked + 1] - offsets[asked]
-        while row < len(known_keys) and known_keys[row] == keys[asked]:  # ids may share a key
-            same = known_offsets[row + 1] - known_offsets[row] == length
-            for byte in range(length if same else 0):
-                same &= known[known_offsets[row] + byte] == text[start + byte]
-            if same:
-                rows[asked] = row
-            row += 1
+        one = text[offsets[asked] : offsets[asked + 1]]
+        rows[asked] = _search(known_keys, known_offsets, known, keys[asked], one)

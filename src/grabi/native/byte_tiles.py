@@ -49,7 +49,9 @@ def tile_dots(_: Any, tiles: Any, tile: Any, query: Any) -> Any:
         parts = [builder.load(total) for total in totals]
         while len(parts) > 1:
             joined = range(2 * parts[0].type.count)
-            parts = [shuffle(builder, *parts[n : n + 2], joined) for n in range(0, len(parts), 2)]
+            parts = [
+                shuffle(builder, a, b, joined) for a, b in zip(parts[::2], parts[1::2], strict=True)
+            ]
         return builder.sitofp(parts[0], Row(LANES).vector)
 
     return Row(LANES)(tiles, types.int64, query), emit

@@ -25,8 +25,12 @@ def kernel(function: Callable[P, R]) -> Callable[P, R]:
 
 
 def inline(function: Callable[P, R]) -> Callable[P, R]:
-    """A small helper that is pasted into the compiled functions that call it."""
-    return numba.njit(inline="always", error_model="numpy")(function)
+    """A helper that allocates nothing, and that LLVM pastes into the functions that call it.
+
+    numba's own inlining gives the same code, but takes several times as long to compile.
+    """
+    unwrapped = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True}
+    return numba.njit(forceinline=True, error_model="numpy", _nrt=False, **unwrapped)(function)
 
 
 def _compiled(function: Callable[P, R], **options: Any) -> Callable[P, R]:

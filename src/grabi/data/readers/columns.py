@@ -1,5 +1,6 @@
 """Which column holds the users, the items, the values and the times."""
 
+import functools
 import re
 from collections.abc import Sequence
 from typing import Any
@@ -33,6 +34,7 @@ def is_number(cell: Any) -> bool:
     return bool(_NUMBER.fullmatch(str(cell)))
 
 
+@functools.lru_cache(maxsize=1024)
 def meaning(name: str) -> tuple[str, int] | None:
     """The role that a column's name suggests, and how surely (lower is surer)."""
     word = _bare(name)
@@ -135,6 +137,7 @@ def id_names(roles: dict[str, int], names: Sequence[str] | None) -> str | None:
     )
 
 
+@functools.lru_cache(maxsize=1024)
 def _bare(name: str) -> str:
     """`//userID` and RecBole's `user_id:token` are both `userid`."""
     return re.sub(r"[\W_]", "", re.sub(r":(token|float)$", "", name).casefold())

@@ -25,7 +25,7 @@ _COMPRESSIONS = {
     b"\x28\xb5\x2f\xfd": "zstd",
     b"\xfd7zXZ\0": "xz",
 }
-_ENCODINGS = ["utf_8", "cp1252", "utf_16", "utf_16_le", "utf_16_be", "utf_32"]
+_NARROW, _WIDE = ["utf_8", "cp1252"], ["utf_16", "utf_16_le", "utf_16_be", "utf_32"]
 
 
 @dataclass
@@ -196,16 +196,14 @@ def _unpacking(file: object) -> Iterator[None]:
 
 
 def _encoding_of(head: bytes) -> str:
-    """Of the encodings that can read it, the first. Ids are no prose to judge a reading by."""
+    """Valid UTF-8 always wins, because ids are no prose to judge a reading by."""
     import charset_normalizer
 
     if len(head) == _HEAD_BYTES:  # end before two ASCII bytes, and so between two characters
         head = head[
             : next((n for n in range(len(head) - 4, 0, -4) if head[n : n + 2].isascii()), 0)
         ]
-    found = charset_normalizer.from_bytes(
-        head, cp_isolation=_ENCODINGS, threshold=100, preemptive_behaviour=False
-    )
-    names = [match.encoding for match in found if "\0" not in str(match)]
-    names.sort(key=lambda name: min(2, _ENCODINGS.index(name)))
-    return codecs.lookup(names[0]).name if names else ""
+    among = _WIDE if b"\0" in head else _NARROW
+    found = charset_normalizer.from_bytes(head, cp_isolation=among, threshold=100)
+    best = min(found, key=lambda match: match.encoding != "utf_8", default=None)
+    return codecs.lookup(best.encoding).name if best else ""

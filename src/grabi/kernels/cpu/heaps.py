@@ -19,7 +19,7 @@ def bar_of(heap: ndarray) -> float32:
     """The score that a candidate must reach."""
     if heap[0] == EMPTY:
         return float32(-np.inf)
-    return _ordered(np.int32(heap[0] >> 32)).view(np.float32)
+    return np.int32(_ordered(np.int32(heap[0] >> 32))).view(np.float32)
 
 
 @inline

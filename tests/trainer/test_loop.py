@@ -24,6 +24,7 @@ def test_clicks_pick_ials_and_ratings_als():
 @pytest.mark.parametrize(
     ("kind", "metric", "pick"), [(grabi.ALS, "rmse", np.argmin), (grabi.IALS, "ndcg@20", np.argmax)]
 )
+@pytest.mark.slow
 def test_early_stopping_saves_the_best_epoch(fit, tmp_path, kind, metric, pick, ranks):
     keys = {"ranks": ranks, "validation": 0.2}
     summary = fit(EDGES, kind(epochs=200, **OVERFITTING), patience=3, out=tmp_path, **keys).summary

@@ -113,6 +113,7 @@ def loading_bytes(world, edges, name):
     return world.meter.bytes - before
 
 
+@pytest.mark.slow
 def test_affinity_moves_only_stray_edges(on_ranks):
     edges = ratings(400, 200, density=0.5)
     stayed, hashed = (
@@ -140,6 +141,7 @@ def placed(world, edges, name, favourite):
 
 @pytest.mark.parametrize("favourite", ["users", "items"])
 @pytest.mark.parametrize("name", sorted(CUTS.keys() - {"auto"}))
+@pytest.mark.slow
 def test_on_several_ranks_edges_land_once_and_the_model_stays(on_ranks, fit, name, favourite):
     edges = ratings()
     tables, masters, statistics = zip(*on_ranks(3, placed, edges, name, favourite), strict=True)

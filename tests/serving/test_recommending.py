@@ -7,9 +7,9 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 import pytest
-from test_contract import CASES
 
 import grabi
+from cases import CASES
 from grabi.serving import queries
 from grabi.serving.model import TrainedModel
 from grabi.serving.server import Server

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import grabi
-import reference
+from cases import CASES
 from support import dense, ratings, rms, scores
 
 EDGES = ratings()
@@ -15,20 +15,6 @@ KERNELS = {
     "float64": ({"kernels": "torch", "device": "cpu", "dtype": "float64"}, 1e-8),
     "float32": ({"kernels": "torch", "device": "cpu"}, 2e-3),
     "numba": ({"kernels": "numba"}, 2e-3),
-}
-CASES = {
-    "als": (grabi.ALS(dim=5, epochs=3, reg=0.5, cg_steps=20), reference.als),
-    "ials": (
-        grabi.IALS(
-            dim=5, epochs=3, alpha=3, reg=1, reg_per_edge=0.1, confidence="log", cg_steps=20
-        ),
-        reference.ials,
-    ),
-    "sgd": (grabi.SGD(dim=5, epochs=4, batches=3, reg=0.5), reference.sgd),
-    "nonnegative": (grabi.SGD(dim=5, epochs=4, batches=3, nonnegative=True), reference.sgd),
-    "nmf": (grabi.NMF(dim=5, epochs=5, reg=0.1), reference.nmf),
-    "topics": (grabi.NMF(dim=5, epochs=5, missing="zero"), reference.nmf),
-    "svd": (grabi.SVD(dim=5, tol=1e-10), reference.svd),
 }
 
 
@@ -74,6 +60,7 @@ def test_whole_vertices_change_the_traffic_and_not_the_model(fit, case, whole, k
 
 @pytest.mark.parametrize("keys", [{"whole": "off"}, {"layers": 2}, {}], ids=str)
 @pytest.mark.parametrize("case", ["als", "ials", "sgd", "nmf"])
+@pytest.mark.slow
 def test_a_16_bit_wire_sends_less_and_changes_little(fit, case, keys):
     job = (ratings(600, 300, 0.05), CASES[case][0])
     layout = {"ranks": 4, "layers": 1, "partition": "bicut", **keys}
@@ -99,6 +86,7 @@ def test_the_fused_solver_takes_the_general_paths_steps(case, steps):
 
 
 @pytest.mark.parametrize("case", CASES)
+@pytest.mark.slow
 def test_same_seed_and_layout_give_the_same_bits_in_any_row_order(fit, case):
     shuffled = EDGES.take(np.random.default_rng(1).permutation(len(EDGES)))
     first, second, reseeded = (
@@ -111,6 +99,7 @@ def test_same_seed_and_layout_give_the_same_bits_in_any_row_order(fit, case):
 
 @pytest.mark.parametrize("layers", [1, 2])
 @pytest.mark.parametrize("case", CASES)
+@pytest.mark.slow
 def test_more_ranks_than_users_leaves_shards_empty(fit, case, layers):
     edges, algo = ratings(users=2, items=2), replace(CASES[case][0], dim=2)
     keys = {"dtype": "float64", "test": edges.slice(0, 1), "partition": "bicut"}

@@ -14,6 +14,7 @@ import pytest
 import grabi
 import reference
 from grabi import GrabiError
+from grabi.trainer.algorithms.solvers import SOLVERS
 from support import by_id, dense, ratings, rms, scores, table_of
 
 ITERATIVE = {
@@ -41,44 +42,58 @@ def unpenalized(algo):
 
 @both_kernels
 @pytest.mark.parametrize("name", ITERATIVE)
-def test_singular_systems_stay_finite(name, kernels):
-    algo, lonely = ITERATIVE[name], table_of(np.r_[dense(ratings())[0], 5 * np.eye(1, 25)])
-    identity, ones = table_of(np.eye(10)), table_of(np.ones((2, 2)))
-    for edges, options in [
-        (identity, replace(algo, dim=15)),
-        (identity, unpenalized(replace(algo, dim=15))),
-        (
-            ones,
-            replace(
-                algo, dim=15, epochs=200, **({"batches": 2} if hasattr(algo, "batches") else {})
-            ),
-        ),
-        (lonely, unpenalized(replace(algo, dim=15))),
-    ]:
-        model = grabi.fit(edges, options, kernels=kernels)
-        assert np.isfinite(scores(model)).all()
-        if name in RATINGS and edges is ones:
-            assert model.predict([0, 1], [1, 0]).tolist() == [1, 1]
+def test_singular_systems_are_solved(name, kernels):
+    """Scores are unclipped: predictions of ratings that are all 1 would be 1 for any vectors."""
+    algo = replace(ITERATIVE[name], dim=15)
+    lonely = np.r_[dense(ratings())[0], 5 * np.eye(1, 25)]
+    long = replace(algo, epochs=200, **({"batches": 2} if hasattr(algo, "batches") else {}))
+    identity, fitted, ones, alone = (
+        scores(grabi.fit(table_of(matrix), options, kernels=kernels))
+        for matrix, options in [
+            (np.eye(10), algo),
+            (np.eye(10), unpenalized(algo)),
+            (np.ones((2, 2)), long),
+            (lonely, unpenalized(algo)),
+        ]
+    )
+    assert all(np.isfinite(found).all() for found in (identity, fitted, ones, alone))
+    np.testing.assert_allclose(fitted.diagonal(), 1, atol=0.005)
+    # With confidence 16 and a penalty of 30 on each of two rows, ials settles at 1 − 30/32.
+    np.testing.assert_allclose(ones, {"ials": 1 / 16, "nmf": 0.984}.get(name, 1), atol=0.005)
+    assert alone[-1, 0] == pytest.approx(1 if name == "ials" else 5, abs=0.25)
+
+
+def wild(name, kind):
+    edges = ratings(300, 80)
+    stars = edges["rating"].to_numpy()
+    if kind == "heavy tail":
+        return with_values(edges, np.where(np.arange(len(edges)) % 900 == 7, 1e5 * stars, 1))
+    return with_values(edges, 5 * (stars - 3) + (10 if name in ("nmf", "topics") else 0))
+
+
+def has_learned(name, edges, model):
+    (values, seen), found = dense(edges), scores(model)
+    if name == "ials":
+        return found[values > 0].mean() > found[values <= 0].mean() + 0.1
+    if name in RATINGS:
+        return rms(model.predict(edges[0], edges[1]) - edges[2]) < 0.7 * values[seen].std()
+    least = np.sqrt(np.square(np.linalg.svd(values)[1][model.algo.dim :]).sum() / values.size)
+    return rms(found - values) < 1.15 * least + 0.01 * rms(values)
 
 
 @pytest.mark.parametrize("name", EVERY)
 @pytest.mark.parametrize("kind", ["heavy tail", "signed"])
-def test_the_defaults_converge_on_any_scale(name, kind):
-    edges = ratings(300, 80)
-    stars = edges["rating"].to_numpy()
-    if kind == "heavy tail":
-        values = np.where(np.arange(len(edges)) % 900 == 7, 1e5 * stars, 1)
-    else:
-        values = 5 * (stars - 3) + 10 * (name in ("nmf", "topics"))
-    model = grabi.fit(with_values(edges, values), EVERY[name])
+def test_the_defaults_converge_on_any_scale(name, kind, monkeypatch):
+    edges = wild(name, kind)
+    model = grabi.fit(edges, EVERY[name])
     losses = [epoch["loss"] for epoch in model.summary["epochs"]]
-    assert np.isfinite(scores(model)).all()
-    assert losses[-1] <= min(losses) + 0.02 * abs(losses[0]) + 1e-6 * np.square(values).mean() * (
-        name == "svd"
-    )
-    if name in RATINGS:
-        error = rms(model.predict(edges["user"], edges["item"]) - values)
-        assert error < values.std() * (0.7 if kind == "signed" else 1)
+    rounding = 1e-6 * np.square(edges[2]).mean() if name == "svd" else 0
+    assert losses[-1] <= min(losses) + 0.02 * abs(losses[0]) + rounding
+    assert has_learned(name, edges, model)
+
+    if name != "svd":  # which has no model before its first epoch
+        monkeypatch.setattr(SOLVERS[model.algo.name], "epoch", lambda *_: 0.0)
+        assert not has_learned(name, edges, grabi.fit(edges, EVERY[name]))
 
 
 @pytest.mark.parametrize("ranks", [1, 3])
@@ -89,6 +104,7 @@ def test_the_defaults_converge_on_any_scale(name, kind):
         (grabi.IALS(dim=5, alpha=1e37), "algo.alpha"),
     ],
 )
+@pytest.mark.slow
 def test_a_diverging_run_stops_at_once_and_saves_nothing(fit, tmp_path, algo, advice, ranks):
     with pytest.raises(GrabiError, match=f"diverged in epoch 1,.*{advice}"):
         fit(ratings(), algo, ranks=ranks, out=tmp_path / "model")
@@ -110,7 +126,8 @@ def test_a_rating_of_zero_is_an_observation(name, kernels):
 def test_values_that_are_all_zero(name):
     edges = ratings()
     model = grabi.fit(with_values(edges, np.zeros(len(edges))), replace(EVERY[name], dim=5))
-    assert np.abs(model.predict(edges["user"], edges["item"])).max() < 1e-6
+    # Predictions are clipped to 0 whatever the vectors are. sgd shrinks its own only slowly.
+    assert np.abs(scores(model)).max() < (1e-3 if isinstance(EVERY[name], grabi.SGD) else 1e-6)
 
 
 @pytest.mark.parametrize("missing", ["ignore", "zero"])
@@ -171,6 +188,7 @@ def test_svd_fixes_its_signs_and_says_when_it_stops_short(caplog):
     assert "stopped short" in caplog.text
 
 
+@pytest.mark.slow
 def test_kernels_for_a_cpu_without_avx_512():
     if platform.machine() != "x86_64":
         pytest.skip("needs an x86 CPU")
@@ -178,15 +196,15 @@ def test_kernels_for_a_cpu_without_avx_512():
         "-q",
         "-p",
         "no:xdist",
-        "test_contract.py",
-        "test_backends.py",
+        "trainer/test_contract.py",
+        "kernels/test_backends.py",
         "-k",
         "(als-1-1-numba) or sgd-1-1-numba or (top_k and numba) or any_width",
     )
     settings = os.environ | {"NUMBA_CPU_NAME": "haswell", "NUMBA_CPU_FEATURES": ""}
     subprocess.run(
         [sys.executable, "-m", "pytest", *tests],
-        cwd=Path(__file__).parent,
+        cwd=Path(__file__).parents[1],
         env=settings,
         check=True,
     )

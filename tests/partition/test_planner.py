@@ -62,6 +62,23 @@ def test_the_plan_keeps_within_memory():
     )
 
 
+@pytest.mark.slow
+def test_the_memory_estimate_is_near_what_a_process_takes(tmp_path):
+    """Both the whole estimate, and the part of it that grows with the graph."""
+    grabi.fit(DENSE, holdout=0.1, out=tmp_path / "compiled")  # compiling takes memory too
+    peaks = []
+    for edges in (100_000, 8_000_000):
+        graph = Synthetic(users=edges // 50, items=5000, edges=edges)
+        generators.write_graph(graph, 0, Location.of(tmp_path / f"{edges}"), Group())
+        keys = f"data.path={edges}", "data.holdout=0", "algo.epochs=1", f"out=model-{edges}"
+        command("train", *keys, cwd=tmp_path, check=True, fresh=True)
+        summary = json.loads((tmp_path / f"model-{edges}" / "summary.json").read_text())
+        peaks.append([summary["layout"]["predicted_memory_bytes"], *summary["peak_rss_bytes"]])
+    small, large = np.array(peaks)
+    assert large[0] == pytest.approx(large[1], rel=0.25)
+    assert large[0] - small[0] == pytest.approx(large[1] - small[1], rel=0.4)
+
+
 @pytest.mark.parametrize("edges", [DENSE, SPARSE], ids=["dense", "sparse"])
 def test_a_sample_gives_a_plan_almost_as_good(monkeypatch, edges):
     keys = {"partition.epochs": 1000, "network.gbit": 0.1}

@@ -41,6 +41,7 @@ def odd(tmp_path_factory):
     return folder
 
 
+@pytest.mark.slow
 def test_csv_returns_ids_as_given_or_safe_for_spreadsheets(odd):
     def rows(*keys):
         command(
@@ -80,7 +81,7 @@ def test_the_report_shows_baselines_curves_and_ranks(fit, tmp_path):
         "L × P = 1 × 3",
     ):
         assert text in page
-    user = model.users.table()["id"][0].as_py()
+    user = model._trained.users.table()["id"][0].as_py()
     assert f"{model.recommend(user)['score'][0].as_py():.3f}" in page
 
 
@@ -109,6 +110,7 @@ def test_exported_vectors_give_the_models_scores(tmp_path, fold):
 @pytest.mark.parametrize(
     "launch", [{"keys": ["ranks=2"]}, {"keys": [], "torchrun": 2}], ids=["local", "torchrun"]
 )
+@pytest.mark.slow
 def test_a_sweep_reads_and_cuts_once_and_ranks_by_validation(tmp_path, launch):
     keys = "--multirun", "algo.reg=1000,1,30", "algo.epochs=4", "out=sweep", *launch["keys"]
     result = command("train", *keys, cwd=tmp_path, torchrun=launch.get("torchrun"), check=True)
@@ -171,6 +173,7 @@ def test_a_full_standard_output_is_a_clear_error(odd):
     assert said == "grabi: Cannot write standard output: No space left on device\n"
 
 
+@pytest.mark.slow
 def test_training_outlasts_the_reader_of_its_log(tmp_path):
     reader, writer = os.pipe()
     os.close(reader)

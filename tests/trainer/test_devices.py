@@ -11,16 +11,17 @@ import numpy as np
 import pyarrow.csv
 import pytest
 import torch
-from test_contract import CASES, EDGES
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves, tree_map
 
 import grabi
+from cases import CASES
 from grabi import comm
 from grabi.trainer.algorithms.solvers import SOLVERS
 from grabi.trainer.run import devices
 from support import TRITON_DEVICE, command, dense, ratings, scores
 
+EDGES = ratings()
 AWAY = torch.device("meta")
 aten = torch.ops.aten
 
@@ -82,6 +83,7 @@ def fit_away(world, algo, keys):
 
 
 @pytest.mark.parametrize("case", CASES)
+@pytest.mark.slow
 def test_every_tensor_stays_on_its_device(on_ranks, case):
     algo = CASES[case][0]
     found, dtypes = on_ranks(
@@ -110,6 +112,7 @@ def brief(case):
 
 @pytest.mark.parametrize(("layers", "shards"), [(1, 1), (1, 2), (2, 1)])
 @pytest.mark.parametrize("case", CASES)
+@pytest.mark.slow
 def test_triton_trains_the_references_model(fit, case, layers, shards):
     pytest.importorskip("triton")
     if TRITON_DEVICE == "cuda" and torch.cuda.device_count() < layers * shards:
@@ -126,6 +129,7 @@ def test_triton_trains_the_references_model(fit, case, layers, shards):
     assert losses[0] == pytest.approx(losses[1], rel=1e-3)
 
 
+@pytest.mark.slow
 def test_the_command_line_takes_triton(tmp_path):
     pytest.importorskip("triton")
     pyarrow.csv.write_csv(HUBS, tmp_path / "log.csv")
@@ -154,6 +158,7 @@ class HostWaits(TorchDispatchMode):
 
 
 @pytest.mark.parametrize("case", [case for case in CASES if case != "svd"])
+@pytest.mark.slow
 def test_an_epoch_reads_nothing_back_once_it_has_its_schedule(monkeypatch, case):
     pytest.importorskip("triton")
     algo, watches = brief(case), []
@@ -169,9 +174,10 @@ def test_an_epoch_reads_nothing_back_once_it_has_its_schedule(monkeypatch, case)
     assert [bool(watch.waits) for watch in watches] == [True, False]
 
 
+@pytest.mark.slow
 def test_the_kernels_compile_for_an_h100_and_spill_no_registers():
     pytest.importorskip("triton")
-    script = Path(__file__).parents[1] / "scripts" / "spills.py"
+    script = Path(__file__).parents[2] / "scripts" / "spills.py"
     done = subprocess.run([sys.executable, script, "--dims", "64"], capture_output=True, text=True)
     assert done.returncode == 0 and "solve_rows" in done.stdout, done.stdout + done.stderr
 

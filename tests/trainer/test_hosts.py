@@ -9,13 +9,12 @@ import pandas as pd
 import pytest
 from moto.server import ThreadedMotoServer
 from pyarrow import fs
-from test_recovery import wait_until
-from test_storage import write_shards
 
 import grabi
 from hosts import Cluster
-from support import ratings, rms, scores, stopped_on_rank
+from support import ratings, rms, scores, stopped_on_rank, wait_until, write_shards
 
+pytestmark = pytest.mark.slow
 EDGES = ratings(300, 80)
 SMALL = grabi.ALS(dim=5, epochs=4)
 needs_root = pytest.mark.skipif(

@@ -1,6 +1,5 @@
 """Checkpoints, and runs that are stopped, killed, stalled or out of disk."""
 
-import contextlib
 import json
 import os
 import shutil
@@ -13,13 +12,14 @@ from pathlib import Path
 
 import killed_runs
 import pytest
-from test_contract import CASES
 
 import grabi
+from cases import CASES
 from grabi import GrabiError, comm
 from grabi.launch.local import LocalRanks
-from support import fit_on_rank, ratings, rms, scores, stopped_on_rank
+from support import fit_on_rank, ratings, rms, scores, stopped_on_rank, wait_until
 
+pytestmark = pytest.mark.slow
 EDGES = ratings(300, 80)
 SMALL = grabi.ALS(dim=5, epochs=4)
 
@@ -70,7 +70,13 @@ def test_changed_data_or_options_are_refused_on_resume(tmp_path):
 def test_twenty_runs_killed_at_random_moments_resume(tmp_path, fit):
     program = [sys.executable, killed_runs.__file__, tmp_path, "20"]
     victims = json.loads(
-        subprocess.run(program, check=True, stdout=subprocess.PIPE, timeout=240).stdout
+        subprocess.run(
+            program,
+            check=True,
+            stdout=subprocess.PIPE,
+            timeout=240,
+            env=os.environ | {"PYTHONPATH": os.pathsep.join(sys.path)},
+        ).stdout
     )
     assert any(not (one / "manifest.json").exists() for one in tmp_path.glob("*/checkpoints/*"))
 
@@ -144,16 +150,6 @@ def running(process):
         return "zombie" not in Path(f"/proc/{process}/status").read_text()
     except OSError:
         return False
-
-
-def wait_until(condition):
-    deadline = time.monotonic() + 120
-    while True:
-        with contextlib.suppress(FileNotFoundError):  # a checkpoint went while it was looked at
-            if condition():
-                return
-        assert time.monotonic() < deadline
-        time.sleep(0.02)
 
 
 @pytest.fixture

@@ -20,7 +20,7 @@ from grabi.config.keys import job_of
 from grabi.native.threads import available_cores
 from support import command, ratings, scores
 
-ROOT = Path(__file__).parents[1]
+ROOT = Path(__file__).parents[2]
 EDGES = ratings()
 
 
@@ -34,7 +34,7 @@ def log(tmp_path):
 
 
 def test_train_needs_no_keys(tmp_path):
-    assert command("train", cwd=tmp_path).returncode == 0
+    assert command("train", cwd=tmp_path, fresh=True).returncode == 0
     (out,) = (tmp_path / "outputs").iterdir()
     summary = json.loads((out / "summary.json").read_text())
     assert summary["metrics"]["rmse"] < 0.8
@@ -42,6 +42,7 @@ def test_train_needs_no_keys(tmp_path):
     assert (len(summary["peak_rss_bytes"]), summary["resumed_from_epoch"]) == (1, 0)
 
 
+@pytest.mark.slow
 def test_local_ranks_torchrun_and_the_library_agree(tmp_path, log):
     keys = f"data.path={log}", "algo.dim=5", "data.holdout=0", "partition=3d", "layers=1"
     local = command("train", *keys, "ranks=2", f"out={tmp_path}/local")
@@ -52,6 +53,7 @@ def test_local_ranks_torchrun_and_the_library_agree(tmp_path, log):
         assert (scores(grabi.load(tmp_path / out)) == expected).all()
 
 
+@pytest.mark.slow
 def test_partition_train_evaluate_predict(tmp_path, log):
     shards, out = tmp_path / "shards", tmp_path / "model"
     command(
@@ -90,6 +92,7 @@ MISTAKES = {
     ("keys", "launched"),
     [(keys, False) for keys in MISTAKES] + [(keys, True) for keys in [*MISTAKES][1:3]],
 )
+@pytest.mark.slow
 def test_a_mistake_gives_one_message_and_no_model(tmp_path, keys, launched):
     (tmp_path / "bad.csv").write_text("user,item,rating\n1,1,4\n1,2,five\n2,1,3\n")
     result = command("train", *keys.split(), "out=model", cwd=tmp_path, torchrun=2 * launched)
@@ -150,7 +153,7 @@ def test_help_and_cfg():
 
 
 def test_the_quick_exit_keeps_the_status_of_a_failure():
-    assert command("train", "--no-such-flag").returncode == 2
+    assert command("train", "--no-such-flag", fresh=True).returncode == 2
 
 
 def test_a_config_dir_adds_a_group_entry(tmp_path):
@@ -168,6 +171,7 @@ def test_a_cpu_quota_bounds_the_cores(tmp_path):
     assert available_cores(tmp_path) == 1
 
 
+@pytest.mark.slow
 def test_the_wheel_holds_every_module_and_config(tmp_path):
     copy = shutil.copytree(
         ROOT,

@@ -11,29 +11,10 @@ import pytest
 import grabi
 from grabi import GrabiError
 from grabi.comm import Group
-from grabi.config.jobs import Partition
-from grabi.config.keys import job_of
-from grabi.trainer.run import shards as shard_jobs
-from support import ratings, read, scores
+from support import ratings, read, scores, write_shards
 
 EDGES = ratings()
 SMALL = grabi.ALS(dim=5, epochs=2)
-
-
-def write_shards(world, keys):
-    return shard_jobs.partition(job_of(Partition, keys), world)
-
-
-@pytest.fixture
-def keys(tmp_path):
-    EDGES.to_pandas().to_csv(tmp_path / "log.csv", index=False)
-    return {
-        "path": tmp_path / "log.csv",
-        "ranks": 6,
-        "layers": 2,
-        "partition": "grabi",
-        "algo": SMALL,
-    }
 
 
 def test_a_saved_model_opens_in_grabi_and_in_pandas(tmp_path, fit):
@@ -56,7 +37,7 @@ def test_unknown_ids_fall_back_to_the_mean_and_the_known_bias():
     bias = model.vectors("users").to_pandas().set_index("id").bias[3]
     mean = EDGES["rating"].to_numpy().mean()
     assert model.predict(["new", 3], ["new", "new"]) == pytest.approx(
-        [mean, mean + model.scale.scale * bias]
+        [mean, mean + model._trained.scale.scale * bias]
     )
 
 
@@ -79,6 +60,18 @@ def test_out_is_never_overwritten_unasked(tmp_path):
     )
     assert (scores(grabi.load(tmp_path / "model")) == scores(second)).all()
     assert [path.name for path in (tmp_path / "model" / "checkpoints").iterdir()] == ["notes.txt"]
+
+
+@pytest.fixture
+def keys(tmp_path):
+    EDGES.to_pandas().to_csv(tmp_path / "log.csv", index=False)
+    return {
+        "path": tmp_path / "log.csv",
+        "ranks": 6,
+        "layers": 2,
+        "partition": "grabi",
+        "algo": SMALL,
+    }
 
 
 @pytest.mark.parametrize("writers", [1, 4])
@@ -132,7 +125,7 @@ def test_a_damaged_shard_is_named_before_any_work(tmp_path, keys, fit):
             fit(algo=SMALL, shards=tmp_path / "shards", ranks=3)
 
 
-VERSION_1 = Path(__file__).parent / "fixtures" / "version-1"
+VERSION_1 = Path(__file__).parents[1] / "fixtures" / "version-1"
 STORED = grabi.SGD(dim=5, epochs=4)
 
 

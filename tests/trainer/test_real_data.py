@@ -2,6 +2,7 @@
 
 import pandas
 import pyarrow.csv
+import pyarrow.parquet
 import pytest
 import scipy.sparse
 from scipy.sparse.linalg import svds
@@ -11,9 +12,17 @@ from support import rms, scores
 
 
 @pytest.fixture(scope="module")
-def movielens(data, fit):
-    train, test = (data / "ml-1m" / f"{part}.csv.gz" for part in ("train", "test"))
-    pairs = pyarrow.csv.read_csv(test)
+def movielens(data, fit, tmp_path_factory):
+    train, test = (tmp_path_factory.mktemp("ml-1m") / name for name in ("train", "test"))
+    for path in (train, test):  # ranks share the reading of row groups, but not of gzip
+        table = pyarrow.csv.read_csv(data / "ml-1m" / f"{path.name}.csv.gz")
+        pyarrow.parquet.write_table(table, path, row_group_size=50_000)
+    pairs, done = pyarrow.parquet.read_table(test), {}
+
+    def remembered(algo, **keys):
+        if (key := repr((algo, keys))) not in done:
+            done[key] = run(algo, **keys)
+        return done[key]
 
     def run(algo, **keys):
         model = fit(train, algo, test=test, **keys)
@@ -23,7 +32,7 @@ def movielens(data, fit):
             pairs["rating"].to_numpy(),
         )
 
-    return run
+    return remembered
 
 
 def test_als_reaches_its_rmse(movielens):

@@ -37,6 +37,7 @@ def main(folder, trials):
     os.environ["GLOO_SOCKET_IFNAME"] = "lo"
     for algo in ALGOS:
         grabi.fit(EDGES, algo, threads=1)  # loads the kernels once, and starts no thread
+    grabi.cut(EDGES[0], EDGES[1], 2, KEYS["partition"], threads=1)
     chance, victims, survivors = random.Random(0), [], []
     for trial in range(trials):
         out = Path(folder) / str(trial)

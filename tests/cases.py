@@ -1,0 +1,19 @@
+"""Each algorithm with small options, beside its dense reference."""
+
+import grabi
+import reference
+
+CASES = {
+    "als": (grabi.ALS(dim=5, epochs=3, reg=0.5, cg_steps=20), reference.als),
+    "ials": (
+        grabi.IALS(
+            dim=5, epochs=3, alpha=3, reg=1, reg_per_edge=0.1, confidence="log", cg_steps=20
+        ),
+        reference.ials,
+    ),
+    "sgd": (grabi.SGD(dim=5, epochs=4, batches=3, reg=0.5), reference.sgd),
+    "nonnegative": (grabi.SGD(dim=5, epochs=4, batches=3, nonnegative=True), reference.sgd),
+    "nmf": (grabi.NMF(dim=5, epochs=5, reg=0.1), reference.nmf),
+    "topics": (grabi.NMF(dim=5, epochs=5, missing="zero"), reference.nmf),
+    "svd": (grabi.SVD(dim=5, tol=1e-10), reference.svd),
+}
