@@ -13,11 +13,11 @@ class Route:
     def __init__(self, group: Group, destinations: np.ndarray) -> None:
         self.group = group
         self.order: np.ndarray | None = None
-        self.sends = [len(destinations)]
+        self.sends = self.receives = [len(destinations)]
         if group.size > 1:
             self.order, starts = order_by(destinations, group.size)
             self.sends = np.diff(starts).tolist()
-        self.receives = group.exchange_counts(self.sends)
+            self.receives = group.exchange_counts(self.sends)
 
     def send(self, rows: np.ndarray) -> np.ndarray:
         if self.order is None:

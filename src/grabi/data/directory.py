@@ -35,6 +35,13 @@ def owners_of(keys: np.ndarray, ranks: int) -> np.ndarray:
     return (((keys >> np.uint64(32)) * np.uint64(ranks)) >> np.uint64(32)).astype(np.int32)
 
 
+def route_to_owners(group: Group, ids: pa.LargeStringArray) -> Route:
+    alone = group.size == 1
+    return Route(
+        group, np.zeros(len(ids), np.int32) if alone else owners_of(keys_of(ids), group.size)
+    )
+
+
 @dataclass(eq=False)
 class Directory:
     """Methods that take ids or numbers are collective. A *table* has a row per owned vertex."""
@@ -57,18 +64,21 @@ class Directory:
         cls, group: Group, ids: pa.LargeStringArray, id_type: str
     ) -> tuple["Directory", np.ndarray]:
         """The directory of all ranks' `ids`, and the numbers that this rank's `ids` have in it."""
-        route = Route(group, owners_of(keys_of(ids), group.size))
+        route = route_to_owners(group, ids)
         arrived = route.send_text(ids).dictionary_encode()
         owned, keys = arrived.dictionary, keys_of(arrived.dictionary)
         order = np.argsort(keys)
-        if (np.diff(keys[order]) == 0).any():  # ids that share a key fall in text order
+        if (
+            len(order) > 1 and (np.diff(keys[order]) == 0).any()
+        ):  # ids that share a key fall in text order
             by_text = pc.sort_indices(owned).to_numpy().astype(np.int64)
             order = by_text[np.argsort(keys[by_text], kind="stable")]
         if id_type == UNTYPED:
             votes = group.all_gather(types_that_keep(owned))
             id_type = next(kind for kind in votes[0] if all(kind in vote for vote in votes))
 
-        directory = cls(group, owned.take(from_numpy(order)), keys[order], id_type)
+        owned = owned.take(from_numpy(order)) if len(order) > 1 else owned
+        directory = cls(group, owned, keys[order], id_type)
         numbers = np.empty(len(order), np.int32)
         numbers[order] = directory.owned
         return directory, route.reply(numbers[to_numpy(arrived.indices)])
@@ -119,7 +129,7 @@ class Directory:
         """The numbers of `ids`, or UNKNOWN."""
         if self.group.size == 1:
             return self.rows_of(ids)
-        route = Route(self.group, owners_of(keys_of(ids), self.group.size))
+        route = route_to_owners(self.group, ids)
         rows = self.rows_of(route.send_text(ids))
         return route.reply(np.where(rows == UNKNOWN, UNKNOWN, rows + self.first).astype(np.int32))
 

@@ -11,10 +11,9 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
 
-from grabi.native.row_vectors import I32, REGISTER_LANES, Row, call, shuffle
+from grabi.native.row_vectors import I32, REGISTER_LANES, Row, shuffle
 
 LANES = 64
-_AHEAD = 2048  # bytes
 
 
 @intrinsic
@@ -35,9 +34,6 @@ def tile_dots(_: Any, tiles: Any, tile: Any, query: Any) -> Any:
             repeated = builder.bitcast(shuffle(builder, first, first, [0] * sums.count), narrow)
             pair = builder.add(builder.mul(args[1], pairs), loop.index)
             start = builder.gep(codes.data, [builder.mul(pair, pair.type(2 * LANES))])
-            for ahead in (_AHEAD, _AHEAD + 64):  # as data that is used once, and spares the caches
-                line = builder.gep(start, [I32(ahead)])
-                call(builder, "llvm.prefetch.p0", ir.VoidType(), line, I32(0), I32(0), I32(1))
             for register, total in enumerate(totals):
                 at = builder.gep(builder.bitcast(start, stored.as_pointer()), [I32(register)])
                 factors = (builder.sext(v, wide) for v in (builder.load(at, align=1), repeated))

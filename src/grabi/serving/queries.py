@@ -9,10 +9,8 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from grabi.base.notices import notify
-from grabi.comm.route import Route
-from grabi.data.directory import UNKNOWN, Directory, owners_of
+from grabi.data.directory import UNKNOWN, Directory, route_to_owners
 from grabi.data.edges import other
-from grabi.data.hashing import keys_of
 from grabi.data.ids import from_numpy, take, to_numpy, types_that_keep
 from grabi.native.jit import jit
 from grabi.serving.catalogue import Catalogue, Filter
@@ -87,22 +85,17 @@ def neighbours(server: Server, query: Query) -> Iterator[pa.Table]:
     return _tables((query.side.removesuffix("s"), "similar"), ids, catalogue, query.k, best)
 
 
-def _at_owners(directory: Directory, ids: Ids) -> Ids:
-    world = directory.group
-    return (
-        ids if world.size == 1 else Route(world, owners_of(keys_of(ids), world.size)).send_text(ids)
-    )
-
-
 def _asked(directory: Directory, ids: Ids | None, id_type: str) -> tuple[Typed, np.ndarray]:
     """The ids that this rank answers for, and their rows in its tables.
 
     They come back as `id_type`, unless some unknown id would not survive that.
     """
     if ids is None:
+        if len(directory.ids) == 1:  # such as a visitor
+            return directory.quick_ids, np.zeros(1, np.int32)
         rows = to_numpy(pc.sort_indices(directory.typed_ids)).astype(np.int32)
     else:
-        ids = _at_owners(directory, ids)
+        ids = route_to_owners(directory.group, ids).send_text(ids)
         rows = directory.rows_of(ids)
         if id_type != directory.id_type or directory.group.all_sum(
             np.count_nonzero(rows == UNKNOWN)
@@ -120,7 +113,7 @@ def _filter(directory: Directory, query: Query) -> Filter:
     def rows_of(ids: Ids | None, key: str) -> np.ndarray | None:
         if ids is None:
             return None
-        rows = directory.rows_of(_at_owners(directory, ids))
+        rows = directory.rows_of(route_to_owners(directory.group, ids).send_text(ids))
         if count := directory.group.all_sum(np.count_nonzero(rows == UNKNOWN)):
             notify(directory.group, f"{count:,} of the ids in {key} are unknown.", warning=True)
         return rows[rows != UNKNOWN]

@@ -114,6 +114,8 @@ def _share(count: int, part: int, parts: int) -> range:
 
 
 def _printable(column: ids.Column) -> list[str | None]:
+    if pa.types.is_integer(column.type) and not column.null_count:
+        return [str(number) for number in ids.to_numpy(column).tolist()]
     try:
         return column.cast(pa.large_string()).to_pylist()
     except pa.ArrowException:  # lists, images: nothing that could be a value or a time
