@@ -36,12 +36,19 @@ class Shard:
         first, stop = (len(graph.edges) * n // self.layers for n in (layer, layer + 1))
         return Graph(graph.users, graph.items, graph.edges[first:stop])
 
+    def only(self, kept: np.ndarray) -> "Shard":
+        """Some of the edges, on the same shards. A master may have lost its own, so all are new."""
+        smaller = Shard(self.graph.only(kept), self.layers, {})
+        replicas = smaller.placement().replicas
+        return replace(smaller, masters={side: replicas[side].masters for side in SIDES})
+
     def placement(self) -> Placement:
         """The cut that this shard is part of."""
         graph = self.distinct_edges()
         assigned = np.full(len(graph.edges), graph.group.rank // self.layers, np.int16)
         shards = graph.group.size // self.layers
         replicas = {
-            side: find_replicas(graph, side, assigned, shards, self.masters[side]) for side in SIDES
+            side: find_replicas(graph, side, assigned, shards, self.masters.get(side))
+            for side in SIDES
         }
         return Placement(graph, shards, assigned, replicas, {})

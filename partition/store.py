@@ -10,6 +10,7 @@ from grabi.data.dataset import Dataset
 from grabi.data.directory import Directory
 from grabi.data.edges import SIDES
 from grabi.data.graph import Graph
+from grabi.data.profile import profile
 from grabi.data.stored import EdgeRows, read_edges, write_edges
 from grabi.native import arrays
 from grabi.partition.layers import column_slices
@@ -62,7 +63,9 @@ def load_shards(folder: FolderReader, layers: int) -> tuple[Dataset, Shard, dict
         for name, schema in schemas.items()
     }
     shard = Shard(graph, layers, masters)
-    return Dataset(shard.distinct_edges(), held_out, folder.manifest["data"]), shard, layout
+    train, facts = shard.distinct_edges(), folder.manifest["data"]
+    facts = facts if "values" in facts else facts | profile(train)  # older shards lack them
+    return Dataset(train, held_out, facts), shard, layout
 
 
 def _name(shard: int) -> str:

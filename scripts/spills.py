@@ -39,6 +39,7 @@ def every_launch(width: int) -> None:
     batch = Adjacency(starts, adjacency.neighbours, torch.arange(3))
     side = Descending(batch, terms, 3, biased, per_row, per_row)
     kernels.descend(side, side, Descent(*[1.0] * 7))
+    kernels.softmax_sums(table, per_row, starts[:2].numpy(), table[None], 10.0)
 
     numbers, pairs = torch.arange(3, dtype=torch.int32), (torch.arange(3), torch.arange(3))
     kernels.scorer.contenders(table, [table, per_row, numbers, numbers], pairs, 2)

@@ -11,6 +11,12 @@ CASES = {
         ),
         reference.ials,
     ),
+    "softmax": (
+        grabi.Softmax(
+            dim=5, epochs=2, steps=3, negatives=6, sampled=18, temperature=0.3, damping=0.5
+        ),
+        reference.softmax,
+    ),
     "sgd": (grabi.SGD(dim=5, epochs=4, batches=3, reg=0.5), reference.sgd),
     "nonnegative": (grabi.SGD(dim=5, epochs=4, batches=3, nonnegative=True), reference.sgd),
     "nmf": (grabi.NMF(dim=5, epochs=5, reg=0.1), reference.nmf),

@@ -3,6 +3,8 @@
 They share nothing with grabi but the hash that draws the initial values.
 """
 
+import math
+
 import numpy as np
 import pyarrow as pa
 
@@ -66,6 +68,43 @@ def ials(values, seen, algo):
         solve(y, x, confidence.T, liked.T, penalties[1])
     paid = penalties[0] @ (x**2).sum(1) + penalties[1] @ (y**2).sum(1)
     return x @ y.T, ((confidence * (liked - x @ y.T) ** 2).sum() + paid) / seen.sum()
+
+
+def softmax(values, seen, algo):
+    """The gradients come from torch's autograd, of the loss as the manual states it."""
+    import torch
+
+    weights = torch.from_numpy(np.where(values > 0, np.log1p(abs(values)), 0))
+    totals = weights.sum(1)
+    voices = totals.where(totals > 0, 1) ** -algo.damping
+    units = torch.nn.functional.normalize
+    tables = [units(torch.from_numpy(t)) for t in initial(values.shape, algo.dim, -1, 1)]
+    squares = [0 * t[:, :1] for t in tables]
+    groups = max(1, round(values.shape[1] / algo.negatives))
+    size, steps = values.shape[1] // groups, algo.epochs * algo.steps
+    groups = min(groups, len(values), algo.sampled // size)
+
+    def shuffled(side, count, step):
+        word = int(salt(0, f"sample {side} {step}"))
+        stride = next(n for n in range(word // 2**32 % count, 3 * count) if math.gcd(n, count) == 1)
+        return (keys(count).argsort().argsort() * stride + word % count) % count
+
+    for step in range(1, steps + 1):
+        users, items = map(shuffled, ("users", "items"), values.shape, (step, step))
+        sampled = torch.from_numpy(users[:, None] % groups == items // size)
+        x, y = (t.clone().requires_grad_() for t in tables)
+        scores = units(x) @ units(y).T / algo.temperature
+        log_means = ((scores.exp() * sampled).sum(1) / size).log()
+        loss = voices @ (algo.push * totals * log_means - (weights * scores).sum(1))
+        loss.backward()
+        rate = algo.rate * (1 - (step - 1) / steps) ** 2
+        for n, gradient in enumerate((x.grad / voices[:, None], y.grad)):
+            gradient = gradient * algo.temperature
+            squares[n] = 0.98 * squares[n] + 0.02 * gradient.square().sum(1, keepdim=True)
+            spread = ((squares[n] + 1e-12) / (1 - 0.98**step)).sqrt()
+            tables[n] = units(tables[n] - rate * gradient / spread)
+    found = (tables[0] * (totals > 0)[:, None]) @ tables[1].T
+    return found.numpy(), (loss / (voices @ totals)).item()
 
 
 def sgd(values, seen, algo):

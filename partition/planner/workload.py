@@ -29,7 +29,8 @@ class Workload:
     items: SideWork
     edge_dots: int = 0  # per edge, summed across the layers
     grams: int = 0  # D × D matrices summed over all ranks
-    gram_calls: int = 0
+    shared_rows: int = 0  # and single rows likewise
+    gram_calls: int = 0  # how many sums those take
     batches: int = 1
     #: Numbers beside a row when it is fetched; None if the algorithm cannot make vertices whole.
     fetched_numbers: int | None = None

@@ -30,6 +30,7 @@ PARTS = {
     "ranks": ["commands --parts ranks --rounds 15"],
     "around": ["around"],
     "serving": ["serving"],
+    "quality": ["quality"],
     "limits": ["limits"],
     "cuts": ["cuts"],
     "papers": ["papers"],

@@ -4,12 +4,25 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 from grabi.base.errors import GrabiError
-from grabi.config.algorithms import ALS, IALS, NMF, SGD, SVD
+from grabi.config.algorithms import ALS, IALS, NMF, SGD, SVD, Softmax
 
 if TYPE_CHECKING:
-    from grabi.api import Model, cut, fit, load
+    from grabi.api import Model, cut, fit, load, tune
 
-__all__ = ["ALS", "IALS", "NMF", "SGD", "SVD", "GrabiError", "Model", "cut", "fit", "load"]
+__all__ = [
+    "ALS",
+    "IALS",
+    "NMF",
+    "SGD",
+    "SVD",
+    "GrabiError",
+    "Model",
+    "Softmax",
+    "cut",
+    "fit",
+    "load",
+    "tune",
+]
 
 
 def __getattr__(name: str) -> Any:

@@ -4,14 +4,14 @@ import os
 import tempfile
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
 from grabi.base.errors import require
 from grabi.comm import ALONE, Group
 from grabi.config.cuts import MAX_SHARDS
-from grabi.config.jobs import CutCall, LoadCall, Train
+from grabi.config.jobs import CutCall, LoadCall, Train, Tune
 from grabi.config.keys import job_of, names_of
 from grabi.data.dataset import load_dataset
 from grabi.data.readers import Input, as_input
@@ -24,7 +24,8 @@ from grabi.scorers import scorer_for
 from grabi.serving.model import TrainedModel
 from grabi.storage.files import Location
 
-__all__ = ["Model", "cut", "fit", "load"]
+__all__ = ["Model", "cut", "fit", "load", "tune"]
+Job = TypeVar("Job", bound=Train)
 _TRAINER = "grabi.trainer.run.pipeline"
 
 
@@ -35,35 +36,19 @@ def fit(data: Any = None, algo: Any = "auto", *, test: Any = None, **keys: Any) 
     those of the command line: `ranks=4`, `user="customer"`, `**{"partition.alpha": 3}`.
     Under torchrun every rank makes the same call, and gets the whole model.
     """
-    inputs = [None if given is None else as_input(given) for given in (data, test)]
-    paths = dict(zip(("path", "test_path"), inputs, strict=True))
-    given = {key: path for key, path in paths.items() if isinstance(path, str)}
-    job = job_of(Train, {"algo": algo, **given, **keys}, "fit()")
-    require(data is not None or job.data.path or job.data.shards, "There is no data to fit.")
-    require(data is None or not job.data.shards, "Give either data or shards, not both.")
-    require(
-        test is None or not (job.data.holdout or job.data.shards),
-        "test cannot act beside holdout or shards.",
-    )
-    if job.data.holdout is None and job.data.split == "random" and not job.data.shards:
-        job.data.holdout = 0.0
+    job, inputs = _job(Train, "fit()", data, test, {"algo": algo, **keys})
+    return _trained(job, inputs)
 
-    threads = None if isinstance(job.threads, str) else job.threads
-    ranks = ranks_to_start(job)
-    if not ranks:
-        return Model(_train(this_world(job), job, *inputs), threads)
 
-    from grabi.launch.local import LocalRanks
+def tune(data: Any = None, test: Any = None, **keys: Any) -> Model:
+    """Search for the best model of `data` on validation edges, and train it on all of `data`.
 
-    with (
-        tempfile.TemporaryDirectory() as scratch,
-        LocalRanks(ranks, job.timeout, _TRAINER) as local,
-    ):
-        job = replace(
-            job, out=job.out or str(Path(scratch) / "model"), report=job.report and bool(job.out)
-        )
-        local.run(_train_and_save, job, *inputs)
-        return load(str(job.out), threads=threads)
+    It takes what `fit` takes, and a budget: `minutes=3` or `trials=20`. Options that are given,
+    as in `**{"algo.dim": 64}`, are left alone. The model's `summary["tuning"]` lists the trials.
+    """
+    job, inputs = _job(Tune, "tune()", data, test, keys)
+    nested = keys["algo"] if isinstance(keys.get("algo"), dict) else {}
+    return _trained(job.keeping([*keys, *(f"algo.{name}" for name in nested)]), inputs)
 
 
 def load(path: str | os.PathLike, threads: int | None = None, *, device: str = "cpu") -> Model:
@@ -108,10 +93,50 @@ def cut(users: Any, items: Any, shards: int, partition: Any = "auto", **keys: An
         return arrays.take(placement.assigned, edges).astype(np.int32)
 
 
+def _job(
+    kind: type[Job], caller: str, data: Any, test: Any, keys: dict[str, Any]
+) -> tuple[Job, list[Input | None]]:
+    inputs = [None if given is None else as_input(given) for given in (data, test)]
+    paths = zip(("path", "test_path"), inputs, strict=True)
+    job = job_of(kind, {key: path for key, path in paths if isinstance(path, str)} | keys, caller)
+    require(data is not None or job.data.path or job.data.shards, "There is no data to fit.")
+    require(data is None or not job.data.shards, "Give either data or shards, not both.")
+    require(
+        test is None or not (job.data.holdout or job.data.shards),
+        "test cannot act beside holdout or shards.",
+    )
+    if job.data.holdout is None and job.data.split == "random" and not job.data.shards:
+        job.data.holdout = 0.0
+    return job, inputs
+
+
+def _trained(job: Train, inputs: list[Input | None]) -> Model:
+    threads = None if isinstance(job.threads, str) else job.threads
+    ranks = ranks_to_start(job)
+    if not ranks:
+        return Model(_train(this_world(job), job, *inputs), threads)
+
+    from grabi.launch.local import LocalRanks
+
+    with (
+        tempfile.TemporaryDirectory() as scratch,
+        LocalRanks(ranks, job.timeout, _TRAINER) as local,
+    ):
+        job = replace(
+            job, out=job.out or str(Path(scratch) / "model"), report=job.report and bool(job.out)
+        )
+        local.run(_train_and_save, job, *inputs)
+        return load(str(job.out), threads=threads)
+
+
 def _train(world: Group, job: Train, edges: Input | None, test: Input | None) -> TrainedModel:
     from grabi.trainer.run.pipeline import train
     from grabi.trainer.run.preparation import Preparer
 
+    if isinstance(job, Tune):
+        from grabi.trainer.tuning.tune import tune as search
+
+        return search(job, Preparer(world, edges, test))
     return train(job, Preparer(world, edges, test))
 
 

@@ -139,6 +139,18 @@ def test_dense_operations(kernels):
     )
 
 
+@pytest.mark.parametrize(("width", "count"), [(5, 7), (70, 41)])
+def test_softmax_sums(kernels, width, count):
+    random, starts = torch.Generator().manual_seed(0), np.array([0, 3, 3, 73])  # one group is empty
+    rows, others = (
+        torch.nn.functional.normalize(torch.randn(*shape, width, generator=random), dim=-1).double()
+        for shape in ((73,), (3, count))
+    )
+    weights = torch.rand(73, generator=random).double()
+    for sharpness in (8.0, 50.0):
+        check(kernels, "softmax_sums", rows, weights, starts, others, sharpness)
+
+
 def test_grouping_and_taking(kernels, monkeypatch):
     monkeypatch.setattr(reference_module, "BLOCK_NUMBERS", 20)
     random = np.random.default_rng(0)

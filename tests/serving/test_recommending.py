@@ -159,18 +159,25 @@ def test_folding_in_a_known_history_finds_the_trained_scores(algo):
     np.testing.assert_allclose(folded.score, model.recommend(k=3)["score"], atol=5e-3)
 
 
-def test_fold_in_keeps_its_recall_on_gowalla(data):
-    train, test = (pd.read_csv(data / "gowalla" / f"{part}.csv.gz") for part in ("train", "test"))
-    users = np.random.default_rng(0).choice(test.user.unique(), 1000, replace=False)
-    left_out, wanted, algo = train.user.isin(users), test[test.user.isin(users)], grabi.IALS(dim=64)
+@pytest.mark.parametrize(
+    ("log", "algo", "share"),
+    [("gowalla", grabi.IALS(dim=64), 0.95), ("citeulike", grabi.Softmax(), 0.93)],
+    ids=["ials", "softmax"],
+)
+def test_fold_in_keeps_its_recall(data, log, algo, share):
+    train, test = (pd.read_csv(data / log / f"{part}.csv.gz") for part in ("train", "test"))
+    users = np.random.default_rng(0).choice(
+        test.user.unique(), count := min(1000, test.user.nunique() // 10), replace=False
+    )
+    left_out, wanted = train.user.isin(users), test[test.user.isin(users)]
 
     def recall(table):
         return (
             table.to_pandas().merge(wanted).user.value_counts() / wanted.user.value_counts()
-        ).sum() / 1000
+        ).sum() / count
 
     folded = grabi.fit(train[~left_out], algo).recommend(history=train[left_out], k=20)
-    assert recall(folded) >= 0.95 * recall(grabi.fit(train, algo).recommend(users, k=20)) > 0.1
+    assert recall(folded) >= share * recall(grabi.fit(train, algo).recommend(users, k=20)) > 0.1
 
 
 @pytest.mark.parametrize("case", CASES)

@@ -18,8 +18,20 @@ from grabi.trainer.run import devices
 from grabi.trainer.run.devices import Devices
 from support import ratings
 
-SMALL = {"users": 6_000, "items": 4_000, "edges": 1_000_000, "has_values": True}
-LARGE = {"users": 480_000, "items": 18_000, "edges": 100_000_000, "has_values": True}
+SMALL = {
+    "users": 6_000,
+    "items": 4_000,
+    "edges": 1_000_000,
+    "has_values": True,
+    "values": "ratings",
+}
+LARGE = {
+    "users": 480_000,
+    "items": 18_000,
+    "edges": 100_000_000,
+    "has_values": True,
+    "values": "ratings",
+}
 
 
 def pretend(patch, gpus=("a",), free=80e9, available=True):

@@ -106,7 +106,7 @@ needs_a_gpu = pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a 
 def brief(case):
     """The interpreter is slow, so take few steps."""
     algo = CASES[case][0]
-    shorter = {"epochs": 2, "cg_steps": 2, "batches": 2, "zero_steps": 2}
+    shorter = {"epochs": 2, "cg_steps": 2, "batches": 2, "zero_steps": 2, "steps": 1}
     return replace(algo, **{key: n for key, n in shorter.items() if hasattr(algo, key)})
 
 

@@ -12,14 +12,6 @@ EDGES = ratings(120, 60)
 OVERFITTING = {"dim": 5, "reg": 0.01, "reg_per_edge": 0}
 
 
-def test_clicks_pick_ials_and_ratings_als():
-    clicks = EDGES.drop_columns("rating")
-    assert grabi.fit(clicks, **{"algo.dim": 5, "algo.reg": 2}).algo == grabi.IALS(dim=5, reg=2)
-    assert grabi.fit(EDGES, **{"algo.dim": 5}).algo == grabi.ALS(dim=5)
-    with pytest.raises(grabi.GrabiError, match="no ratings to fit"):
-        grabi.fit(clicks, grabi.ALS())
-
-
 @pytest.mark.parametrize("ranks", [1, 4])
 @pytest.mark.parametrize(
     ("kind", "metric", "pick"), [(grabi.ALS, "rmse", np.argmin), (grabi.IALS, "ndcg@20", np.argmax)]

@@ -67,8 +67,9 @@ def test_the_other_models_of_ratings_reach_theirs(movielens, algo, bound):
         grabi.NMF(epochs=10),
         grabi.NMF(missing="zero", epochs=10),
         grabi.SVD(),
+        grabi.Softmax(dim=32, epochs=4),
     ],
-    ids=["ials", "sgd", "nmf", "topics", "svd"],
+    ids=["ials", "sgd", "nmf", "topics", "svd", "softmax"],
 )
 def test_they_predict_alike_on_any_layout(movielens, algo):
     one = movielens(algo)[1]
@@ -96,3 +97,17 @@ def test_svd_and_nmf_on_a_bag_of_words(data):
     error = rms(scores(topics) - matrix.toarray()) / rms(matrix.toarray())
     assert error <= 0.820
     assert topics.summary["relative_error"] == pytest.approx(error, rel=1e-4)
+
+
+@pytest.mark.parametrize(
+    ("log", "keys", "bound"),
+    [
+        ("citeulike", {"algo": "softmax"}, 0.360),
+        ("lastfm", {"algo": "softmax", "value": "none"}, 0.303),
+        ("lastfm", {}, 0.285),
+    ],
+    ids=["softmax on citeulike", "softmax on lastfm", "auto on play counts"],
+)
+def test_recall_with_the_defaults(data, log, keys, bound):
+    train, test = (data / log / f"{part}.csv.gz" for part in ("train", "test"))
+    assert grabi.fit(train, test=test, **keys).summary["metrics"]["recall@20"] >= bound

@@ -3,10 +3,11 @@
 Tests hold the bytes that follow from these counts against the bytes that a run sends.
 """
 
+import math
 from dataclasses import replace
 from functools import singledispatch
 
-from grabi.config.algorithms import ALS, IALS, NMF, SGD, SVD, Algorithm
+from grabi.config.algorithms import ALS, IALS, NMF, SGD, SVD, Algorithm, Softmax
 from grabi.partition.planner.workload import SideWork, Workload
 
 
@@ -60,6 +61,29 @@ def _sgd(algo: SGD, users: int, items: int) -> Workload:
     )
     return Workload(
         algo.dim, side, side, edge_dots=1, batches=algo.batches, edge_memory=5, row_memory=2
+    )
+
+
+@workload.register
+def _softmax(algo: Softmax, users: int, items: int) -> Workload:
+    steps, (groups, size) = algo.steps, algo.sample(users, items)
+    item_work = SideWork(
+        exchanged_rows=2 * steps,  # the edges' pull comes in, and the new vector goes out
+        dots=3 * steps,  # the gradient's radial part and its norm, and the new vector's norm
+        syncs=2 * steps,
+        layer_calls=3 * steps,
+        edge_passes=steps,
+        row_passes=9 * steps,
+    )
+    user_work = replace(
+        item_work,
+        turns=2 * steps,  # to all columns for the sample, and back
+        layer_calls=5 * steps,
+        products=math.ceil(3 * size * steps / algo.dim),  # three products with the sample
+    )
+    shared = 2 * steps * groups * size  # the sample's vectors, and then their gradients
+    return Workload(
+        algo.dim, user_work, item_work, shared_rows=shared, gram_calls=2 * steps, row_memory=4
     )
 
 

@@ -1,5 +1,6 @@
 """The grid's operations, on one side's vertices. Every rank calls them in the same order."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property, partial
@@ -126,6 +127,25 @@ class Rows:
             if wide is not part:
                 part.copy_(columns.narrow(wide, len(part)))
         return total
+
+    def blend_rows(
+        self,
+        rows: Tensor,
+        kept: Tensor | float,
+        more: Tensor,
+        added: Tensor | float,
+        at: Tensor | None = None,
+    ) -> None:
+        """rows = kept·rows + added·more, for the owned rows or for those `at` some places."""
+        at = self._owned_places if at is None else at
+        kept, added = (
+            f if isinstance(f, Tensor) else rows.new_full((len(at),), f) for f in (kept, added)
+        )
+        self.kernels.blend_rows(rows, at, kept, more, added, -math.inf)
+
+    @cached_property
+    def _owned_places(self) -> Tensor:
+        return torch.arange(self.n_owned, device=self.kernels.device)
 
     def gram(self, left: Tensor, right: Tensor | None = None) -> Tensor:
         """leftᵀ·right over all vertices, with all columns."""

@@ -7,19 +7,28 @@ import jinja2
 import pyarrow as pa
 
 from grabi.base.text import size
+from grabi.config.algorithms import ALGORITHMS
 
 
 def render(summary: dict[str, Any], samples: pa.Table) -> str:
     lists: dict[Any, list[dict[str, Any]]] = {}
     for row in samples.to_pylist():
         lists.setdefault(row["user"], []).append(row)
+    trials = summary.get("tuning", {}).get("trials", [])
     return _template().render(
         summary,
         curves=_curves(summary["epochs"]),
         lists=lists,
+        trial_points=[(one["trial"], one["validation"]) for one in trials if one["finished"]],
+        trial_keys=[_changed(**one["options"]) for one in trials],
         phases={name: seconds for name, seconds in summary["seconds"].items() if name != "total"},
         ranks=[f"rank {rank}" for rank in range(len(summary["per_rank"]))],
     )
+
+
+def _changed(name: str, **options: Any) -> str:
+    algo = ALGORITHMS[name](**options)
+    return " ".join([name, *(f"{key}={options[key]}" for key in algo.changed())])
 
 
 def _curves(epochs: list[dict[str, Any]]) -> dict[str, list[tuple[int, float]]]:

@@ -5,13 +5,14 @@ import threading
 import time
 from collections.abc import Iterator
 from concurrent.futures import Future
-from dataclasses import replace
+from dataclasses import asdict, replace
 from typing import Any
 
 from grabi.base.errors import GrabiError, Stopped
 from grabi.base.notices import notify
 from grabi.base.sigterm import on_sigterm
 from grabi.comm import Group
+from grabi.config.algorithms import ALGORITHMS, ALS, IALS, Algorithm, Auto
 from grabi.config.cuts import CUTS
 from grabi.config.jobs import Train
 from grabi.data.edges import SIDES
@@ -57,6 +58,16 @@ class Checkpoints:
         same_cut = job.data.shards or job.partition.name == layout["partition"]
         return replace(job, whole=layout["whole"]) if same_cut and job.whole == "auto" else job
 
+    def algorithm(self, facts: dict[str, Any]) -> Algorithm | None:
+        """What `algo=auto` chose for the run that is being resumed."""
+        if not self.last or self.job.algo.name != "auto":
+            return None
+        if recorded := dict(self.last.manifest.get("algo", {})):
+            return ALGORITHMS[recorded.pop("name")](**recorded)
+        # Checkpoints without that field are of a release that chose between two plain defaults.
+        assert isinstance(self.job.algo, Auto)
+        return self.job.algo.following(ALS() if facts["has_values"] else IALS())
+
     def confirm_data(self, digests: dict[str, int]) -> None:
         self.run |= {f"the {name} edges": digest for name, digest in digests.items()}
         self._compare(data=True)
@@ -96,7 +107,13 @@ class Checkpoints:
 
         self._wait()  # so that memory holds one copy at most
         sides, state = training.state()
-        contents = {"run": self.run, "layout": layout, "state": state}
+        algo = training.solver.options
+        contents = {
+            "algo": {"name": algo.name, **asdict(algo)},
+            "run": self.run,
+            "layout": layout,
+            "state": state,
+        }
         self._writing, self._saved_at = Future(), time.monotonic()
         arguments = self._writing, self.world.twin(), f"epoch-{epoch:09}", sides, contents
         threading.Thread(

@@ -22,7 +22,7 @@ class Stopwatch:
     def __call__(self, phase: str) -> Iterator[None]:
         start = time.perf_counter()
         yield
-        self._seconds[phase] += time.perf_counter() - start
+        self._seconds[phase] = self._seconds.get(phase, 0) + time.perf_counter() - start
 
     def read(self) -> dict[str, float]:
         return {**self._seconds, "total": time.perf_counter() - self._start}

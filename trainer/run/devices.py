@@ -119,7 +119,7 @@ class Devices:
         if self.job.dtype != "float32" or not all(world.all_gather(_has_triton())):
             return None, "the fast GPU kernels need float32 and Triton"
         on_cpus, on_gpus = (self._price(facts, on_gpus) for on_gpus in (False, True))
-        epochs = self.job.algo.for_data(facts["has_values"]).epochs
+        epochs = self.job.algo.for_data(facts).epochs
         outlay = _START_SECONDS + _UPLOAD_SECONDS * facts["edges"] / world.size
         if not all(world.all_gather(epochs * (on_cpus.seconds - on_gpus.seconds) > outlay)):
             return None, "the job is too small to gain from a GPU"
@@ -130,7 +130,7 @@ class Devices:
 
     def _price(self, facts: dict[str, Any], on_gpus: bool, ranks: int | None = None) -> Cost:
         job, machine = self.job, Machine.assumed(self.job.network)
-        work = workload(job.algo.for_data(facts["has_values"]), facts["users"], facts["items"])
+        work = workload(job.algo.for_data(facts), facts["users"], facts["items"])
         if not facts["has_values"]:  # one number then stands for all edges
             work = replace(work, edge_memory=0)
         machine = machine.on_gpus() if on_gpus else machine

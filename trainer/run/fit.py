@@ -1,7 +1,7 @@
 """One model, fitted to prepared data. Sweeps, tuning and progress bars are callers of `fit`."""
 
 import contextlib
-from collections.abc import Callable
+from collections.abc import Callable, Container
 from dataclasses import asdict
 from typing import Any
 
@@ -29,8 +29,12 @@ def fit(
     on_epoch: OnEpoch | None = None,
     earlier: TrainedModel | None = None,
     checkpoints: Checkpoints | None = None,
+    measured: Container[int] | None = None,
 ) -> TrainedModel:
-    """Collective. `earlier` is a model to start from."""
+    """Collective. `earlier` is a model to start from.
+
+    Validation edges are measured after the epochs in `measured`, or else after all.
+    """
     dataset, grid, kernels = prepared.dataset, prepared.grid(algo.dim), prepared.kernels
     held_out = dataset.held_out.get("validation")
     require(
@@ -38,8 +42,6 @@ def fit(
     )
     if earlier:
         check_fits(earlier, algo)
-    if checkpoints:
-        checkpoints.confirm_data(dataset.digests())
 
     solver = SOLVERS[algo.name](algo, grid, fitting.seed)
     if earlier:
@@ -55,7 +57,7 @@ def fit(
 
     with checkpoints.watching() if checkpoints else contextlib.nullcontext():
         while not training.finished:
-            record = training.step()
+            record = training.step(measured)
             stop = on_epoch(record, solver.options.epochs) if on_epoch else False
             training.stopped = bool(grid.world.all_sum(bool(stop)))
             if checkpoints:

@@ -53,7 +53,7 @@ def make_plan(dataset: Dataset, job: Planning, ranks: int, gpu_bytes: int | None
         return planner.fix(cut, counts[0])
     if ranks == 1:
         return planner.fix(CUTS["bicut"](), 1)
-    epochs = cut.epochs or job.algo.for_data(dataset.facts["has_values"]).epochs
+    epochs = cut.epochs or job.algo.for_data(dataset.facts).epochs
     plan, reason = planner.choose(cut.favourite, counts, epochs)
     whole = f", whole up to degree {plan.whole}" if plan.whole else ""
     notify(
@@ -85,7 +85,7 @@ def compare(dataset: Dataset, job: Planning, ranks: int) -> list[dict[str, Any]]
 
 def _planner(dataset: Dataset, job: Planning, ranks: int, gpu_bytes: int | None = None) -> Planner:
     facts, graph = dataset.facts, dataset.train
-    work = workload(job.algo.for_data(facts["has_values"]), facts["users"], facts["items"])
+    work = workload(job.algo.for_data(facts), facts["users"], facts["items"])
     machine = Machine.of(graph.group, ranks, job.network, job.memory_gb)
     if gpu_bytes is not None:
         machine = machine.on_gpus(min(graph.group.all_gather(gpu_bytes)))
@@ -96,7 +96,7 @@ def _planner(dataset: Dataset, job: Planning, ranks: int, gpu_bytes: int | None 
 def _fit_for_whole(job: Planning, counts: list[int]) -> list[int]:
     if isinstance(job.whole, str) or not job.whole:
         return counts
-    able = workload(job.algo.for_data(True), 1, 1).fetched_numbers is not None
+    able = job.algo.name == "auto" or workload(job.algo, 1, 1).fetched_numbers is not None
     require(
         able and 1 in counts, f"whole={job.whole} can act only for als and ials, with layers=1."
     )

@@ -3,6 +3,7 @@
 import copy
 import math
 import time
+from collections.abc import Container
 from typing import Any
 
 import numpy as np
@@ -48,12 +49,13 @@ class Training:
         ended = done >= self.solver.options.epochs or self.solver.converged
         return ended or stalled or self.stopped
 
-    def step(self) -> dict[str, Any]:
+    def step(self, measured: Container[int] | None = None) -> dict[str, Any]:
         record = self._timed_epoch(len(self.records) + 1)
         self.records.append(record)
         if not (math.isfinite(record["loss"]) and record["loss"] < self.solver.ceiling):
             raise self._diverged()
-        if self.validation:
+        wanted = measured is None or record["epoch"] in measured or self.solver.converged
+        if self.validation and wanted:
             model = self._snapshot()
             record["validation"] = self.validation.metrics(model)
             if self.patience and self.best_epoch == record["epoch"]:

@@ -3,10 +3,15 @@
 from dataclasses import dataclass, field, replace
 from typing import Any
 
+from grabi.base.errors import require
 from grabi.comm import Group
+from grabi.config.algorithms import ALS
+from grabi.config.algorithms import Auto as AutoAlgo
 from grabi.config.cuts import Auto
 from grabi.config.jobs import Train
 from grabi.data.dataset import Dataset, load_dataset
+from grabi.data.edges import SIDES
+from grabi.data.hashing import salt
 from grabi.data.readers import Input
 from grabi.kernels.api import Backend
 from grabi.partition.shard import Shard
@@ -40,6 +45,26 @@ class Prepared:
             self.grids[key] = build_grid(self.shard, dim, kernels, whole_degree, self.half_wire)
         return self.grids[key].with_dim(dim)
 
+    def without_validation(self, seed: int) -> "Prepared":
+        """The same cut, with the marked edges held out. Stored shards have no marks."""
+        dataset, shard = self.dataset, self.shard
+        if "validation" in dataset.held_out:
+            return self
+        if shard.graph.edges.held is None:
+            shard.graph.edges.held = shard.graph.draw(salt(seed, "validation")) < 0.1
+        distinct, marks = shard.distinct_edges(), shard.graph.edges.held
+        assert distinct.edges.held is not None
+        validation = distinct.only(distinct.edges.held).send_to_owners()
+        require(
+            0 < validation.total_edges < distinct.total_edges,
+            "There are too few edges to hold some out for validation.",
+        )
+        shard = shard.only(~marks)
+        train = shard.distinct_edges()
+        facts = dataset.facts | {side: len(train.side(side).directory) for side in SIDES}
+        smaller = Dataset(train, {"validation": validation}, facts | {"edges": train.total_edges})
+        return replace(self, dataset=smaller, shard=shard, grids={})
+
 
 @dataclass
 class Preparer:
@@ -52,6 +77,7 @@ class Preparer:
     edges: Input | None = None
     test: Input | None = None
     remember: bool = False
+    marks_validation: bool = False
     _dataset: tuple[Any, Dataset] | None = field(default=None, init=False)
     _prepared: tuple[Any, Prepared] | None = field(default=None, init=False)
 
@@ -62,7 +88,13 @@ class Preparer:
         self._dataset = None
         with clock("read"):
             dataset = load_dataset(
-                job.data, job.seed, self.world, self.edges, self.test, layouts.staying_side(job)
+                job.data,
+                job.seed,
+                self.world,
+                self.edges,
+                self.test,
+                layouts.staying_side(job),
+                self.marks_validation,
             )
         self._dataset = (key, dataset) if self.remember else None
         return dataset
@@ -73,8 +105,7 @@ class Preparer:
             prepared = self._prepared[1]
             if job.data.shards:  # its layers suited the last job's keys, not yet this one's
                 layouts.stored_layer_count(job, prepared.layout["shards"], self.world.size)
-            earlier = prepared.dataset, prepared.shard, prepared.layout
-            return replace(self._repriced(*earlier, job, devices, clock), grids=prepared.grids)
+            return self.repriced(prepared, job, devices, clock)
         self._prepared = None
         prepared = (
             self._stored(job, job.data.shards, devices, clock)
@@ -83,6 +114,13 @@ class Preparer:
         )
         self._prepared = (key, prepared) if self.remember else None
         return prepared
+
+    def repriced(
+        self, prepared: Prepared, job: Train, devices: Devices, clock: Stopwatch
+    ) -> Prepared:
+        """The same cut, for another job."""
+        earlier = prepared.dataset, prepared.shard, prepared.layout
+        return replace(self._repriced(*earlier, job, devices, clock), grids=prepared.grids)
 
     def _data_key(self, job: Train) -> Any:
         return job.data, job.seed, layouts.staying_side(job)
@@ -93,10 +131,12 @@ class Preparer:
         layers = job.layers if job.data.shards else layouts.layer_counts(job, ranks)
         if not isinstance(cut, Auto) or ranks == 1 or job.data.shards:
             return self._data_key(job), cut, layers
-        work = [
-            (workload(algo, 1, 2), cut.epochs or algo.epochs)
-            for algo in map(job.algo.for_data, (True, False))
-        ]
+        sized = (
+            ALS(dim=job.algo.dim, cg_steps=job.algo.cg_steps or 3)
+            if isinstance(job.algo, AutoAlgo)
+            else job.algo
+        )
+        work = job.algo.name, workload(sized, 1 << 20, 1 << 20), cut.epochs or job.algo.epochs
         machine = job.network, job.memory_gb, job.dtype, job.device
         return self._data_key(job), cut, layers, work, job.whole, machine
 

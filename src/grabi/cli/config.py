@@ -22,7 +22,7 @@ from omegaconf.errors import OmegaConfBaseException
 
 from grabi.base.errors import GrabiError, unknown
 from grabi.cli.runner import Runner
-from grabi.config.jobs import VERBS
+from grabi.config.jobs import VERBS, Tune
 from grabi.config.keys import CHOICES, GROUPS, TOP_LEVEL, job_of, names_of
 
 #: Hydra takes the keys of all verbs, so that one config file can serve several.
@@ -62,6 +62,8 @@ def run_jobs(verb: str, arguments: list[str]) -> None:
         def task(config: DictConfig) -> Any:
             keys, state = vars(OmegaConf.to_object(config)), HydraConfig.get()
             job = job_of(VERBS[verb], keys, f"`grabi {verb}`")
+            if isinstance(job, Tune):
+                job = job.keeping(key.lstrip("+").partition("=")[0] for key in state.overrides.task)
             with contextlib.redirect_stderr(stderr):
                 if state.mode != RunMode.MULTIRUN:
                     return runner.run(job)

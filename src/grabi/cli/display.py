@@ -89,6 +89,8 @@ class Display(logging.Handler):
         for name, text in _rows(summary):
             table.add_row(name, text)
         self._show(table)
+        if tuning := summary.get("tuning"):
+            self._show(f"To train it again: {printable(tuning['command'])}", soft_wrap=True)
         self.wrote(out)
 
     def layouts(self, layouts: list[dict[str, Any]], out: str | None) -> None:

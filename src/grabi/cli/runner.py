@@ -16,7 +16,7 @@ from grabi.launch.local import LocalRanks
 from grabi.launch.world import ranks_to_start, this_world
 
 _MODULES = {
-    **dict.fromkeys(("train", "sweep"), "training"),
+    **dict.fromkeys(("train", "tune", "sweep"), "training"),
     **dict.fromkeys(("partition", "compare", "generate"), "graphs"),
 }
 

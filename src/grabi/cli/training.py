@@ -5,13 +5,19 @@ from typing import Any
 
 from grabi.cli.display import Display
 from grabi.comm import Group
-from grabi.config.jobs import Train
+from grabi.config.jobs import Train, Tune
 from grabi.trainer.run import pipeline
 from grabi.trainer.run.preparation import Preparer
 
 
 def train(job: Train, world: Group, display: Display) -> None:
     display.summary(pipeline.train(job, Preparer(world), display.epoch).summary, job.out)
+
+
+def tune(job: Tune, world: Group, display: Display) -> None:
+    from grabi.trainer.tuning.tune import tune as search  # Optuna is slow to import
+
+    display.summary(search(job, Preparer(world), display.epoch).summary, job.out)
 
 
 def sweep(job: Train, world: Group, display: Display) -> dict[str, Any]:

@@ -42,7 +42,7 @@ class _ProcessGroup:
             "gloo misreads views"
         )
         with watched():  # the group's own methods cost a fraction of `dist.batch_isend_irecv`
-            group = self.handle or dist.group.WORLD
+            group: Any = self.handle or dist.group.WORLD
             requests = [group.recv([outputs[n]], n, 0) for n in others[::-1] if outputs[n].numel()]
             requests += [group.send([inputs[n]], n, 0) for n in others if inputs[n].numel()]
             for request in requests:

@@ -1,8 +1,9 @@
 """Each algorithm's options, and what kind of model it makes."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, fields, replace
 from typing import Any, ClassVar, Literal
 
+from grabi.base.errors import GrabiError
 from grabi.config.options import Options, option
 
 MAX_DIM = 2048
@@ -19,8 +20,13 @@ class Algorithm(Options):
     dim: int = option(32, "D, the length of a vector", least=1, most=MAX_DIM)
     epochs: int = option(1, "passes over the edges", least=1)
 
-    def for_data(self, has_values: bool) -> "Algorithm":
+    def for_data(self, facts: dict[str, Any]) -> "Algorithm":
+        """The algorithm to train on a graph with these facts, as in summary.json's `data`."""
         return self
+
+    def value_of(self, name: str) -> Any:
+        """An option's value, or its default if that depends on other options."""
+        return getattr(self, name)
 
     def penalty(self, degrees: Any) -> Any:
         """What a vector pays for each unit of its squared length, given its vertex's degree."""
@@ -60,13 +66,59 @@ class IALS(Algorithm):
 
     epochs: int = option(15, "passes over the edges", least=1)
     alpha: float = option(15.0, "an edge's confidence is 1 + alpha·value", least=0)
-    confidence: str = option("linear", "`log` takes ln(1 + value)", choices=("linear", "log"))
+    confidence: str = option(
+        "linear", "`log` takes ln(1 + value), and `none` takes 1", choices=("linear", "log", "none")
+    )
     reg: float = option(30.0, "a vector's penalty", least=0)
     reg_per_edge: float = option(0.0, "added to that penalty for each of its edges", least=0)
     cg_steps: int = option(3, "conjugate-gradient steps per half-step", least=1)
 
     def penalty(self, degrees: Any) -> Any:
         return self.reg + self.reg_per_edge * degrees
+
+    @classmethod
+    def suited_to(cls, facts: dict[str, Any], dim: int) -> "IALS":
+        """Options from the graph's degrees. docs/algorithms.md says how they were fitted."""
+        density = max(facts["edges"] / facts["users"] / facts["items"], 2e-5)
+        alpha = 0.25 / density / facts["item_concentration"] ** 0.6
+        reg = 0.75 / density**0.55 * facts["item_concentration"] ** 0.5
+        if facts["values"] == "none":
+            return cls(dim=dim, alpha=_rounded(alpha), reg=_rounded(reg))
+        alpha /= (
+            facts["mean_log_value"] or 1
+        )  # so that an edge weighs as much as a click, on average
+        return cls(dim=dim, alpha=_rounded(alpha), reg=_rounded(reg), confidence="log")
+
+
+@dataclass(kw_only=True)
+class Softmax(Algorithm):
+    """The best lists from clicks, counts or ratings: each user's items against a sample of all."""
+
+    name = "softmax"
+    fold_in = "softmax"
+
+    dim: int = option(64, "D, the length of a vector", least=1, most=MAX_DIM)
+    epochs: int = option(20, "each of `steps` steps over all edges", least=1)
+    steps: int = option(5, "per epoch", least=1)
+    temperature: float = option(0.125, "cosines are divided by it", least=0.02)
+    push: float = option(1.12, "how hard the sample pushes, where the edges pull by 1", least=0)
+    damping: float = option(
+        0.4, "a user's edges are divided by their total weight to this power", least=0, most=1
+    )
+    confidence: str = option(
+        "log",
+        "an edge weighs ln(1 + value), its value, or 1",
+        choices=("log", "linear", "none"),
+    )
+    negatives: int = option(1024, "the items in each user's sample", least=1, most=1 << 16)
+    sampled: int = option(1 << 18, "the most items in all of a step's samples", least=1)
+    rate: float = option(1.0, "the length of the first steps, for vectors of length 1", least=0)
+
+    def sample(self, users: int, items: int) -> tuple[int, int]:
+        """The number of groups that users are dealt into, and the items in each group's sample."""
+        parts = max(1, round(items / self.negatives))
+        size = items // parts
+        return max(1, min(parts, users, self.sampled // size, 1 << 15)), size
 
 
 @dataclass(kw_only=True)
@@ -99,6 +151,9 @@ class SGD(Algorithm):
     def penalty(self, degrees: Any) -> Any:
         return self.reg + self.penalty_per_edge * degrees
 
+    def value_of(self, name: str) -> Any:
+        return getattr(self, {"rate": "step", "reg_per_edge": "penalty_per_edge"}.get(name, name))
+
 
 @dataclass(kw_only=True)
 class NMF(Algorithm):
@@ -123,8 +178,12 @@ class NMF(Algorithm):
         return "ratings" if self.missing == "ignore" else "ranking"
 
     def penalty(self, degrees: Any) -> Any:
-        default = 0.016 if self.task == "ratings" else 0.0
-        return self.reg + (default if self.reg_per_edge is None else self.reg_per_edge) * degrees
+        return self.reg + self.value_of("reg_per_edge") * degrees
+
+    def value_of(self, name: str) -> Any:
+        if name == "reg_per_edge" and self.reg_per_edge is None:
+            return 0.016 if self.task == "ratings" else 0.0
+        return getattr(self, name)
 
 
 @dataclass(kw_only=True)
@@ -141,7 +200,7 @@ class SVD(Algorithm):
 
 @dataclass(kw_only=True)
 class Auto(Algorithm):
-    """`als`, or `ials` for data without values. An option left unset takes that one's default."""
+    """`als` for ratings, and `ials` for clicks or counts, with options that suit the graph."""
 
     name = "auto"
 
@@ -150,11 +209,25 @@ class Auto(Algorithm):
     reg_per_edge: float | None = option(None, "added to it for each of its edges", least=0)
     cg_steps: int | None = option(None, "conjugate-gradient steps per half-step", least=1)
 
-    def for_data(self, has_values: bool) -> Algorithm:
+    def for_data(self, facts: dict[str, Any]) -> Algorithm:
+        ratings = facts["values"] == "ratings" and facts["has_values"]
+        return self._applied_to(ALS() if ratings else IALS.suited_to(facts, self.dim))
+
+    def following(self, earlier: Algorithm) -> Algorithm:
+        """An earlier model's algorithm and options, with the usual number of epochs."""
+        return self._applied_to(replace(earlier, epochs=type(earlier).epochs))
+
+    def _applied_to(self, algo: Algorithm) -> Algorithm:
         given = {name: getattr(self, name) for name in self.changed()}
-        return ALS(**given) if has_values else IALS(**given)
+        for name in given.keys() - {spec.name for spec in fields(algo)}:
+            raise GrabiError(f"algo.{name} cannot act on {algo.name}, which auto follows here.")
+        return replace(algo, **given)
 
 
 ALGORITHMS: dict[str, type[Algorithm]] = {
-    kind.name: kind for kind in (Auto, ALS, IALS, SGD, NMF, SVD)
+    kind.name: kind for kind in (Auto, ALS, IALS, Softmax, SGD, NMF, SVD)
 }
+
+
+def _rounded(number: float) -> float:
+    return float(f"{number:.3g}")

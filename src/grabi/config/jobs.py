@@ -1,9 +1,10 @@
 """Each verb's job, and each Python call's. Its fields are the keys that it takes."""
 
-from dataclasses import dataclass, field, replace
+from collections.abc import Iterable
+from dataclasses import dataclass, field, fields, replace
 from typing import ClassVar
 
-from grabi.base.errors import require
+from grabi.base.errors import require, unknown
 from grabi.config.data import Synthetic
 from grabi.config.options import option
 from grabi.config.parts import (
@@ -20,6 +21,7 @@ from grabi.config.parts import (
     Stored,
     Tabular,
     Titled,
+    Tuning,
 )
 
 _SPLITTING = (
@@ -60,6 +62,36 @@ class Train(Job, Titled, Hardware, Fitting, Planning):
             self.kernels in ("auto", "torch") or self.dtype == "float32",
             "dtype=float64 needs kernels=torch.",
         )
+
+
+@dataclass(kw_only=True)
+class Tune(Train):
+    """search for the best model within a budget; train and write it"""
+
+    unused = ("patience", "init")
+
+    tune: Tuning = field(default_factory=Tuning)
+
+    def check(self) -> None:
+        require(self.data.validation != 0, "tune needs validation edges. Raise data.validation.")
+        if self.data.validation is None and not self.data.shards:
+            self.data = replace(self.data, validation=0.1)
+        super().check()
+        options = [spec.name for spec in fields(self.algo)]
+        for name in self.fixed_options.difference(options):
+            raise unknown(f"option of algo={self.algo.name} in tune.keep:", name, options)
+
+    @property
+    def fixed_options(self) -> set[str]:
+        """The options of `algo` that the search leaves alone."""
+        kept = {*self.algo.changed(), *(self.tune.keep or "").split(",")} - {""}
+        return {name for name in kept if getattr(self.algo, name, name) is not None}
+
+    def keeping(self, keys: Iterable[str]) -> "Tune":
+        """The same job, which leaves alone the options among `keys`, even at their defaults."""
+        given = [key.removeprefix("algo.") for key in keys if key.startswith("algo.")]
+        kept = ",".join(sorted({*self.fixed_options, *given}))
+        return replace(self, tune=replace(self.tune, keep=kept or None))
 
 
 @dataclass(kw_only=True)
@@ -136,7 +168,18 @@ class Generate(Job, Seeded):
 
 VERBS: dict[str, type[Job]] = {
     kind.__name__.lower(): kind
-    for kind in (Train, Recommend, Similar, Predict, Evaluate, Export, Partition, Compare, Generate)
+    for kind in (
+        Train,
+        Tune,
+        Recommend,
+        Similar,
+        Predict,
+        Evaluate,
+        Export,
+        Partition,
+        Compare,
+        Generate,
+    )
 }
 
 

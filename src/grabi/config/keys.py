@@ -10,6 +10,7 @@ from grabi.config.cuts import CUTS
 from grabi.config.data import Data
 from grabi.config.jobs import VERBS
 from grabi.config.options import Options
+from grabi.config.parts import Tuning
 
 Kind = TypeVar("Kind", bound=Options)
 
@@ -41,7 +42,7 @@ def names_of(options: Any) -> list[str]:
 
 
 def _top_level_values(keys: dict[str, Any]) -> dict[str, Any]:
-    """Dotted keys are gathered into their groups. A key of `data.` may drop that prefix."""
+    """Dotted keys are gathered into their groups. Those of `data.` and `tune.` may drop it."""
     values: dict[str, Any] = {}
     nested: dict[str, dict[str, Any]] = {}
     for key, value in keys.items():
@@ -56,6 +57,8 @@ def _top_level_values(keys: dict[str, Any]) -> dict[str, Any]:
             values[key] = value
         elif key in names_of(Data):
             nested.setdefault("data", {})[key] = value
+        elif key in names_of(Tuning):
+            nested.setdefault("tune", {})[key] = value
         elif any(key in names_of(algo) for algo in ALGORITHMS.values()):
             raise unknown("key", key, [f"algo.{key}"])
         else:

@@ -1,5 +1,6 @@
 """The sets of top-level keys that jobs are made of. A function takes the smallest that it needs."""
 
+import re
 from dataclasses import dataclass, field
 
 from grabi.base.errors import require
@@ -33,6 +34,35 @@ class Checkpoint(Options):
 
     epochs: int | None = option(None, "save after every so many epochs", least=1)
     minutes: float = option(10.0, "and whenever this long has passed", least=0)
+
+
+@dataclass
+class Tuning(Options):
+    """What `grabi tune` looks for, and how long."""
+
+    prefix = "tune."
+
+    trials: int | None = option(None, "the most trials; alone, a seed repeats the search", least=1)
+    minutes: float | None = option(None, "the most time, with the final training", least=1e-3)
+    metric: str = option("ndcg@20", "on validation edges: `rmse`, `mae` or a ranking metric")
+    most_dim: int = option(256, "the largest D to try", least=1, most=algorithms.MAX_DIM)
+    keep: str | None = option(
+        None, "options to leave alone, between commas, beside those that are given", literal=True
+    )
+
+    def check(self) -> None:
+        require(
+            re.fullmatch(
+                r"rmse|mae|(recall|precision|ndcg|map|coverage)@[1-9]\d{0,8}", self.metric
+            ),
+            f"Unknown tune.metric '{self.metric}'. Choose rmse or mae, or a ranking metric with "
+            "the length of its lists: ndcg@20, recall@20, precision@20, map@20 or coverage@20.",
+        )
+
+    @property
+    def k(self) -> int | None:
+        """The length of the metric's lists, if it ranks."""
+        return int(self.metric.partition("@")[2]) if "@" in self.metric else None
 
 
 @dataclass(kw_only=True)

@@ -14,8 +14,9 @@ from grabi.data.edges import SIDES
 from grabi.data.generators.planted import demo
 from grabi.data.graph import Graph
 from grabi.data.hashing import digest, salt
+from grabi.data.profile import profile
 from grabi.data.readers import Input
-from grabi.data.splits import core, hold_out
+from grabi.data.splits import choose_held, core, hold_out
 
 
 @dataclass
@@ -46,8 +47,12 @@ def load_dataset(
     train: Input | None = None,
     test: Input | None = None,
     stay: str | None = None,
+    mark_validation: bool = False,
 ) -> Dataset:
-    """`train` and `test` stand in for the paths in `data`. For `stay`, see `ingest.read`."""
+    """`train` and `test` stand in for the paths in `data`. For `stay`, see `ingest.read`.
+
+    With `mark_validation`, validation edges stay in the training graph, marked as `held`.
+    """
     if train is None:
         train = data.path or demo()
     log = read_log(train, data, world, stay)
@@ -63,7 +68,10 @@ def load_dataset(
         ("test", data.test_share * (test is None)),
         ("validation", data.validation),
     ):
-        if share:
+        if share and name == "validation" and mark_validation:
+            graph, held = choose_held(graph, data.split, share, salt(seed, name))
+            graph.edges.held = held
+        elif share:
             graph, held_out[name] = hold_out(graph, data.split, share, salt(seed, name))
     require(graph.total_edges, "No edges are left to train on. Lower data.holdout.")
     graph.edges.times = None
@@ -73,6 +81,7 @@ def load_dataset(
     }
     sizes = {"users": len(graph.users.directory), "items": len(graph.items.directory)}
     counts = {f"{name}_edges": edges.total_edges for name, edges in held_out.items()}
+    facts |= profile(graph)
     return Dataset(graph, held_out, {**sizes, "edges": graph.total_edges, **counts, **facts})
 
 

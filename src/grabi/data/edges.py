@@ -24,6 +24,8 @@ class Edges:
     times: np.ndarray | None = None
     #: Where each edge was read, from 0 to 1 across the ranks' input. Kept only on request.
     origins: np.ndarray | None = None
+    #: Which edges are for validation, if they are to be cut together with the others.
+    held: np.ndarray | None = None
 
     def __len__(self) -> int:
         return len(self.users)

@@ -25,6 +25,13 @@ def core(graph: Graph, least: dict[str, int]) -> Graph:
 
 def hold_out(graph: Graph, rule: str, share: float, salt: np.uint64) -> tuple[Graph, Graph]:
     """The edges that remain, and those held out."""
+    graph, held = choose_held(graph, rule, share, salt)
+    held_out = graph.only(held)
+    return graph.only(~held), held_out
+
+
+def choose_held(graph: Graph, rule: str, share: float, salt: np.uint64) -> tuple[Graph, np.ndarray]:
+    """The graph, whose edges may have moved to other ranks, and which of them to hold out."""
     if rule == "last":
         graph = graph.send_to_owners()
         held = _last(graph, salt)
@@ -34,8 +41,7 @@ def hold_out(graph: Graph, rule: str, share: float, salt: np.uint64) -> tuple[Gr
         rule == "random" or graph.group.all_sum(held.sum()),
         f"data.split={rule} holds out nothing: there are too few edges or distinct times.",
     )
-    held_out = graph.only(held)
-    return graph.only(~held), held_out
+    return graph, held
 
 
 def _last(graph: Graph, salt: np.uint64) -> np.ndarray:

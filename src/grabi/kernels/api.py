@@ -109,6 +109,16 @@ class Backend(Protocol):
     def times(self, rows: Tensor, matrix: Tensor, out: Tensor | None = None) -> Tensor:
         """rows·matrix."""
 
+    def softmax_sums(
+        self, rows: Tensor, weights: Tensor, starts: np.ndarray, others: Tensor, sharpness: float
+    ) -> tuple[Tensor, Tensor, Tensor]:
+        """Attention within groups. The rows `starts[g]:starts[g + 1]` meet the table `others[g]`.
+
+        With p the softmax of sharpness·x·y over a row's table, it returns weight·Σ p·y for each
+        row, Σ weight·p·x for each of the others, and each row's log Σ exp(sharpness·x·y).
+        No vector is longer than 1, so no exponent can overflow.
+        """
+
 
 class FusedSolver(Protocol):
     def least_squares(

@@ -5,6 +5,7 @@ array's type (see `as_rows`), so each width compiles once and is cached.
 """
 
 import functools
+import math
 from collections.abc import Sequence
 from typing import Any
 
@@ -21,6 +22,7 @@ F32, I32 = ir.FloatType(), ir.IntType(32)
 _FEATURES = "" if numba.config.CPU_NAME else llvmlite.binding.get_host_cpu_features().flatten()
 REGISTER_LANES = 16 if "+avx512f" in _FEATURES else 8
 SLOTS = 16
+_EXP2_SERIES = [math.log(2) ** n / math.factorial(n) for n in range(7)]
 
 
 def as_rows(matrix: np.ndarray) -> np.ndarray:
@@ -216,6 +218,26 @@ def clamp(_: Any, x: Any, floor: Any) -> Any:
 def multiply(_: Any, x: Any, y: Any) -> Any:
     """Lane by lane."""
     return x(x, y), lambda context, builder, signature, args: builder.fmul(*args, flags=FAST)
+
+
+@intrinsic
+def exp2(_: Any, x: Any) -> Any:
+    """2^x in each lane, to float32's precision, for |x| below 126."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        def everywhere(number: float) -> Any:
+            return x.vector([number] * x.lanes)
+
+        whole = call(builder, f"llvm.rint.v{x.lanes}f32", x.vector, args[0])
+        rest, power = builder.fsub(args[0], whole), everywhere(_EXP2_SERIES[-1])
+        for term in _EXP2_SERIES[-2::-1]:
+            product = builder.fmul(power, rest, flags=("contract",))
+            power = builder.fadd(product, everywhere(term), flags=("contract",))
+        integers = ir.VectorType(I32, x.lanes)
+        exponent = builder.shl(builder.fptosi(whole, integers), integers([23] * x.lanes))
+        return builder.bitcast(builder.add(builder.bitcast(power, integers), exponent), x.vector)
+
+    return x(x), emit
 
 
 @intrinsic

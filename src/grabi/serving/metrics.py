@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -9,7 +10,7 @@ import numpy as np
 from grabi.base.errors import GrabiError, require
 from grabi.base.notices import notify
 from grabi.data.directory import UNKNOWN
-from grabi.data.edges import SIDES
+from grabi.data.edges import SIDES, Edges
 from grabi.data.graph import Graph
 from grabi.kernels.api import Scorer
 from grabi.native import arrays
@@ -19,12 +20,15 @@ from grabi.serving.seen import Lists
 from grabi.serving.server import Server
 
 DEFAULT_K = 20
+_UNASKED_SCORES = 1 << 30  # user–item pairs to score for a ranking that was not asked for
+_LEAST_USERS = 1000
 
 
 class Evaluation:
     """Held-out edges, matched once to the ids of `known`. A user's edges are all at its owner.
 
-    A model of ratings is measured by its errors, and by its ranking only if `k` is given.
+    A model of ratings is validated by its errors, and by its ranking only if `k` is given. Its
+    test always ranks too, because small errors say nothing of its lists.
     """
 
     def __init__(
@@ -67,8 +71,36 @@ class Evaluation:
                 "Most test edges have an unknown id. Check data.user and data.item.",
                 warning=True,
             )
+        metrics = self.metrics(model)
         baseline = self._measure(model, lambda: biases_only(model), lambda: popularity(model))
-        return {"metrics": self.metrics(model), "baseline": baseline, "test": counts}
+        if "rmse" in metrics and not self.k and self.world.all_sum(len(self._liked)):
+            share = max(_LEAST_USERS, _UNASKED_SCORES // len(model.items.directory)) / len(
+                self.graph.users.directory
+            )
+            metrics |= self._ranking(model, DEFAULT_K, share)
+            baseline |= self._ranking(popularity(model), DEFAULT_K, share)
+            counts["ranked_share"] = min(share, 1.0)
+        self._warn_if_popularity_wins(model, metrics, baseline)
+        return {"metrics": metrics, "baseline": baseline, "test": counts}
+
+    def _warn_if_popularity_wins(
+        self, model: TrainedModel, metrics: dict[str, float], baseline: dict[str, float]
+    ) -> None:
+        name = f"ndcg@{self.k or DEFAULT_K}"
+        if name in metrics and baseline[name] > metrics[name]:
+            remedy = "For better lists, try `grabi tune`."
+            if model.algo.task == "ratings":
+                remedy = "It fits ratings, not what users pick. For lists use algo=softmax."
+            notify(
+                self.world,
+                f"The most popular items make better lists than this model: {name} is "
+                f"{baseline[name]:.4f} against {metrics[name]:.4f}. {remedy}",
+                warning=True,
+            )
+
+    @cached_property
+    def _liked(self) -> Edges:
+        return self.edges if self.edges.values is None else self.edges[self.edges.values > 0]
 
     def _measure(
         self,
@@ -93,13 +125,18 @@ class Evaluation:
         count = self.graph.total_edges
         return {"rmse": math.sqrt(squared / count), "mae": absolute.item() / count}
 
-    def _ranking(self, model: TrainedModel, k: int) -> dict[str, float]:
-        """Means over the users who like some held-out item. An unseen item counts as missed."""
-        liked = self.edges if self.edges.values is None else self.edges[self.edges.values > 0]
+    def _ranking(self, model: TrainedModel, k: int, share: float = 1) -> dict[str, float]:
+        """Means over a `share` of the users who like some held-out item.
+
+        An item that training never saw counts as missed.
+        """
+        liked = self._liked
         items = self.items[liked.items]
         starts = arrays.offsets(liked.users, len(self.users))
         wanted = Lists(starts, items[np.lexsort((items, liked.users))])
         users = np.flatnonzero(np.diff(starts))
+        sampled = users[self.graph.users.numbers[users] < share * len(self.graph.users.directory)]
+        users = sampled if self.world.all_sum(len(sampled)) else users  # numbers are in hash order
         count = self.world.all_sum(len(users))
         require(count, "The held-out edges have no positive value to rank.")
 

@@ -17,6 +17,7 @@ from grabi.serving.model import TrainedModel
 from grabi.serving.seen import Lists
 
 BLOCK_NUMBERS = 1 << 24
+SAMPLED_ITEMS = 4096
 
 
 class Askers(NamedTuple):
@@ -69,6 +70,12 @@ class Server:
         vectors = self.model.items.vectors
         with threads.one_blas_thread():
             return self.model.world.all_sum(vectors.T @ vectors).astype(np.float32)
+
+    @once
+    def item_sample(self) -> np.ndarray:
+        """The vectors of some items, the same on every rank. The first numbers are a random few."""
+        numbers = np.arange(min(SAMPLED_ITEMS, len(self.model.items.directory)), dtype=np.int32)
+        return self.model.items.fetch(numbers, "vector")[0].astype(np.float32)
 
 
 @dataclass(eq=False)

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from grabi.kernels.api import Cost, settled
 from grabi.kernels.composed import solve_in_eigenbasis
-from grabi.kernels.cpu import conjugate, descent, passes
+from grabi.kernels.cpu import attention, conjugate, descent, passes
 from grabi.kernels.cpu.runs import equal_runs, most_runs
 from grabi.kernels.cpu.scorer import CpuScorer
 from grabi.kernels.reference.backend import ReferenceBackend
@@ -114,6 +114,15 @@ class CpuBackend(ReferenceBackend):
             lambda span: np.matmul(a[span], b, out=c[span]), _dense_spans(rows, matrix.shape[1])
         )
         return out
+
+    def softmax_sums(
+        self, rows: Tensor, weights: Tensor, starts: np.ndarray, others: Tensor, sharpness: float
+    ) -> tuple[Tensor, Tensor, Tensor]:
+        tables = rows.numpy(), weights.numpy(), starts, others.numpy()
+        row_sums, other_sums, logs = map(
+            torch.from_numpy, attention.softmax_sums(*tables, sharpness)
+        )
+        return row_sums, other_sums, logs
 
     def residuals(
         self,

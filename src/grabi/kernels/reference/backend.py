@@ -2,8 +2,10 @@
 
 import functools
 from collections.abc import Callable, Iterator, Sequence
+from itertools import pairwise
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -109,6 +111,20 @@ class ReferenceBackend:
 
     def times(self, rows: Tensor, matrix: Tensor, out: Tensor | None = None) -> Tensor:
         return torch.mm(rows, matrix, out=out)
+
+    def softmax_sums(
+        self, rows: Tensor, weights: Tensor, starts: np.ndarray, others: Tensor, sharpness: float
+    ) -> tuple[Tensor, Tensor, Tensor]:
+        row_sums, other_sums = torch.empty_like(rows), torch.zeros_like(others)
+        logs, size = torch.empty_like(weights), max(1, BLOCK_NUMBERS // others.shape[1])
+        for y, sums, (start, stop) in zip(others, other_sums, pairwise(starts), strict=True):
+            for block in (slice(n, min(n + size, stop)) for n in range(start, stop, size)):
+                scores = sharpness * rows[block] @ y.T
+                logs[block] = scores.logsumexp(1)
+                shares = (scores - logs[block, None]).exp_() * weights[block, None]
+                row_sums[block] = shares @ y
+                sums += shares.T @ rows[block]
+        return row_sums, other_sums, logs
 
 
 def segment_sum(numbers: Tensor, starts: Tensor) -> Tensor:

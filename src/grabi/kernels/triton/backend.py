@@ -3,15 +3,17 @@
 import functools
 from collections.abc import Iterator
 
+import numpy as np
 import torch
+import triton
 from torch import Tensor
 
 from grabi.kernels.api import Cost, settled
 from grabi.kernels.composed import solve_in_eigenbasis
 from grabi.kernels.reference.backend import ReferenceBackend
-from grabi.kernels.triton import conjugate, descent, passes
+from grabi.kernels.triton import attention, conjugate, descent, passes
 from grabi.kernels.triton.conjugate import HubState, Penalties
-from grabi.kernels.triton.launch import interpreted, over_rows
+from grabi.kernels.triton.launch import interpreted, launch, over_rows
 from grabi.kernels.triton.passes import Sums
 from grabi.kernels.triton.schedule import INTERPRETED, Pieces, Schedule, Tuning
 from grabi.kernels.triton.scorer import TritonScorer
@@ -74,6 +76,23 @@ class TritonBackend(ReferenceBackend):
         out = Sums(vectors if summed else None, errors, costs)
         self._sum_rows(adjacency, rows, Edges.of(adjacency, terms, others), out)
         return Residuals(Factors(vectors, errors), costs)
+
+    def softmax_sums(
+        self, rows: Tensor, weights: Tensor, starts: np.ndarray, others: Tensor, sharpness: float
+    ) -> tuple[Tensor, Tensor, Tensor]:
+        (groups, count, dim), logs = others.shape, torch.empty_like(weights)
+        row_sums, other_sums = torch.empty_like(rows), torch.empty_like(others)
+        bounds = torch.from_numpy(starts).to(self.device, non_blocking=True)
+        inputs = rows, weights, bounds, others, count, float(sharpness), logs
+        width, tile = min(max(16, triton.next_power_of_2(dim)), 64), 64
+        shape = {"MINE": tile, "THEIRS": 32, "D": dim, "WIDTH": width, "num_stages": 1}
+        for function, length, out in (
+            (attention.sum_for_rows, int(np.diff(starts).max()), row_sums),
+            (attention.sum_for_others, count, other_sums),
+        ):
+            programs = triton.cdiv(length, tile), groups, triton.cdiv(dim, width)
+            launch(function, programs, *inputs, out, **shape)
+        return row_sums, other_sums, logs
 
     def least_squares(
         self,

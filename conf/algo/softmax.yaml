@@ -1,0 +1,3 @@
+# Ranking by sampled softmax.
+defaults:
+  - /options/algo_softmax@_here_

@@ -1,0 +1,55 @@
+"""What `algo=auto` knows of a graph beside its size: its popular items, and its kind of values."""
+
+from typing import Any
+
+import numpy as np
+
+from grabi.data.graph import Graph
+
+_SAMPLE = 1 << 20  # edges
+_LONG_TAIL = 1.5  # a skewness that ratings do not reach, and that geometric counts pass
+
+
+def profile(graph: Graph) -> dict[str, Any]:
+    """Collective. `item_concentration` is mean(degree²) / mean(degree)², over the items."""
+    squares = graph.group.all_sum(np.square(graph.degree_table("items"), dtype=np.float64).sum())
+    concentration = squares * len(graph.items.directory) / graph.total_edges**2
+    return {"item_concentration": _rounded(concentration), **_values(graph)}
+
+
+def _rounded(number: float) -> float:
+    """So that the order of the ranks' sums cannot show."""
+    return float(f"{number:.4g}")
+
+
+def _values(graph: Graph) -> dict[str, Any]:
+    """`values` is `none`, `ratings` or `counts`.
+
+    Counts are never negative, have a long tail, and are mostly whole: the mean of repeats need
+    not be. A large graph is judged by the edges of a hashed sample of its users.
+    """
+    if graph.edges.values is None:
+        return {"values": "none"}
+    world, users = graph.group, graph.users
+    chosen = np.searchsorted(users.numbers, len(users.directory) * _SAMPLE / graph.total_edges)
+    values = graph.edges.values[: graph.starts("users")[chosen]].astype(np.float64)
+    count = world.all_sum(len(values))
+    mean = world.all_sum(values.sum()) / count
+    whole, negative, large, logs, squares, cubes = (
+        world.all_sum(
+            [
+                np.sum(measure)
+                for measure in (
+                    values % 1 == 0,
+                    values < 0,
+                    values > 2,
+                    np.log1p(abs(values)),
+                    (values - mean) ** 2,
+                    (values - mean) ** 3,
+                )
+            ]
+        )
+        / count
+    )
+    counts = whole >= 0.5 and large and not negative and cubes > _LONG_TAIL * squares**1.5
+    return {"values": "counts" if counts else "ratings", "mean_log_value": _rounded(logs)}

@@ -1,0 +1,1 @@
+"""Searching for the options that suit a log, on its validation edges."""

@@ -1,0 +1,59 @@
+"""How many trials and seconds a search has left, with the final training set aside."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, field
+
+from grabi.config.algorithms import Algorithm
+from grabi.trainer.tuning.trials import Trial
+
+_FINAL = 1.3  # the final training has more edges than a trial, and is tested and saved
+_SLACK = 0.05  # of the time, for starting up and for noise
+_COMPILING = 0.08  # of the time, up to 15 seconds, for kernels of a new width
+
+
+@dataclass
+class Budget:
+    """Time is read from the trials alone, so that all ranks and any replay decide alike."""
+
+    most_trials: float
+    most_seconds: float
+    #: Seconds of training as the planner predicts them. Only their ratios are relied on.
+    predict: Callable[[Algorithm], float]
+    trials: list[Trial] = field(default_factory=list)
+
+    @property
+    def spent(self) -> float:
+        """The share of the trials or of the time that has gone, whichever is larger."""
+        return max(len(self.trials) / self.most_trials, self._clock / self.most_seconds)
+
+    def seconds_of(self, algo: Algorithm) -> float:
+        """From the trial of this algorithm that is nearest in size, or else from any."""
+        done = [trial for trial in self.trials if trial.final is not None]
+        alike = [trial for trial in done if trial.algo.name == algo.name] or done
+        if not alike:
+            return 0.0
+        wanted = self.predict(algo)
+        ratios = [wanted / self.predict(trial.algo) for trial in alike]
+        # Of equally near ones the latest, because the first may have compiled kernels.
+        ratio, trial = min(
+            zip(reversed(ratios), reversed(alike), strict=True),
+            key=lambda pair: abs(math.log(pair[0])),
+        )
+        return ratio * trial.seconds
+
+    def deadline(self, algo: Algorithm, best: Algorithm | None) -> float:
+        """When a trial must end, so that there is time to train it or `best` for good."""
+        final = max(self.seconds_of(one) for one in (algo, best or algo))
+        return (1 - _SLACK) * self.most_seconds - _FINAL * final
+
+    def affords(self, algo: Algorithm, best: Algorithm | None) -> bool:
+        if len(self.trials) >= self.most_trials:
+            return False
+        new = all((t.algo.name, t.algo.dim) != (algo.name, algo.dim) for t in self.trials)
+        compiling = min(15, _COMPILING * self.most_seconds) if new else 0
+        return self._clock + compiling + self.seconds_of(algo) <= self.deadline(algo, best)
+
+    @property
+    def _clock(self) -> float:
+        return self.trials[-1].clock if self.trials else 0.0

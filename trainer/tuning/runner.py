@@ -1,0 +1,133 @@
+"""Runs the trials that a search asks for, within its budget."""
+
+import math
+import time
+from collections.abc import Callable
+from dataclasses import asdict, replace
+from typing import Any
+
+from grabi.base.errors import GrabiError
+from grabi.base.notices import notify
+from grabi.config.algorithms import Algorithm
+from grabi.config.jobs import Tune
+from grabi.config.parts import Fitting
+from grabi.partition.planner.cost import rough_price
+from grabi.partition.planner.machine import Machine
+from grabi.storage.files import Location
+from grabi.trainer.algorithms.workloads import workload
+from grabi.trainer.run.fit import fit
+from grabi.trainer.run.preparation import Prepared
+from grabi.trainer.tuning.budget import Budget
+from grabi.trainer.tuning.search import Search
+from grabi.trainer.tuning.trials import Journal, Trial
+
+_EARLY = 0.4  # of a trial's epochs, after which it may be given up
+#: Without a budget: so many trials, or the time of so many default trainings, within bounds.
+_USUAL_TRIALS, _USUAL_TRAININGS, _USUAL_MINUTES = 40, 40, (2, 30)
+
+
+class Runner:
+    """Runs a search's trials, or takes their results from its journal."""
+
+    def __init__(
+        self, job: Tune, prepared: Prepared, out: Location | None, start: float, first: Algorithm
+    ) -> None:
+        self.job, self.prepared, self.world = job, prepared, prepared.dataset.train.group
+        self.fitting = Fitting(seed=job.seed, k=job.tune.k)
+        decisive = ("algo", "seed", "dtype", "tune.metric", "tune.keep", "tune.most_dim")
+        search = {k: v for k, v in job.as_keys().items() if {k, k.split(".")[0]} & {*decisive}}
+        search |= {f"the {name} edges": n for name, n in prepared.dataset.digests().items()}
+        self.journal = Journal(out, search, job.overwrite, self.world)
+        self.start = start - (self.journal.earlier[-1].clock if self.journal.earlier else 0)
+        self.budget = self._budget(first)
+        facts = prepared.dataset.facts
+        self.search = Search(
+            self._attempt,
+            self.budget,
+            fixed=job.fixed_options,
+            most_dim=job.tune.most_dim
+            if job.algo.name != "svd"
+            else min(job.tune.most_dim, facts["users"], facts["items"]),
+            has_values=facts["values"] != "none",
+            lower_is_better=job.tune.k is None,
+            seed=job.seed,
+        )
+
+    def _budget(self, first: Algorithm) -> Budget:
+        job, facts, ranks = self.job, self.prepared.dataset.facts, self.world.size
+        machine = Machine.assumed(job.network)
+        machine = replace(machine, threads=self.world.from_rank0(machine.threads))
+
+        def predict(algo: Algorithm) -> float:
+            work = workload(algo, facts["users"], facts["items"])
+            return algo.epochs * rough_price(work, facts, ranks, machine, job.itemsize).seconds
+
+        trials, minutes = job.tune.trials, job.tune.minutes
+        if not (trials or minutes):
+            least, most = _USUAL_MINUTES
+            trials, usual = _USUAL_TRIALS, _USUAL_TRAININGS * predict(first) / 60
+            minutes = max(min(max(least, math.ceil(usual)), most), math.ceil(usual / 8))
+            notify(
+                self.world,
+                f"Tuning for up to {trials} trials or {minutes} minutes. "
+                "tune.trials and tune.minutes set another budget.",
+            )
+        return Budget(trials or math.inf, 60 * (minutes or math.inf), predict)
+
+    def _attempt(self, algo: Algorithm, gives_up: Callable[[float], bool]) -> Trial | None:
+        algo = type(algo)(**self.world.from_rank0(asdict(algo)))  # samplers round by the CPU
+        done, best = self.budget.trials, self.search.best.algo if self.search.best else None
+        if not self.budget.affords(algo, best):
+            return None
+        earlier = self.journal.earlier[len(done) : len(done) + 1]
+        if earlier and earlier[0].algo == algo:
+            done.append(earlier[0])
+            return done[-1]
+        done.append(self._run(algo, gives_up, self.budget.deadline(algo, best)))
+        self.journal.write(done)
+        notify(self.world, self._progress(done[-1]))
+        return done[-1]
+
+    def _run(self, algo: Algorithm, gives_up: Callable[[float], bool], deadline: float) -> Trial:
+        began, early_epoch, metric = (
+            self._clock(),
+            math.ceil(_EARLY * algo.epochs),
+            self.job.tune.metric,
+        )
+        trial, epochs = Trial(algo, None, None, 0, 0), []
+
+        def on_epoch(record: dict[str, Any], planned: int) -> bool:
+            epochs.append(record["seconds"])
+            measured = record.get("validation", {}).get(metric)
+            if record["epoch"] == early_epoch < planned:
+                trial.early = measured
+            # Until a trial has finished, nothing is set aside for the final training.
+            reserve = 0 if self.search.best else 1.3 * planned * min(epochs)
+            late = self._clock() + reserve > deadline
+            stop = record["epoch"] < planned and (
+                late or (measured is not None and gives_up(measured))
+            )
+            trial.final = None if stop else measured
+            return stop
+
+        try:
+            fit(self.prepared, algo, self.fitting, on_epoch, measured={early_epoch, algo.epochs})
+        except GrabiError as error:  # such as a run that diverged, which all ranks report alike
+            if type(error) is not GrabiError or not self.budget.trials:
+                raise
+            trial.final = None
+        trial.clock = self._clock()
+        trial.seconds = trial.clock - began
+        return trial
+
+    def _clock(self) -> float:
+        return self.world.from_rank0(time.perf_counter() - self.start)
+
+    def _progress(self, trial: Trial) -> str:
+        algo, best = trial.algo, self.search.best
+        options = " ".join(f"{name}={getattr(algo, name)}" for name in algo.changed())
+        result = "given up" if trial.final is None else f"{self.job.tune.metric} {trial.final:.4f}"
+        if trial is best:
+            result += ", the best so far,"
+        place = f"Trial {len(self.budget.trials)} ({self.budget.spent:.0%})"
+        return f"{place}: {result} in {trial.seconds:.1f} s by {algo.name} {options}".rstrip()

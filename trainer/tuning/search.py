@@ -1,0 +1,142 @@
+"""The order of a search: the defaults, and then rounds of exploring shapes and growing sizes."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from statistics import median
+from typing import Any
+
+import optuna
+
+from grabi.config.algorithms import Algorithm
+from grabi.trainer.tuning import spaces
+from grabi.trainer.tuning.budget import Budget
+from grabi.trainer.tuning.trials import Trial
+
+_ROUND = 14  # the most trials in a round of exploring
+_NARROWING = 0.5  # of the neighbourhood, in all rounds but the first
+_GAIN = 1e-3  # the relative gain for which a size doubles again
+
+#: Runs a trial, unless the budget forbids it. The function that it is handed hears the early
+#: metric, and says whether to give up.
+Attempt = Callable[[Algorithm, Callable[[float], bool]], Trial | None]
+
+
+@dataclass
+class Search:
+    """Every rank runs it, and takes the same turns because its trials have the same results."""
+
+    attempt: Attempt
+    budget: Budget
+    fixed: set[str]
+    most_dim: int
+    has_values: bool
+    lower_is_better: bool
+    seed: int
+
+    @property
+    def best(self) -> Trial | None:
+        return max(self._finished(), key=self._worth, default=None)
+
+    def run(self, starts: list[Algorithm]) -> None:
+        for algo in starts:
+            self.attempt(algo, lambda _: False)
+        reach, tried = 1.0, 0
+        while self.best and tried < len(self.budget.trials):
+            tried = len(self.budget.trials)
+            self._explore(reach, until=(1 + self.budget.spent) / 2)
+            self._grow()
+            reach = _NARROWING
+
+    def _explore(self, reach: float, until: float) -> None:
+        """The leading algorithm gets two trials in three, and a close rival the third."""
+        leaders = self._leaders()
+        studies = [self._study(trial.algo, reach) for trial in leaders]
+        for turn in range(_ROUND):
+            place = min(turn % 3 // 2, len(leaders) - 1)
+            (study, space), centre = studies[place], leaders[place].algo
+            if not space or (turn and self.budget.spent >= until):
+                return
+            asked = study.ask(space)
+            algo = replace(centre, **{name: _rounded(v) for name, v in asked.params.items()})
+            trial = self.attempt(algo, self._pruner(algo))
+            if trial is None:
+                return
+            study.tell(asked, self._standing(trial))
+
+    def _grow(self) -> None:
+        for name in (name for name in spaces.SIZES if name not in self.fixed):
+            gained = True
+            while gained and (before := self.best):
+                gained, tried = False, [trial.algo for trial in self.budget.trials]
+                for value in spaces.larger(before.algo, name, self.most_dim):
+                    algo = replace(before.algo, **{name: value})
+                    if algo not in tried and self.attempt(algo, lambda _: False) is self.best:
+                        margin = _GAIN * abs(self._worth(before))
+                        gained = self._worth(self.budget.trials[-1]) > self._worth(before) + margin
+                        break
+
+    def _leaders(self) -> list[Trial]:
+        """The best trial, and that of the next algorithm if tuning might close the gap."""
+        first, *rest = sorted(self._finished(), key=self._worth, reverse=True)
+        close = self._worth(first) - (0.005 if self.lower_is_better else 0.04) * abs(
+            self._worth(first)
+        )
+        rivals = [t for t in rest if t.algo.name != first.algo.name and self._worth(t) > close]
+        return [first, *rivals[:1]]
+
+    def _study(self, centre: Algorithm, reach: float) -> tuple[optuna.Study, dict]:
+        """A study of the shapes near `centre`, which knows the trials that were made there."""
+        space = spaces.shapes(centre, reach, self.has_values)
+        space = {name: kind for name, kind in space.items() if name not in self.fixed}
+        seed = (self.seed + 1009 * len(self.budget.trials)) % 2**32
+        sampler = optuna.samplers.GPSampler(seed=seed, n_startup_trials=4)
+        study = optuna.create_study(direction="maximize", sampler=sampler)
+        for trial in self._alike(centre):
+            params = {name: trial.algo.value_of(name) for name in space}
+            if all(_contains(space[name], value) for name, value in params.items()):
+                standing = self._standing(trial)
+                study.add_trial(
+                    optuna.create_trial(params=params, distributions=space, value=standing)
+                )
+        return study, space
+
+    def _pruner(self, algo: Algorithm) -> Callable[[float], bool]:
+        """Give up on a trial that is behind most of those that finished at its size."""
+        sign = -1 if self.lower_is_better else 1
+        alike = self._alike(algo)
+        others = [sign * t.early for t in alike if t.early is not None and t.final is not None]
+        return lambda early: len(others) >= 2 and sign * early < median(others)
+
+    def _standing(self, trial: Trial) -> float:
+        """What a trial reached, or would have if it had gained as much as the others did."""
+        if trial.final is not None:
+            return self._worth(trial)
+        done = [t for t in self._alike(trial.algo) if t.final is not None]
+        gains = [t.final - t.early for t in done if t.final is not None and t.early is not None]
+        if trial.early is None or not gains:
+            return min(map(self._worth, done or self._finished()))
+        return (-1 if self.lower_is_better else 1) * (trial.early + median(gains))
+
+    def _worth(self, trial: Trial) -> float:
+        assert trial.final is not None
+        return -trial.final if self.lower_is_better else trial.final
+
+    def _finished(self) -> list[Trial]:
+        return [trial for trial in self.budget.trials if trial.final is not None]
+
+    def _alike(self, algo: Algorithm) -> list[Trial]:
+        """The trials of the same algorithm and sizes."""
+
+        def sizes(one: Algorithm) -> list:
+            return [getattr(one, name, None) for name in ("name", *spaces.SIZES)]
+
+        return [trial for trial in self.budget.trials if sizes(trial.algo) == sizes(algo)]
+
+
+def _contains(kind: Any, value: float | str) -> bool:
+    return isinstance(value, str) or kind.low <= value <= kind.high
+
+
+def _rounded(value: Any) -> Any:
+    """Three digits are as good as more, and make a command that people can read."""
+    return value if isinstance(value, str) else float(f"{value:.3g}")

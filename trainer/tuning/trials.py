@@ -1,0 +1,70 @@
+"""A search's trials, and the journal from which a killed search goes on."""
+
+from dataclasses import asdict, dataclass, replace
+from typing import Any
+
+from grabi.base.errors import require
+from grabi.base.notices import notify
+from grabi.comm import Group
+from grabi.config.algorithms import ALGORITHMS, Algorithm
+from grabi.storage.files import Location
+
+JOURNAL = ".tuning.json"
+
+
+@dataclass
+class Trial:
+    algo: Algorithm
+    #: The validation metric part of the way through, and at the end if the trial got there.
+    early: float | None
+    final: float | None
+    seconds: float
+    #: How much of the time budget had been spent when it ended.
+    clock: float
+
+    def record(self) -> dict[str, Any]:
+        return asdict(self) | {"algo": {"name": self.algo.name, **asdict(self.algo)}}
+
+    @classmethod
+    def of(cls, record: dict[str, Any]) -> "Trial":
+        options = dict(record["algo"])
+        return replace(cls(**record), algo=ALGORITHMS[options.pop("name")](**options))
+
+
+class Journal:
+    """Finished trials, kept in `out` until the model is. All methods are collective.
+
+    The search is a function of its trials' results, so replaying them restores all its state.
+    """
+
+    def __init__(
+        self, out: Location | None, search: dict[str, Any], overwrite: bool, world: Group
+    ) -> None:
+        """`search` is all that decides the trials' results."""
+        self.file, self.search, self.world = out and out / JOURNAL, search, world
+        with world.sharing_errors():
+            found = (
+                self.file.read_json()
+                if world.rank == 0 and self.file and self.file.exists()
+                else None
+            )
+        found = world.from_rank0(found) or {"search": search, "trials": []}
+        changed = [key for key in search if search[key] != found["search"].get(key)]
+        require(
+            not changed or overwrite,
+            f"{out} holds an unfinished search, but {changed[0] if changed else ''} has changed. "
+            "Restore that to resume, or pass overwrite=true to start again.",
+        )
+        self.earlier = [] if changed else [Trial.of(record) for record in found["trials"]]
+        if self.earlier:
+            notify(world, f"Resuming the search after trial {len(self.earlier)}.")
+
+    def write(self, trials: list[Trial]) -> None:
+        with self.world.sharing_errors():
+            if self.file and self.world.rank == 0:
+                records = [trial.record() for trial in trials]
+                self.file.write_json({"search": self.search, "trials": records})
+
+    def remove(self) -> None:
+        if self.file and self.world.rank == 0:
+            self.file.remove()

@@ -1,0 +1,133 @@
+"""A whole tuning job: read and cut once, search, and train the winner on all training edges."""
+
+import contextlib
+import shlex
+import time
+import warnings
+from collections.abc import Iterator
+from dataclasses import fields, replace
+from typing import Any
+
+import optuna
+
+from grabi.base.errors import require
+from grabi.base.notices import notify
+from grabi.base.text import public
+from grabi.config.algorithms import ALS, IALS, SGD, Algorithm, Auto, Softmax
+from grabi.config.jobs import Train, Tune
+from grabi.config.keys import names_of
+from grabi.config.options import Options
+from grabi.serving.metrics import DEFAULT_K
+from grabi.serving.model import TrainedModel
+from grabi.trainer.run.fit import OnEpoch
+from grabi.trainer.run.pipeline import opened
+from grabi.trainer.run.preparation import Preparer
+from grabi.trainer.tuning.runner import Runner
+
+
+def tune(job: Tune, preparer: Preparer, on_epoch: OnEpoch | None = None) -> TrainedModel:
+    start, world = time.perf_counter(), preparer.world
+    with opened(_training(job, _starts(job, None)[0]), preparer.world) as run:
+        prepared = replace(preparer, marks_validation=True).prepare(
+            replace(run.job, data=job.data), run.devices, run.clock
+        )
+        starts = _starts(job, prepared.dataset.facts)
+        with run.clock("tune"), _quiet_optuna():
+            runner = Runner(
+                job, prepared.without_validation(job.seed), run.location, start, starts[0]
+            )
+            runner.search.run(starts)
+        best, records = runner.search.best, [trial.record() for trial in runner.budget.trials]
+        if best is None:
+            notify(world, "No trial fitted in the budget, so the defaults win.", warning=True)
+        run.job = _training(job, best.algo if best else starts[0])
+        tuning = {
+            "metric": job.tune.metric,
+            "trials": [_reported(number, record) for number, record in enumerate(records, 1)],
+            "winner": runner.budget.trials.index(best) + 1 if best else None,
+            "command": _command(run.job),
+        }
+        run.look_back()
+        journal = runner.journal
+        del runner  # and its grid with it
+        prepared = preparer.repriced(prepared, run.job, run.devices, run.clock)
+        model = run.train(prepared, on_epoch, more={"tuning": tuning})
+        journal.remove()
+    return model
+
+
+@contextlib.contextmanager
+def _quiet_optuna() -> Iterator[None]:
+    before = optuna.logging.get_verbosity()
+    optuna.logging.set_verbosity(optuna.logging.ERROR)
+    try:
+        with warnings.catch_warnings(
+            action="ignore", category=optuna.exceptions.ExperimentalWarning
+        ):
+            yield
+    finally:
+        optuna.logging.set_verbosity(before)
+
+
+def _starts(job: Tune, facts: dict[str, Any] | None) -> list[Algorithm]:
+    """Each algorithm's defaults, adapted to `facts` once there are any, and the user's options."""
+    of_ratings = job.tune.k is None
+    if not isinstance(job.algo, Auto):
+        require(
+            job.algo.task == "ratings" or not of_ratings,
+            f"tune.metric={job.tune.metric} needs a model of ratings, and {job.algo.name} is none.",
+        )
+        return [job.algo]
+    require(
+        not (of_ratings and facts and facts["values"] == "none"),
+        f"tune.metric={job.tune.metric} needs ratings, and the data has no values.",
+    )
+    lead = (
+        [ALS(), SGD()]
+        if of_ratings
+        else [Softmax(), IALS.suited_to(facts, 64) if facts else IALS()]
+    )
+    given = {name: getattr(job.algo, name) for name in job.fixed_options}
+    lead = [replace(algo, dim=min(algo.dim, job.tune.most_dim)) for algo in lead]
+    return [replace(algo, **given) for algo in lead if given.keys() <= {*names_of(algo)}]
+
+
+def _training(job: Tune, algo: Algorithm) -> Train:
+    """The job that trains `algo` on the training and the validation edges."""
+    keys = {spec.name: getattr(job, spec.name) for spec in fields(Train)}
+    data = replace(job.data, validation=None)
+    if not (data.test_share or data.shards):
+        data = replace(data, split="random")  # there is nothing left to split off
+    k = job.k or (None if job.tune.k == DEFAULT_K else job.tune.k)
+    # Only some algorithms can make vertices whole, and one cut must serve all.
+    whole = "off" if job.whole == "auto" and isinstance(job.algo, Auto) else job.whole
+    keys.update(algo=algo, data=data, k=k, whole=whole)
+    return Train(**keys)
+
+
+def _command(job: Train) -> str:
+    """The keys that decide the model and its metrics. The layout's do not."""
+
+    def changed(options: Options) -> list[str]:
+        values = ((name, getattr(options, name)) for name in options.changed())
+        return [f"{options.prefix}{name}={_spelled(value)}" for name, value in values]
+
+    top = [key for key in changed(job) if key.partition("=")[0] in ("seed", "dtype", "k")]
+    keys = [*changed(job.data), f"algo={job.algo.name}", *changed(job.algo), *top]
+    return shlex.join(["grabi", "train", *keys])
+
+
+def _spelled(value: Any) -> str:
+    return str(value).lower() if isinstance(value, bool) else public(str(value))
+
+
+def _reported(number: int, record: dict[str, Any]) -> dict[str, Any]:
+    """A trial as summary.json lists it. One that was given up has only its early metric."""
+    finished = record["final"] is not None
+    return {
+        "trial": number,
+        "options": record["algo"],
+        "validation": record["final"] if finished else record["early"],
+        "finished": finished,
+        "seconds": record["seconds"],
+    }
