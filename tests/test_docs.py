@@ -50,6 +50,7 @@ def run_examples(page):
 def in_a_folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(sys, "argv", ["grabi"])
+    monkeypatch.setattr("grabi.trainer.tuning.runner._USUAL_TRIALS", 2)
     ratings(200, 80).to_pandas().to_csv("ratings.csv", index=False)
     Path("titles.csv").write_text("item,title\n5,Five\n")
 

@@ -15,10 +15,7 @@ def planted_values(users: np.ndarray, items: np.ndarray, seed: int = 0) -> np.nd
     for start in range(0, len(values), 1 << 18):
         block = slice(start, start + (1 << 18))
         u, v = (ends[block].astype(np.uint64) for ends in (users, items))
-        x, y = (
-            _standard(keys, salt(seed, f"planted {side}"), PLANTED_RANK)
-            for side, keys in (("users", u), ("items", v))
-        )
+        x, y = _tastes(u, v, seed)
         noise = _standard(u << np.uint64(32) ^ v, salt(seed, "noise"), 4).sum(1) / 2
         values[block] = 3.5 + np.einsum("ed,ed->e", x, y) / PLANTED_RANK**0.5 + NOISE * noise
     return values
@@ -49,10 +46,23 @@ def log_normal(
 
 
 def demo() -> pa.Table:
-    """Ratings in whole stars, for a first run."""
-    table = log_normal(3000, 1000, 200_000, sigmas=(0.7, 1))
-    stars = table["rating"].to_numpy().round().clip(1, 5)
-    return table.set_column(2, "rating", pa.array(stars))
+    """Ratings in whole stars, for a first run. Users pick what is popular, and what they like."""
+    random, users, items, edges = np.random.default_rng(0), 3000, 1000, 200_000
+    x, y = _tastes(np.arange(users, dtype=np.uint64), np.arange(items, dtype=np.uint64), seed=0)
+    appeal = np.einsum("ud,id->ui", x, y) / PLANTED_RANK**0.5 + random.gumbel(size=(users, items))
+    appeal += random.normal(0, 0.7, (users, 1)) + random.normal(0, 1, items)
+    picked = np.flatnonzero(appeal >= np.partition(appeal.ravel(), -edges)[-edges])
+    u, v = (end.astype(np.int32) for end in np.divmod(random.permutation(picked), items))
+    return pa.table(
+        {"user": u, "item": v, "rating": (planted_values(u, v) - 0.5).round().clip(1, 5)}
+    )
+
+
+def _tastes(users: np.ndarray, items: np.ndarray, seed: int) -> list[np.ndarray]:
+    return [
+        _standard(keys, salt(seed, f"planted {side}"), PLANTED_RANK)
+        for side, keys in (("users", users), ("items", items))
+    ]
 
 
 def _standard(keys: np.ndarray, salt: np.uint64, columns: int) -> np.ndarray:
