@@ -2,7 +2,6 @@
 
 import json
 import shlex
-import signal
 import sys
 
 import numpy as np
@@ -83,7 +82,7 @@ def test_a_killed_search_resumes(tmp_path, monkeypatch):
     def fit_until_killed(*arguments, **options):
         fits.append(1)
         if len(fits) == 5:
-            signal.raise_signal(signal.SIGINT)
+            raise KeyboardInterrupt
         return fit(*arguments, **options)
 
     monkeypatch.setattr(runner, "fit", fit_until_killed)

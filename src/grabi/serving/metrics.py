@@ -79,7 +79,7 @@ class Evaluation:
             )
             metrics |= self._ranking(model, DEFAULT_K, share)
             baseline |= self._ranking(popularity(model), DEFAULT_K, share)
-            counts["ranked_share"] = min(share, 1.0)
+            counts |= {"ranked_share": share} if share < 1 else {}
         self._warn_if_popularity_wins(model, metrics, baseline)
         return {"metrics": metrics, "baseline": baseline, "test": counts}
 
