@@ -9,23 +9,21 @@ from grabi.data import ids
 from grabi.data.dataset import Dataset
 from grabi.data.directory import Directory
 from grabi.data.edges import SIDES
-from grabi.data.graph import Graph
 from grabi.data.profile import profile
-from grabi.data.stored import EdgeRows, read_edges, write_edges
+from grabi.data.stored import EdgeRows, read_edges, schema_of, write_edges
 from grabi.native import arrays
 from grabi.partition.layers import column_slices
 from grabi.partition.placement import Placement, Replicas
 from grabi.partition.shard import Shard
-from grabi.storage.files import Location
-from grabi.storage.folder import SHARDS, FolderReader, FolderWriter
+from grabi.storage.folder import FolderReader, FolderWriter
+from grabi.storage.manifest import SHARDS
 
 
 def save_shards(
-    location: Location, dataset: Dataset, placement: Placement, layout: dict[str, Any], dim: int
+    folder: FolderWriter, dataset: Dataset, placement: Placement, layout: dict[str, Any], dim: int
 ) -> None:
     """Any number of processes may write: each adds its own parts to every shard."""
     graph, layers = placement.graph, layout["layers"]
-    folder = FolderWriter(location, graph.group)
     pairs = EdgeRows(graph)
     _by_shard(folder, "edges", placement.assigned, placement.shards, pairs.row_bytes, pairs)
     for side, replicas in placement.replicas.items():
@@ -44,7 +42,9 @@ def save_shards(
         }
         for rank in range(layout["ranks"])
     ]
-    graphs = {name: _schema(edges) for name, edges in {"train": graph, **dataset.held_out}.items()}
+    graphs = {
+        name: schema_of(edges) for name, edges in {"train": graph, **dataset.held_out}.items()
+    }
     folder.finish(
         SHARDS, {"data": dataset.facts, "layout": layout, "graphs": graphs, "ranks": assignment}
     )
@@ -54,13 +54,12 @@ def load_shards(folder: FolderReader, layers: int) -> tuple[Dataset, Shard, dict
     """The ranks must number `layers` for each shard."""
     schemas, layout = dict(folder.manifest["graphs"]), folder.manifest["layout"]
     name = _name(folder.world.rank // layers)
-    graph = read_edges(folder, f"{name}/edges", **schemas.pop("train"), all_parts=True)
+    graph = read_edges(folder, f"{name}/edges", schemas.pop("train"), all_parts=True)
     masters = {
         side: _master_table(folder, f"{name}/{side}", graph.side(side).directory) for side in SIDES
     }
     held_out = {
-        name: read_edges(folder, name, **schema).send_to_owners()
-        for name, schema in schemas.items()
+        name: read_edges(folder, name, schema).send_to_owners() for name, schema in schemas.items()
     }
     shard = Shard(graph, layers, masters)
     train, facts = shard.distinct_edges(), folder.manifest["data"]
@@ -70,11 +69,6 @@ def load_shards(folder: FolderReader, layers: int) -> tuple[Dataset, Shard, dict
 
 def _name(shard: int) -> str:
     return f"shard-{shard:05}"
-
-
-def _schema(graph: Graph) -> dict[str, Any]:
-    id_types = [graph.side(side).directory.id_type for side in SIDES]
-    return {"has_values": graph.edges.values is not None, "id_types": id_types}
 
 
 def _by_shard(

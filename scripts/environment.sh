@@ -5,6 +5,10 @@ bin=$root/.venv/bin
 prepare() {
     local extra=${1:-} stamp=$root/.venv/installed-${1:-base}.toml
     cmp -s "$root/pyproject.toml" "$stamp" && return
+    [ -x "$bin/pip" ] || "${PYTHON:-python3}" -c '
+import sys
+if not (3, 11) <= sys.version_info < (3, 14):
+    sys.exit("grabi needs Python 3.11 to 3.13, not %d.%d. Name another in PYTHON." % sys.version_info[:2])'
     echo "Installing grabi and its dependencies into $root/.venv" >&2
     [ -x "$bin/pip" ] || "${PYTHON:-python3}" -m venv "$root/.venv"
     "$bin/pip" install --quiet torch==2.13.0 >&2

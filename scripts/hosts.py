@@ -53,7 +53,7 @@ class Cluster(contextlib.ExitStack):
                 str(self.disks),
                 *line,
             ]
-        settings = os.environ | {"GLOO_SOCKET_IFNAME": "eth0", "TORCH_CPP_LOG_LEVEL": "ERROR"}
+        settings = os.environ | {"TORCH_CPP_LOG_LEVEL": "ERROR"}
         return subprocess.Popen(
             ["ip", "netns", "exec", self.names[host], *line], env=settings, **options
         )

@@ -17,7 +17,7 @@ from grabi.comm import Group
 from grabi.config.data import Data
 from grabi.config.jobs import Partition, Train
 from grabi.config.keys import job_of
-from grabi.data.dataset import read_log
+from grabi.data.dataset import read_graph
 from grabi.data.stored import EdgeRows
 from grabi.trainer.run import pipeline, shards
 from grabi.trainer.run.preparation import Preparer
@@ -85,7 +85,8 @@ def stopped_on_rank(world, epoch, edges, keys):
 
 
 def rows_on_rank(world, source, keys):
-    graph = read_log(source, Data(**keys), world).graph
+    graph = read_graph(source, Data(**keys), world)
+    graph.edges.recents = None
     return [tuple(row.values()) for row in EdgeRows(graph)(slice(None)).to_pylist()]
 
 

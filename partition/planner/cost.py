@@ -28,6 +28,7 @@ def price(work: Workload, counts: Counts, layers: int, machine: Machine, itemsiz
     wired = width * (2 / itemsize if machine.half_wire else 1)
     ranks, across = shards * layers, 2 * (layers - 1) / layers
     gram_numbers = 2 * (ranks - 1) / ranks * (work.grams * work.dim + work.shared_rows) * work.dim
+    gram_numbers += (ranks - 1) / ranks * work.broadcast_bytes / itemsize
     numbers = np.full(shards, gram_numbers)  # sent by one rank
     seconds = gram_numbers * itemsize / machine.bytes_per_second
     steps, messages = 2 * work.gram_calls, 2 * work.gram_calls * (ranks - 1) * ranks

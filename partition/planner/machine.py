@@ -1,10 +1,7 @@
 """The cluster that a plan is for: given, measured or assumed."""
 
-import contextlib
-import os
 import time
 from dataclasses import dataclass, replace
-from pathlib import Path
 
 import numpy as np
 
@@ -13,6 +10,7 @@ from grabi.config.parts import Network
 from grabi.kernels import rates
 from grabi.kernels.api import Rates
 from grabi.native import threads
+from grabi.native.limits import host_memory, process_memory
 
 # Ranks on one host are not measured, so that one command always picks one layout.
 _ASSUMED_GBIT, _ASSUMED_LATENCY = 10.0, 2e-4
@@ -48,12 +46,11 @@ class Machine:
             gbit, latency = _measure(world)
             latency = latency if network.latency_ms is None else machine.latency
             machine = replace(machine, gbit=gbit, latency=latency)
-        sharing = world.on_host()[1] if ranks == world.size else 1
-        memory = memory_gb * 1e9 if memory_gb else machine.memory / sharing
+        memory = rank_memory(world, memory_gb, alone=ranks != world.size)
         return replace(
             machine,
             threads=min(world.all_gather(machine.threads)),
-            memory=min(world.all_gather(memory)),
+            memory=memory,
         )
 
     def on_gpus(self, memory: float = float("inf")) -> "Machine":
@@ -63,12 +60,10 @@ class Machine:
         )
 
 
-def host_memory() -> int:
-    memory = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
-    for name in ("memory.max", "memory/memory.limit_in_bytes"):
-        with contextlib.suppress(OSError, ValueError):  # no such cgroup, or no limit ("max")
-            memory = min(memory, int((Path("/sys/fs/cgroup") / name).read_text()))
-    return memory
+def rank_memory(world: Group, memory_gb: float | None, alone: bool = False) -> float:
+    """Collective. The bytes that every rank can count on, if need be `alone` on its host."""
+    share = host_memory() / (1 if alone else len(world.neighbours()))
+    return min(world.all_gather(memory_gb * 1e9 if memory_gb else min(share, process_memory())))
 
 
 def _measure(world: Group) -> tuple[float, float]:

@@ -31,6 +31,7 @@ class Workload:
     grams: int = 0  # D × D matrices summed over all ranks
     shared_rows: int = 0  # and single rows likewise
     gram_calls: int = 0  # how many sums those take
+    broadcast_bytes: int = 0  # from one rank to each other
     batches: int = 1
     #: Numbers beside a row when it is fetched; None if the algorithm cannot make vertices whole.
     fetched_numbers: int | None = None

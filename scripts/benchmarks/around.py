@@ -62,7 +62,7 @@ def recommending(split: Split, threads: int, rounds: int) -> None:
 
     def ours() -> tuple[float, object]:
         tables = trained._trained
-        fresh = grabi.Model(replace(tables, seen=Seen(tables.pairs.graph, False)), threads)
+        fresh = grabi.Model(replace(tables, seen=Seen(tables.pairs.graph, tables.algo)), threads)
         return timed(lambda: fresh.recommend(k=10))  # with nothing cached
 
     def theirs() -> float:

@@ -1,6 +1,7 @@
 """Matrix factorization on one machine or a cluster, with the same model on any layout."""
 
 import importlib
+import os
 from typing import TYPE_CHECKING, Any
 
 from grabi.base.errors import GrabiError
@@ -8,6 +9,9 @@ from grabi.config.algorithms import ALS, IALS, NMF, SGD, SVD, Softmax
 
 if TYPE_CHECKING:
     from grabi.api import Model, cut, fit, load, tune
+
+if os.name == "nt":
+    raise ImportError("grabi needs Linux or macOS. On Windows, run it under WSL.")
 
 __all__ = [
     "ALS",

@@ -1,6 +1,8 @@
 """The Python API. The trainer, and torch with it, is imported only by the calls that need it."""
 
+import contextlib
 import os
+import sys
 import tempfile
 from dataclasses import replace
 from pathlib import Path
@@ -19,7 +21,8 @@ from grabi.data.readers.tables import as_table
 from grabi.launch.world import ranks_to_start, this_world, working
 from grabi.model import Model
 from grabi.native import arrays
-from grabi.native.threads import available_cores, limit
+from grabi.native.limits import available_cores
+from grabi.native.threads import limit
 from grabi.scorers import scorer_for
 from grabi.serving.model import TrainedModel
 from grabi.storage.files import Location
@@ -29,26 +32,35 @@ Job = TypeVar("Job", bound=Train)
 _TRAINER = "grabi.trainer.run.pipeline"
 
 
-def fit(data: Any = None, algo: Any = "auto", *, test: Any = None, **keys: Any) -> Model:
+def fit(
+    data: Any = None,
+    algo: Any = "auto",
+    *,
+    test: Any = None,
+    progress: bool | None = None,
+    **keys: Any,
+) -> Model:
     """Train a model on all of `data`, and measure it on `test` if that is given.
 
     Both are paths, pandas or Polars frames, Arrow tables or SciPy sparse matrices. `keys` are
-    those of the command line: `ranks=4`, `user="customer"`, `**{"partition.alpha": 3}`.
+    those of the command line: `dim=64`, `ranks=4`, `user="customer"`, `**{"partition.alpha": 3}`.
+    `progress` shows a bar, as it does by default in a notebook.
     Under torchrun every rank makes the same call, and gets the whole model.
     """
     job, inputs = _job(Train, "fit()", data, test, {"algo": algo, **keys})
-    return _trained(job, inputs)
+    return _trained(job, inputs, progress)
 
 
-def tune(data: Any = None, test: Any = None, **keys: Any) -> Model:
+def tune(data: Any = None, test: Any = None, *, progress: bool | None = None, **keys: Any) -> Model:
     """Search for the best model of `data` on validation edges, and train it on all of `data`.
 
     It takes what `fit` takes, and a budget: `minutes=3` or `trials=20`. Options that are given,
-    as in `**{"algo.dim": 64}`, are left alone. The model's `summary["tuning"]` lists the trials.
+    as in `dim=64`, are left alone. The model's `summary["tuning"]` lists the trials.
     """
     job, inputs = _job(Tune, "tune()", data, test, keys)
     nested = keys["algo"] if isinstance(keys.get("algo"), dict) else {}
-    return _trained(job.keeping([*keys, *(f"algo.{name}" for name in nested)]), inputs)
+    bare = [name for name in (*keys, *nested) if name in names_of(job.algo)]
+    return _trained(job.keeping([*keys, *(f"algo.{name}" for name in bare)]), inputs, progress)
 
 
 def load(path: str | os.PathLike, threads: int | None = None, *, device: str = "cpu") -> Model:
@@ -97,6 +109,8 @@ def _job(
     kind: type[Job], caller: str, data: Any, test: Any, keys: dict[str, Any]
 ) -> tuple[Job, list[Input | None]]:
     inputs = [None if given is None else as_input(given) for given in (data, test)]
+    if isinstance(keys.get("init"), Model):
+        keys = keys | {"init": keys["init"]._trained}
     paths = zip(("path", "test_path"), inputs, strict=True)
     job = job_of(kind, {key: path for key, path in paths if isinstance(path, str)} | keys, caller)
     require(data is not None or job.data.path or job.data.shards, "There is no data to fit.")
@@ -110,11 +124,11 @@ def _job(
     return job, inputs
 
 
-def _trained(job: Train, inputs: list[Input | None]) -> Model:
+def _trained(job: Train, inputs: list[Input | None], progress: bool | None) -> Model:
     threads = None if isinstance(job.threads, str) else job.threads
     ranks = ranks_to_start(job)
     if not ranks:
-        return Model(_train(this_world(job), job, *inputs), threads)
+        return Model(_train(this_world(job), job, inputs, progress), threads)
 
     from grabi.launch.local import LocalRanks
 
@@ -125,21 +139,35 @@ def _trained(job: Train, inputs: list[Input | None]) -> Model:
         job = replace(
             job, out=job.out or str(Path(scratch) / "model"), report=job.report and bool(job.out)
         )
-        local.run(_train_and_save, job, *inputs)
+        local.run(_train_and_save, job, inputs, bool(progress))
         return load(str(job.out), threads=threads)
 
 
-def _train(world: Group, job: Train, edges: Input | None, test: Input | None) -> TrainedModel:
+def _train(
+    world: Group, job: Train, inputs: list[Input | None], progress: bool | None
+) -> TrainedModel:
+    from tqdm.auto import tqdm
+
     from grabi.trainer.run.pipeline import train
     from grabi.trainer.run.preparation import Preparer
 
-    if isinstance(job, Tune):
-        from grabi.trainer.tuning.tune import tune as search
+    preparer = Preparer(world, inputs[0], inputs[1])
+    shown = world.rank == 0 and ("ipykernel" in sys.modules if progress is None else progress)
+    with tqdm(unit="epoch") if shown else contextlib.nullcontext() as bar:
 
-        return search(job, Preparer(world, edges, test))
-    return train(job, Preparer(world, edges, test))
+        def on_epoch(record: dict[str, Any], epochs: int) -> None:
+            if bar is not None:
+                bar.total = epochs
+                bar.set_postfix(loss=record["loss"], refresh=False)
+                bar.update(record["epoch"] - bar.n)
+
+        if isinstance(job, Tune):
+            from grabi.trainer.tuning.tune import tune as search
+
+            return search(job, preparer, on_epoch)
+        return train(job, preparer, on_epoch)
 
 
-def _train_and_save(world: Group, job: Train, edges: Input | None, test: Input | None) -> None:
+def _train_and_save(world: Group, job: Train, inputs: list[Input | None], progress: bool) -> None:
     """The model comes back through `job.out`, because each rank has only a share of it."""
-    _train(world, job, edges, test)
+    _train(world, job, inputs, progress)

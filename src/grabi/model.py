@@ -1,7 +1,8 @@
 """The model as the Python API presents it."""
 
+import html
 import os
-from collections.abc import Iterator
+from collections.abc import Iterable
 from dataclasses import replace
 from typing import Any
 
@@ -17,20 +18,26 @@ from grabi.config.data import Data
 from grabi.config.jobs import EdgesCall
 from grabi.config.keys import job_of
 from grabi.data import ids
-from grabi.data.dataset import read_log
+from grabi.data.dataset import read_graph
 from grabi.data.directory import UNKNOWN
+from grabi.data.edges import other
+from grabi.data.features import Features
 from grabi.data.readers import as_input
+from grabi.data.readers.catalogues import read_table
 from grabi.kernels.api import Scorer
 from grabi.kernels.cpu.scorer import CpuScorer
-from grabi.native.threads import available_cores, limit
+from grabi.native.limits import available_cores
+from grabi.native.threads import limit
 from grabi.serving import queries, single
-from grabi.serving.history import History
+from grabi.serving.arguments import history_of, pairs_in
+from grabi.serving.asking import Query
 from grabi.serving.metrics import Evaluation
 from grabi.serving.model import TrainedModel
-from grabi.serving.predictions import UNSEEN_PAIRS, numbers_of
+from grabi.serving.predictions import UNSEEN_PAIRS, numbers_of, predictions
 from grabi.serving.server import Server
+from grabi.serving.titles import Titles
 from grabi.storage.files import Location
-from grabi.storage.output import SUMMARY, Output
+from grabi.storage.output import REPORT, SUMMARY, Output
 
 _DEFAULT_READING = Data()
 
@@ -59,12 +66,22 @@ class Model:
         """A copy makes its own tiles, for the CPU that it finds itself on."""
         return Model, (replace(self._trained, summary=self.summary), self._threads)
 
-    def predict(self, users: Any, items: Any) -> np.ndarray:
+    def _repr_html_(self) -> str | None:
+        """The report, for notebooks. A frame keeps its styles to itself."""
+        page = self._report()
+        frame = '<iframe sandbox srcdoc="{}" style="width: 100%; height: 40em; border: 0"></iframe>'
+        return page and frame.format(html.escape(page))
+
+    def predict(self, users: Any, items: Any = None) -> np.ndarray:
         """The value of each (user, item) pair. One id on either side goes with all on the other.
 
-        An id that was not in training adds nothing, which leaves the mean and the known bias.
+        A table of pairs may stand for both. An id that was not in training adds nothing, which
+        leaves the mean and the known bias.
         """
         with limit(self._threads):
+            if items is None:
+                tables = predictions(self._server, _DEFAULT_READING, as_input(users))
+                return np.concatenate([table["prediction"].to_numpy() for table in tables if table])
             u, v = numbers_of(self._trained, users, items)
             require(
                 len(u) == len(v) or 1 in (len(u), len(v)),
@@ -80,30 +97,36 @@ class Model:
         k: int = 10,
         *,
         history: Any = None,
+        add: Any = None,
         allow: Any = None,
         deny: Any = None,
         keep_seen: bool = False,
         flag_fallback: bool = False,
+        because: int | None = None,
+        titles: Any = None,
         **keys: Any,
     ) -> pa.Table:
         """`user`, `item`, `rank` and `score` of the best k items for `users`, or for all users.
 
-        With `history`, edges in any form that `fit` takes, its users are folded in and `keys`
-        say how to read it. A user of whom nothing is known gets the items with the highest bias
-        or the most edges; `flag_fallback` adds a column that says so.
+        `history` is a list of one visitor's items, or edges in any form that `fit` takes, which
+        `keys` say how to read. `add` lists items to join to the users' own. `deny` takes items, or
+        user–item pairs. A user of whom nothing is known gets the items with the highest bias or the
+        most likes; `flag_fallback` adds a column that says so.
         """
         require(
             history is not None or not keys, f"{next(iter(keys), '')} can act only on a history."
         )
         with limit(self._threads):
-            plain = history is allow is deny is None and not (keep_seen or flag_fallback)
+            plain = history is add is allow is deny is because is titles is None
+            plain = plain and not (keep_seen or flag_fallback)
             if plain and (table := single.recommendations(self._server, users, _length(k))):
                 return table
-            query = _query("users", users, k, allow, deny, keep_seen, flag_fallback)
-            if history is not None:
-                data = job_of(EdgesCall, keys, "recommend()").data if keys else _DEFAULT_READING
-                history = History.read(as_input(history), data, self._trained.items.directory)
-            return _joined(queries.recommendations(self._server, query, history))
+            query = _query("users", users, k, allow, deny)
+            query.keep_seen, query.flag_fallback = keep_seen, flag_fallback
+            query.because = None if because is None else _length(because, "because")
+            data = job_of(EdgesCall, keys, "recommend()").data if keys else _DEFAULT_READING
+            past = history_of(self._trained, query, history, add, data)
+            return _joined(queries.recommendations(self._server, query, past), titles)
 
     def recommend_users(
         self,
@@ -113,25 +136,33 @@ class Model:
         allow: Any = None,
         deny: Any = None,
         keep_seen: bool = False,
+        titles: Any = None,
     ) -> pa.Table:
         """`item`, `user`, `rank` and `score` of the best k users for `items`, or for all items."""
         with limit(self._threads):
-            return _joined(
-                queries.recommendations(
-                    self._server, _query("items", items, k, allow, deny, keep_seen)
-                )
-            )
+            query = replace(_query("items", items, k, allow, deny), keep_seen=keep_seen)
+            return _joined(queries.recommendations(self._server, query), titles)
 
     def similar(
-        self, items: Any = None, k: int = 10, *, allow: Any = None, deny: Any = None
+        self,
+        items: Any = None,
+        k: int = 10,
+        *,
+        allow: Any = None,
+        deny: Any = None,
+        together: bool = False,
+        titles: Any = None,
     ) -> pa.Table:
-        """`item`, `similar`, `rank` and `score` of the k items with the highest cosine."""
+        """`item`, `similar`, `rank` and `score` of the k items with the highest cosine.
+
+        With `together` there is one list, without `item`, for the items' mean direction.
+        """
         with limit(self._threads):
-            if allow is deny is None and (
-                table := single.neighbours(self._server, items, _length(k))
-            ):
+            plain = allow is deny is titles is None and not together
+            if plain and (table := single.neighbours(self._server, items, _length(k))):
                 return table
-            return _joined(queries.neighbours(self._server, _query("items", items, k, allow, deny)))
+            query = replace(_query("items", items, k, allow, deny), together=together)
+            return _joined(queries.neighbours(self._server, query), titles)
 
     def similar_users(
         self, users: Any = None, k: int = 10, *, allow: Any = None, deny: Any = None
@@ -140,13 +171,31 @@ class Model:
         with limit(self._threads):
             return _joined(queries.neighbours(self._server, _query("users", users, k, allow, deny)))
 
-    def evaluate(self, test: Any, k: int | None = None, **keys: Any) -> dict[str, Any]:
-        """`metrics` on some edges, the `baseline`'s, and counts of the cold ones under `test`."""
-        call = job_of(EdgesCall, {"k": k, **keys}, "evaluate()")
+    def explain(self, user: Any, item: Any, k: int = 3, *, titles: Any = None) -> pa.Table:
+        """`user`, `item`, `because` and `share`: the k of the user's own items that count most."""
         with limit(self._threads):
-            graph = read_log(as_input(test), call.data, ALONE).graph
-            evaluation = Evaluation(self._trained, graph, call.k, self._server.scorer)
-            return evaluation.assess(self._trained, may_repeat=True)
+            pair = ids.text_of(user), ids.text_of(item)
+            return _joined([queries.explanation(self._server, *pair, _length(k))], titles)
+
+    def evaluate(
+        self, test: Any, k: int | None = None, *, allow: Any = None, **keys: Any
+    ) -> dict[str, Any]:
+        """`metrics` on some edges, the `baseline`'s, and counts of the cold ones under `test`."""
+        call, model = job_of(EdgesCall, {"k": k, **keys}, "evaluate()"), self._trained
+        with limit(self._threads):
+            graph = read_graph(as_input(test), model.reading(call.data), ALONE)
+            evaluation = Evaluation(model, graph, call, self._server.scorer)
+            return evaluation.allowing(model, _listed(allow, "items")).assess(
+                model, may_repeat=True
+            )
+
+    def add_items(self, features: Any) -> "Model":
+        """A model that also knows the new ones among these items, by their features."""
+        return self._with_ids("items", features)
+
+    def add_users(self, features: Any) -> "Model":
+        """A model that also knows the new ones among these users, by their features."""
+        return self._with_ids("users", features)
 
     def vectors(self, side: str) -> pa.Table:
         """`id`, `degree`, `bias` and `vector` of all "users" or "items", as a model stores them."""
@@ -156,26 +205,56 @@ class Model:
 
     def save(self, path: str | os.PathLike, overwrite: bool = False) -> None:
         """Write the model as a folder that `grabi.load` opens."""
-        with (
-            limit(self._threads),
-            Output(Location.of(path), overwrite, ALONE).writing() as location,
-        ):
-            self._trained.write(location)
+        with limit(self._threads), Output(Location.of(path), overwrite, ALONE) as output:
+            with output.publishing() as folder:
+                self._trained.write(folder)
             if self.summary:
-                (location / SUMMARY).write_json(self.summary)
+                output.annotate(SUMMARY, self.summary)
+            if page := self._report():
+                output.annotate(REPORT, page)
+
+    def _with_ids(self, side: str, source: Any) -> "Model":
+        features = Features.read(_path_or_table(source), side)
+        known = self._trained.feature_maps.get(side)
+        require(
+            not known or (known.table.directory.find(features.names) != UNKNOWN).any(),
+            "The model knows none of these features. Give the columns that it was trained with.",
+        )
+        with limit(self._threads):
+            return Model(self._trained.with_ids(side, features), self._threads, self._server.scorer)
+
+    def _report(self) -> str | None:
+        from grabi.report import render  # late, as a service never needs Jinja
+        from grabi.report.samples import sample_recommendations
+
+        complete = {"algo", "data", "epochs", "layout", "seconds"} <= self.summary.keys()
+        return render(self.summary, sample_recommendations(self._trained)) if complete else None
 
 
-def _joined(tables: Iterator[pa.Table]) -> pa.Table:
+def _joined(tables: Iterable[pa.Table], titles: Any = None) -> pa.Table:
     first, *rest = tables
-    return pa.concat_tables([first, *rest]) if rest else first
+    table = pa.concat_tables([first, *rest]) if rest else first
+    return table if titles is None else Titles(_path_or_table(titles), ALONE).joined(table)
 
 
-def _length(k: Any) -> int:
+def _path_or_table(given: Any) -> Any:
+    return os.fspath(given) if isinstance(given, os.PathLike) else given
+
+
+def _length(k: Any, name: str = "k") -> int:
     if not (isinstance(k, int | np.integer) and k >= 1):
-        raise GrabiError(f"k must be a whole number from 1, not {k!r}.")
+        raise GrabiError(f"{name} must be a whole number from 1, not {k!r}.")
     return int(k)
 
 
-def _query(side: str, asked: Any, k: int, allow: Any, deny: Any, *flags: bool) -> queries.Query:
-    lists = [None if given is None else ids.text_of(given) for given in (asked, allow, deny)]
-    return queries.Query(side, lists[0], _length(k), lists[1], lists[2], *flags)
+def _query(side: str, asked: Any, k: int, allow: Any, deny: Any) -> Query:
+    pairs, partners = pairs_in(deny), other(side)
+    lists = _listed(allow, partners), None if pairs else _listed(deny, partners)
+    return Query(side, _listed(asked, side), _length(k), *lists, denied_pairs=pairs)
+
+
+def _listed(given: Any, side: str) -> pa.LargeStringArray | None:
+    """Text is an id. Only a `Path` is a file of ids."""
+    if isinstance(given, os.PathLike):
+        return read_table(os.fspath(given), side.removesuffix("s")).ids
+    return None if given is None else ids.text_of(given)

@@ -17,7 +17,7 @@ import grabi
 from grabi import GrabiError
 from grabi.config.jobs import Train
 from grabi.config.keys import job_of
-from grabi.native.threads import available_cores
+from grabi.native.limits import available_cores
 from support import command, ratings, scores
 
 ROOT = Path(__file__).parents[2]

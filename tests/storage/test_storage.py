@@ -155,5 +155,5 @@ def test_a_newer_version_is_refused(tmp_path):
         lambda: grabi.fit(algo=STORED, shards=copy / "shards"),
         lambda: grabi.fit(ratings(8, 6), STORED, out=copy / "unfinished"),
     ):
-        with pytest.raises(GrabiError, match=r"format version 2.*Upgrade grabi"):
+        with pytest.raises(GrabiError, match=r"format version 3.*Upgrade grabi"):
             attempt()

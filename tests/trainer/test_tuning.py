@@ -111,7 +111,7 @@ def simulated(most_trials, most_seconds):
         return budget.trials[-1]
 
     search = Search(attempt, budget, set(), 256, False, False, seed=0)
-    search.run([grabi.IALS()])
+    search.run(lambda: [grabi.IALS()])
     return search.best, budget
 
 

@@ -3,8 +3,8 @@
 from grabi.config.algorithms import ALS
 from grabi.kernels.api import Cost
 from grabi.kernels.types import Factors
-from grabi.trainer.algorithms.base import Solver, edge_sum, ratings_scale
-from grabi.trainer.algorithms.least_squares import half_step, penalty, problem_of
+from grabi.trainer.algorithms.base import Solver, ratings_scale, squares_sum
+from grabi.trainer.algorithms.least_squares import centred, half_step, penalty, problem_of
 from grabi.trainer.grid import Grid
 
 
@@ -18,13 +18,13 @@ class ALSSolver(Solver):
             for side in grid.sides
         }
         self.problems = {
-            side.name: problem_of(options, self.scale, side.values, side.degrees)
-            for side in grid.sides
+            side.name: problem_of(options, self.scale, side, side.degrees) for side in grid.sides
         }
-        self.baseline = edge_sum(grid.users, self.problems["users"].terms.targets, power=2)
+        self.baseline = squares_sum(grid.users, self.scale)
 
     def epoch(self, number: int) -> Cost:
-        (users, items), problems, steps = self.grid.sides, self.problems, self.options.cg_steps
+        (users, items), steps, algo = self.grid.sides, self.options.cg_steps, self.options
+        problems = {n: centred(one, self.centres.get(n), algo) for n, one in self.problems.items()}
         x, y = self.factors["users"], self.factors["items"]
         half_step(users, problems["users"], x, y, steps)
         cost = half_step(items, problems["items"], y, x, steps)

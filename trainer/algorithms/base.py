@@ -27,6 +27,8 @@ class Solver(ABC):
         self.options, self.grid, self.seed = options, grid, seed
         #: State that belongs to no vertex.
         self.scalars: dict[str, Any] = {}
+        #: What features predict for a side's rows, once anything is known.
+        self.centres: dict[str, Factors] = {}
 
     @abstractmethod
     def epoch(self, number: int) -> Cost:
@@ -71,6 +73,13 @@ def edge_sum(side: Rows, numbers: Tensor, power: int = 1, origin: float = 0) -> 
     size = 1 << (16 if numbers.is_cpu else 24)  # a CPU wants them in cache, a GPU few launches
     blocks = numbers.expand(len(side.adjacency.neighbours)).split(size)
     return float(sum(side.edge_share((block.double() - origin).pow_(power)) for block in blocks))
+
+
+def squares_sum(side: Side, scale: Scale) -> float:
+    """This rank's share of Σ weight·value² over all edges, with the values standardized."""
+    if side.weights is None:
+        return edge_sum(side, side.values, power=2, origin=scale.mean) / scale.scale**2
+    return edge_sum(side, scale.standardized(side.values) ** 2 * side.weights)
 
 
 def constant(value: float, like: Tensor) -> Tensor:

@@ -12,7 +12,7 @@ from grabi.config.algorithms import IALS
 from grabi.kernels.api import Cost
 from grabi.kernels.types import Factors
 from grabi.trainer.algorithms.base import Solver, edge_sum
-from grabi.trainer.algorithms.least_squares import half_step, penalty, problem_of
+from grabi.trainer.algorithms.least_squares import centred, half_step, penalty, problem_of
 from grabi.trainer.grid import Grid, Side
 
 
@@ -25,11 +25,12 @@ class IALSSolver(Solver):
             size = 0.1 * options.dim**-0.5
             vectors = self.random_vectors(side, -size, size).mul_((degrees > 0)[:, None])
             self.factors[side.name] = Factors(vectors)
-            self.problems[side.name] = problem_of(options, self.scale, side.values, degrees)
+            self.problems[side.name] = problem_of(options, self.scale, side, degrees)
         self.baseline = edge_sum(grid.users, self.problems["users"].terms.targets)
 
     def epoch(self, number: int) -> Cost:
-        (users, items), problems, steps = self.grid.sides, self.problems, self.options.cg_steps
+        (users, items), steps, algo = self.grid.sides, self.options.cg_steps, self.options
+        problems = {n: centred(one, self.centres.get(n), algo) for n, one in self.problems.items()}
         x, y = self.factors["users"], self.factors["items"]
         half_step(users, replace(problems["users"], gram=items.gram(y.vectors)), x, y, steps)
         cost = half_step(items, replace(problems["items"], gram=users.gram(x.vectors)), y, x, steps)

@@ -1,9 +1,11 @@
 """One half-step of alternating least squares, by warm-started conjugate gradients (CG)."""
 
+from dataclasses import replace
+
 import torch
 from torch import Tensor
 
-from grabi.config.algorithms import Algorithm
+from grabi.config.algorithms import ALS, IALS, Algorithm
 from grabi.kernels.api import Cost, settled
 from grabi.kernels.types import Factors, LeastSquares, Terms
 from grabi.serving.objective import edge_terms
@@ -12,10 +14,19 @@ from grabi.trainer.algorithms.base import constant
 from grabi.trainer.grid import Rows, Side
 
 
-def problem_of(algo: Algorithm, scale: Scale, values: Tensor, degrees: Tensor) -> LeastSquares:
+def problem_of(algo: Algorithm, scale: Scale, side: Side, degrees: Tensor) -> LeastSquares:
     """What each vector of a side minimizes over its edges, while the other side is fixed."""
-    terms = Terms(*edge_terms(algo, scale, values, torch))
+    terms = Terms(*edge_terms(algo, scale, side.values, side.weights, torch))
     return LeastSquares(terms, algo.penalty(degrees), getattr(algo, "bias_reg", 0.0))
+
+
+def centred(problem: LeastSquares, centres: Factors | None, algo: ALS | IALS) -> LeastSquares:
+    """With the part `reg` of each penalty, and a bias's, measured from `centres` and not from 0."""
+    if not centres:
+        return problem
+    assert centres.biases is not None
+    biases = problem.bias_penalty * centres.biases if algo.biased else None
+    return replace(problem, pulls=Factors(algo.reg * centres.vectors, biases))
 
 
 def half_step(side: Side, problem: LeastSquares, x: Factors, y: Factors, steps: int) -> Cost:
@@ -36,6 +47,10 @@ def conjugate_gradients(
     pull = _penalized(rows, problem, x.part(owned))
     costs = rows.row_dots(x.part(owned), pull)
     residual = _plus(residual, pull, -1)
+    if problem.pulls:
+        pulls = problem.pulls.part(owned)
+        residual = _plus(residual, pulls, 1)
+        cost -= 2 * rows.vertex_share(rows.row_dots(x.part(owned), pulls))
 
     direction = Factors(*rows.replicated(*residual.tensors))
     norm = rows.row_dots(residual, residual)
@@ -93,6 +108,9 @@ def penalty(side: Side, problem: LeastSquares, x: Factors) -> Cost:
     """This rank's share of what the rows of `x` pay for their size."""
     vectors = Factors(side.owned(x.vectors))
     share = side.vertex_share(side.row_dots(vectors, vectors) * side.owned(problem.penalties))
-    return (
-        share if x.biases is None else share + problem.bias_penalty * side.vertex_share(x.biases**2)
-    )
+    if problem.pulls:
+        mine = slice(side.n_owned)
+        share -= 2 * side.vertex_share(side.row_dots(x.part(mine), problem.pulls.part(mine)))
+    if x.biases is not None:
+        share += problem.bias_penalty * side.vertex_share(x.biases**2)
+    return share

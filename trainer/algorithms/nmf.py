@@ -12,8 +12,9 @@ from grabi.base.errors import require
 from grabi.config.algorithms import NMF
 from grabi.kernels.api import Cost
 from grabi.kernels.types import Factors, Terms
+from grabi.serving.objective import weighed
 from grabi.serving.scale import Scale
-from grabi.trainer.algorithms.base import Solver, constant, edge_sum, ratings_scale
+from grabi.trainer.algorithms.base import Solver, constant, edge_sum, ratings_scale, squares_sum
 from grabi.trainer.grid import Grid, Side
 
 FLOOR = 1e-9  # a zero could never grow again, and tiny numbers are slow to multiply
@@ -28,10 +29,15 @@ class NMFSolver(Solver):
             f"nmf needs values that are not negative, and the data has {scale.low:g}. "
             "Shift the values, or use algo=sgd algo.nonnegative=true.",
         )
-        self.targets = {side.name: scale.standardized(side.values) for side in grid.sides}
+        self.targets = {
+            side.name: weighed(scale.standardized(side.values), side.weights) for side in grid.sides
+        }
         (total,) = grid.sum_shares(edge_sum(grid.users, self.targets["users"]))
         if options.missing == "ignore":
-            mean = total / grid.edges
+            ones = constant(1, grid.users.values)
+            mean = (
+                total / grid.sum_shares(edge_sum(grid.users, weighed(ones, grid.users.weights)))[0]
+            )
             self.scale = replace(scale, cold=mean * scale.scale)
         else:
             mean = total / len(grid.users.directory) / len(grid.items.directory)
@@ -45,7 +51,11 @@ class NMFSolver(Solver):
         self.penalties = {
             side.name: options.penalty(side.owned(side.degrees)[:, None]) for side in grid.sides
         }
-        self.baseline = edge_sum(grid.users, self.targets["users"], power=2)
+        self.baseline = (
+            squares_sum(grid.users, scale)
+            if options.missing == "ignore"
+            else edge_sum(grid.users, self.targets["users"], power=2)
+        )
 
     def epoch(self, number: int) -> Cost:
         """The loss is the squared error that the items' last update starts from."""
@@ -70,7 +80,7 @@ class NMFSolver(Solver):
         """R̂·Y, where R̂ = X·Yᵀ on the cells that count."""
         if self.options.missing == "zero":
             return side.times(side.owned(x), other.gram(y))
-        scores = Terms(targets=constant(0, x), weights=constant(-1, x))
+        scores = Terms(targets=constant(0, x), weights=weighed(constant(-1, x), side.weights))
         return side.residual_sum(scores, Factors(x), Factors(y))[0].vectors
 
     def report(self) -> dict[str, Any]:

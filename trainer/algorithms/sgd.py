@@ -13,7 +13,7 @@ from grabi.config.algorithms import SGD
 from grabi.data.hashing import salt
 from grabi.kernels.api import Cost
 from grabi.kernels.types import Descending, Descent, Factors
-from grabi.trainer.algorithms.base import Solver, edge_sum, ratings_scale
+from grabi.trainer.algorithms.base import Solver, ratings_scale, squares_sum
 from grabi.trainer.grid import Grid, Side
 from grabi.trainer.grid.batches import Batch, BatchSide, split_into_batches
 
@@ -40,9 +40,7 @@ class SGDSolver(Solver):
         self.batches = split_into_batches(
             grid, self.scale.standardized, options.batches, salt(seed, "batches")
         )
-        self.baseline = sum(
-            edge_sum(b.larger, b.larger.terms.targets, power=2) for b in self.batches
-        )
+        self.baseline = squares_sum(grid.users, self.scale)
 
     def adopt(self, side: Side, known: Tensor, vectors: Tensor, biases: Tensor) -> None:
         super().adopt(
@@ -81,8 +79,8 @@ class SGDSolver(Solver):
             )
             *sums, cost = descent.descend(next(sides), next(sides), rule)
             return batch.reduce(sums, after_whole_rows=True), cost
-        scores, targets = batch.scores(x, y), batch.larger.terms.targets
-        errors = targets - scores
+        scores, (targets, weights) = batch.scores(x, y), batch.larger.terms
+        errors = targets - weights * scores
         cost = -batch.larger.edge_share((errors + targets) * scores)
         return batch.reduce(batch.weighted_sums(errors, x, y)), cost
 
@@ -102,7 +100,7 @@ class SGDSolver(Solver):
         kept = 1 / (1 + steps * (rule.reg * rows.shares + rule.reg_per_edge * rows.counts))
         rows.blend(vectors, kept, sums.vectors, steps * kept, rule.floor)
 
-        steps = (rule.bias_step / rows.counts).clamp_(max=rule.bias_rate)
+        steps = (rule.bias_step / rows.masses).clamp_(max=rule.bias_rate)
         moved = biases.index_select(0, rows.vertices).addcmul_(steps, sums.biases)
         biases.index_copy_(0, rows.vertices, moved / (1 + steps * rule.bias_reg * rows.shares))
 

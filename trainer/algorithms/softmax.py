@@ -12,7 +12,7 @@ from grabi.config.algorithms import Softmax
 from grabi.data.hashing import salt
 from grabi.kernels.api import Cost
 from grabi.kernels.types import Factors
-from grabi.serving.objective import edge_weights
+from grabi.serving.objective import edge_pulls
 from grabi.trainer.algorithms.base import Solver
 from grabi.trainer.grid import Grid, Side
 from grabi.trainer.grid.sampling import Sampler
@@ -33,7 +33,9 @@ class SoftmaxSolver(Solver):
         self.squares = {side.name: side.zeros() for side in grid.sides}
         self.scalars = {"rate": options.rate}
 
-        self.weights = {side.name: edge_weights(options, side.values, torch) for side in grid.sides}
+        self.weights = {
+            side.name: edge_pulls(options, side.values, side.weights, torch) for side in grid.sides
+        }
         edges = len(users.adjacency.neighbours)
         self.totals = users.scalar_sum(self.weights["users"].expand(edges).contiguous())
         #: What a user's edges count for. Busy users would otherwise decide the items' vectors.
@@ -78,6 +80,8 @@ class SoftmaxSolver(Solver):
         """One step of RMSprop along the sphere, with one mean square for a whole vector."""
         x = self.factors[side.name].vectors
         mine, squares = side.owned(x), side.owned(self.squares[side.name])
+        if centres := self.centres.get(side.name):
+            side.blend_rows(gradient, 1, side.owned(centres.vectors), self.options.feature_pull)
         side.blend_rows(gradient, 1, mine, -side.row_dots(Factors(gradient), Factors(mine)))
         squares.lerp_(side.row_dots(Factors(gradient), Factors(gradient)), 1 - MEMORY)
 

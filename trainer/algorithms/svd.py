@@ -16,6 +16,7 @@ from grabi.base.errors import require
 from grabi.base.notices import notify
 from grabi.config.algorithms import SVD
 from grabi.kernels.api import Cost
+from grabi.serving.objective import weighed
 from grabi.trainer.algorithms.base import Solver, edge_sum
 from grabi.trainer.grid import Grid, Side
 
@@ -33,7 +34,8 @@ class SVDSolver(Solver):
             f"algo.dim={options.dim} exceeds the {len(self.side.directory)} {self.side.name}, "
             "and there are no more singular values than that.",
         )
-        self.baseline = edge_sum(grid.users, grid.users.values, power=2)
+        self.cells = {side.name: weighed(side.values, side.weights) for side in grid.sides}
+        self.baseline = edge_sum(grid.users, self.cells["users"], power=2)
         self.norm = math.sqrt(grid.sum_shares(self.baseline)[0]) or 1.0  # R is divided by it
 
         self.width, self.eps = len(self.side.columns.mine), torch.finfo(self.side.values.dtype).eps
@@ -71,23 +73,22 @@ class SVDSolver(Solver):
             np.fill_diagonal(projected[first + used : stop, first + used : stop], -1)
             used = following
 
-        values, vectors = _descending(projected)
+        values, vectors = self._descending(projected)
         kept = basis.new_tensor(vectors[:, : KEPT * dim].copy())
         basis[:, : KEPT * width] = side.times(basis[:, :-width], kept)
         blocks[KEPT].copy_(blocks[-1])
         self.scalars = {"eigenvalues": values[: KEPT * dim].tolist(), "used": used}
 
         residuals = np.linalg.norm(weights[size:] @ vectors[-dim:, :dim], axis=0)
-        self.converged = bool(
-            (residuals <= self.options.tol * values[:dim] + self.eps * values[0]).all()
-        )
+        enough = self.options.tol * values[:dim] + self.eps * values[0]
+        self.converged = not self.grid.world.all_sum((residuals > enough).any())
         return self.baseline * (1 - values[:dim].clip(0).sum()) / self.grid.edges
 
     def tables(self, side: Side) -> dict[str, Tensor]:
         self._items = self._signed_items() if self._items is None else self._items
         vectors = self._items
         if side.name == "users":
-            vectors = side.neighbour_sum(side.values, *self.grid.items.replicated(vectors))
+            vectors = side.neighbour_sum(self.cells["users"], *self.grid.items.replicated(vectors))
         return {"vector": vectors, "bias": side.zeros()}
 
     def _signed_items(self) -> Tensor:
@@ -120,7 +121,7 @@ class SVDSolver(Solver):
     def _product(self, side: Side, others: Tensor) -> Tensor:
         """R or Rᵀ, times the other side's owned rows."""
         other = self.other if side is self.side else self.side
-        return side.neighbour_sum(side.values, *other.replicated(others)).div_(self.norm)
+        return side.neighbour_sum(self.cells[side.name], *other.replicated(others)).div_(self.norm)
 
     def _orthonormalize(self, basis: Tensor, overlapping: int = 0) -> tuple[np.ndarray, int]:
         """Make the last block an orthonormal basis of what it adds, padded with zeros.
@@ -137,7 +138,7 @@ class SVDSolver(Solver):
             some = basis[:, skipped * self.width :]
             gram = side.gram(some, block).cpu().double().numpy()
             overlap, own = gram[:-dim], gram[-dim:]
-            squares, directions = _descending(own - overlap.T @ overlap)  # by Pythagoras
+            squares, directions = self._descending(own - overlap.T @ overlap)  # by Pythagoras
             noise = self.eps * own.diagonal().max() + torch.finfo(block.dtype).tiny
             strong = squares > 0.1 * own.diagonal().max()
             lifting = attempt == 0 or (attempt == 1 and not strong.all())
@@ -170,9 +171,13 @@ class SVDSolver(Solver):
             vectors = items.times(vectors, upper.inverse().to(vectors))
         return vectors
 
+    def _descending(self, symmetric: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Eigenvalues and eigenvectors, largest first. Small, so in float64 on the CPU.
 
-def _descending(symmetric: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Eigenvalues and eigenvectors, largest first. Small, so in float64 on the CPU."""
-    require(np.isfinite(symmetric).all(), "The values are too large for svd. Scale them down.")
-    values, vectors = np.linalg.eigh(symmetric, UPLO="U")
-    return values[::-1], vectors[:, ::-1]
+        One rank decides, because another CPU might flip a vector's sign or turn equal ones.
+        """
+        world = self.grid.world
+        require(np.isfinite(symmetric).all(), "The values are too large for svd. Scale them down.")
+        found = np.vstack(np.linalg.eigh(symmetric, UPLO="U")) if world.rank == 0 else symmetric
+        found = world.broadcast(found, len(symmetric) + 1, 0)[:, ::-1]
+        return found[0], found[1:]

@@ -120,6 +120,13 @@ def _svd(algo: SVD, users: int, items: int) -> Workload:
         products=2 * blocks + kept * (kept + steps),
     )
     sides = (small, large) if users <= items else (large, small)
+    # Rank 0 hands round each pass's eigenvectors and eigenvalues, and the restart's, in float64.
+    spectra = [algo.dim] * (2 * steps) + [algo.dim * (kept + steps)]
     return Workload(
-        algo.dim, *sides, grams=blocks, gram_calls=2 * steps, row_memory=2 * kept + steps + 3
+        algo.dim,
+        *sides,
+        grams=blocks,
+        gram_calls=2 * steps,
+        broadcast_bytes=8 * (1 + sum(size * (size + 1) for size in spectra)),
+        row_memory=2 * kept + steps + 3,
     )

@@ -27,6 +27,7 @@ class BatchSide(Rows):
     n_whole: int
     vertices: Tensor  # the masters' rows in the side's tables
     counts: Tensor  # each master's edges in this batch, on all shards
+    masses: Tensor  # and the sum of their weights
 
     @cached_property
     def shares(self) -> Tensor:
@@ -43,6 +44,7 @@ class BatchSide(Rows):
             n_owned=self.n_owned - first,
             vertices=self.vertices[first:],
             counts=self.counts[first:],
+            masses=self.masses[first:],
         )
 
     def blend(self, table: Tensor, kept: Tensor, more: Tensor, added: Tensor, floor: float) -> None:
@@ -58,7 +60,7 @@ class Batch:
 
     @property
     def fused_descent(self) -> FusedDescent | None:
-        return _fused_descent(self.larger)
+        return _fused_descent(self.larger.side)
 
     def fetch(self, factors: dict[str, Factors]) -> tuple[Factors, Factors]:
         """The larger and the smaller side's tables, with every row of this batch up to date."""
@@ -105,23 +107,33 @@ def split_into_batches(
     )
     labels = torch.from_numpy((drawn * np.float64(count)).astype(np.int16))
     starts = _offsets(labels, count)
-    columns = kernels.grouped([ends, neighbours, larger.values.expand(len(ends))], labels, starts)
+    numbers = [
+        larger.values.expand(len(ends)),
+        *([] if larger.weights is None else [larger.weights]),
+    ]
+    columns = kernels.grouped([ends, neighbours, *numbers], labels, starts)
 
     batches, sizes = [], starts.diff().tolist()
-    for u, v, values in zip(*(column.split(sizes) for column in columns), strict=True):
+    for u, v, values, *weights in zip(*(column.split(sizes) for column in columns), strict=True):
         targets, by_v = standardized(values), _offsets(v, len(smaller))
+        terms = (
+            Terms(targets * weights[0], weights[0])
+            if weights
+            else Terms(targets, targets.new_ones(1))
+        )
         places = [] if _fused_descent(larger) else [torch.arange(len(u), device=u.device)]
-        flipped_u, flipped_targets, *order = kernels.grouped([u, targets, *places], v, by_v)
+        flipped_u, flipped_targets, *order = kernels.grouped([u, terms.targets, *places], v, by_v)
+        flipped = Terms(flipped_targets, weights[0][order[0]] if weights else terms.weights)
         sides = (
-            _side(larger, _offsets(u, len(larger)), v.clone(), targets),
-            _side(smaller, by_v, flipped_u, flipped_targets),
+            _side(larger, _offsets(u, len(larger)), v.clone(), terms),
+            _side(smaller, by_v, flipped_u, flipped),
         )
         batches.append(Batch(*sides, order[0] if order else None))
     return batches
 
 
-def _fused_descent(rows: Rows) -> FusedDescent | None:
-    return rows.kernels.descent if rows.has_all_columns else None
+def _fused_descent(side: Side) -> FusedDescent | None:
+    return side.kernels.descent if side.has_all_columns and side.weights is None else None
 
 
 def _offsets(labels: Tensor, count: int) -> Tensor:
@@ -129,9 +141,12 @@ def _offsets(labels: Tensor, count: int) -> Tensor:
     return torch.nn.functional.pad(torch.bincount(labels, minlength=count).cumsum(0), (1, 0))
 
 
-def _side(side: Side, starts: Tensor, neighbours: Tensor, targets: Tensor) -> BatchSide:
-    counts = starts.diff().to(targets.dtype)
+def _side(side: Side, starts: Tensor, neighbours: Tensor, terms: Terms) -> BatchSide:
+    masses = counts = starts.diff().to(terms.targets.dtype)
     side.mirrors.add_to_masters(counts)
+    if side.weights is not None:
+        masses = side.kernels.scalar_sum(Adjacency(starts, neighbours), terms.weights)
+        side.mirrors.add_to_masters(masses)
     touched = counts > 0
     vertices = touched.nonzero()[:, 0]
     whole, masters = (int(touched[:stop].sum()) for stop in (side.n_whole, side.n_owned))
@@ -146,8 +161,9 @@ def _side(side: Side, starts: Tensor, neighbours: Tensor, targets: Tensor) -> Ba
         n_owned=masters,
         side=side,
         readers=link,
-        terms=Terms(targets, targets.new_ones(1)),
+        terms=terms,
         n_whole=whole,
         vertices=vertices[:masters],
         counts=counts[vertices[:masters]],
+        masses=masses[vertices[:masters]],
     )

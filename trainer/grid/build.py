@@ -67,7 +67,9 @@ def build_grid(
 
     sides, wire, remote = [], torch.bfloat16 if half_wire else kernels.dtype, world.spans_hosts()
     for name, mine in roles.items():
-        adjacency, values = _adjacency(kernels, served.pop(name), name, mine, roles[other(name)])
+        adjacency, values, weights = _adjacency(
+            kernels, served.pop(name), name, mine, roles[other(name)]
+        )
         sides.append(
             Side(
                 world,
@@ -81,6 +83,7 @@ def build_grid(
                 readers=mine.link(READER, kernels, wire),
                 overlapping=remote,
                 values=values,
+                weights=weights,
                 degrees=torch.from_numpy(mine.degrees[mine.order]).to(
                     kernels.device, kernels.dtype
                 ),
@@ -151,7 +154,7 @@ class _Roles:
 
 def _adjacency(
     kernels: Backend, graph: Graph, name: str, mine: _Roles, theirs: _Roles
-) -> tuple[Adjacency, torch.Tensor]:
+) -> tuple[Adjacency, torch.Tensor, torch.Tensor | None]:
     """One side's edges and their values, sorted on the device that will train on them."""
     edges = graph.edges
     rows = mine.rows_of(graph.side(name).numbers)
@@ -160,8 +163,8 @@ def _adjacency(
     starts[rows + 1] = np.diff(graph.starts(name))
     starts = starts.cumsum()
 
-    present = [edges.ends(other(name)), *([] if edges.values is None else [edges.values])]
-    columns = [torch.from_numpy(column) for column in present]
+    present = edges.ends(other(name)), edges.values, edges.weights
+    columns = [torch.from_numpy(column) for column in present if column is not None]
     regroup = name == "items" or not _is_identity(rows)  # one rank trains on the shard's own arrays
     if regroup:
         columns = kernels.grouped(columns, *map(torch.from_numpy, (edges.ends(name), starts[rows])))
@@ -170,7 +173,8 @@ def _adjacency(
         columns[0] = kernels.take(torch.from_numpy(their_rows), columns[0], room)
     values = torch.ones(1) if edges.values is None else columns[1]
     adjacency = Adjacency(*(t.to(kernels.device) for t in (torch.from_numpy(starts), columns[0])))
-    return adjacency, values.to(kernels.device, kernels.dtype)
+    weights = None if edges.weights is None else columns[-1].to(kernels.device, kernels.dtype)
+    return adjacency, values.to(kernels.device, kernels.dtype), weights
 
 
 def _is_identity(rows: np.ndarray) -> bool:

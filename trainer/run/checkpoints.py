@@ -10,7 +10,6 @@ from typing import Any
 
 from grabi.base.errors import GrabiError, Stopped
 from grabi.base.notices import notify
-from grabi.base.sigterm import on_sigterm
 from grabi.comm import Group
 from grabi.config.algorithms import ALGORITHMS, ALS, IALS, Algorithm, Auto
 from grabi.config.cuts import CUTS
@@ -18,8 +17,9 @@ from grabi.config.jobs import Train
 from grabi.data.edges import SIDES
 from grabi.serving.embedding import Embedding
 from grabi.storage.files import Location
-from grabi.storage.folder import CHECKPOINT, MANIFEST, FolderReader, FolderWriter
-from grabi.storage.output import CHECKPOINTS, checkpoint_names
+from grabi.storage.folder import FolderReader, FolderWriter
+from grabi.storage.manifest import CHECKPOINT, MANIFEST
+from grabi.storage.output import CHECKPOINTS, checkpoint_names, remove_checkpoint
 from grabi.trainer.run.loop import Training
 
 
@@ -32,15 +32,20 @@ class Checkpoints:
         self.run = {
             key: value
             for key, value in job.as_keys().items()
-            if key.split(".")[0] in ("algo", "seed", "patience", "k", "init")
+            if key.split(".")[0]
+            in ("algo", "seed", "patience", "k", "init", "min_hit", "keep_seen")
         }
         self._writing: Future | None = None
-        self._saved_at, self._asked_to_stop = time.monotonic(), False
+        self._saved_at = time.monotonic()
+        #: Once it is set, the run saves and stops at the end of the epoch.
+        self.asked_to_stop = threading.Event()
 
         with world.sharing_errors():
             finished = [name for name in self._names() if (self.folder / name / MANIFEST).exists()]
         name = world.from_rank0(max(finished, default=None))
-        self.last = FolderReader(self.folder / name, CHECKPOINT, world) if name else None
+        self.last: FolderReader | None = None
+        with self._unless_damaged():
+            self.last = FolderReader(self.folder / name, CHECKPOINT, world) if name else None
         self._compare()
 
     def same_layout(self) -> Train:
@@ -69,37 +74,35 @@ class Checkpoints:
         return self.job.algo.following(ALS() if facts["has_values"] else IALS())
 
     def confirm_data(self, digests: dict[str, int]) -> None:
-        self.run |= {f"the {name} edges": digest for name, digest in digests.items()}
+        self.run |= digests
         self._compare(data=True)
 
     def resume(self, training: Training) -> None:
         assert self.last
         manifest = self.last.manifest
-        training.restore(
-            {side: Embedding.load(self.last, side, manifest[side]) for side in SIDES},
-            manifest["state"],
-        )
-        notify(
-            self.world, f"Resuming after epoch {len(training.records)}, from {self.last.location}."
-        )
+        with self._unless_damaged():
+            sides = {side: Embedding.load(self.last, side, manifest[side]) for side in SIDES}
+            training.restore(sides, manifest["state"])
+            epoch = len(training.records)
+            notify(self.world, f"Resuming after epoch {epoch}, from {self.last.location}.")
 
     @contextlib.contextmanager
     def watching(self) -> Iterator[None]:
-        """Meanwhile SIGTERM asks for a checkpoint and a stop, at the end of the epoch."""
-        with on_sigterm(lambda: setattr(self, "_asked_to_stop", True)):
-            try:
-                yield
-            except GrabiError as error:
-                if type(error) is GrabiError and self._writing:  # all ranks have it: stay in step
-                    self._writing.exception()
-                raise
-        self._wait()
+        """Around training: it ends only once the last checkpoint has been written."""
+        try:
+            yield
+        except GrabiError as error:
+            if type(error) is GrabiError and self._writing:  # all ranks have it: stay in step
+                self._writing.exception()
+            raise
+        if self._writing:  # if that one failed, there is a model to save now
+            self._writing.exception()
 
     def after_epoch(self, training: Training, layout: dict[str, Any]) -> None:
         often, epoch = self.job.checkpoint, len(training.records)
         late = time.monotonic() - self._saved_at >= 60 * often.minutes
         failed = bool(self._writing and self._writing.done() and self._writing.exception())
-        stop, late, failed = self.world.all_sum([self._asked_to_stop, late, failed])
+        stop, late, failed = self.world.all_sum([self.asked_to_stop.is_set(), late, failed])
         if failed:
             self._wait()
         if training.finished or not (stop or late or (often.epochs and epoch % often.epochs == 0)):
@@ -136,18 +139,29 @@ class Checkpoints:
         try:
             with world.sharing_errors():
                 if world.rank == 0:
-                    (self.folder / name).remove()
+                    remove_checkpoint(self.folder.parent, name)
             writer = FolderWriter(self.folder / name, world)
             for side, embedding in sides.items():
                 embedding.save(writer, side)
             writer.finish(CHECKPOINT, contents | {side: sides[side].schema() for side in sides})
             with world.sharing_errors():
                 for older in set(self._names()) - {name}:
-                    (self.folder / older / MANIFEST).remove()
-                    (self.folder / older).remove()
+                    remove_checkpoint(self.folder.parent, older)
             done.set_result(None)
         except Exception as error:
             done.set_exception(error)
+
+    @contextlib.contextmanager
+    def _unless_damaged(self) -> Iterator[None]:
+        try:
+            yield
+        except GrabiError as error:
+            if type(error) is not GrabiError:
+                raise
+            if not self.job.overwrite:
+                raise GrabiError(f"{error} To start again, pass overwrite=true.") from None
+            notify(self.world, f"Starting again. {error}", warning=True)
+            self.last = None
 
     def _wait(self) -> None:
         if self._writing:
@@ -158,7 +172,8 @@ class Checkpoints:
 
     def _compare(self, data: bool = False) -> None:
         theirs = self.last.manifest["run"] if self.last else self.run
-        keys = [*self.run, *theirs] if data else [key for key in self.run if key in theirs]
+        keys = [key for key in self.run if key in theirs]  # a later release may have more options
+        keys += [key for key in (*self.run, *theirs) if data and key.startswith("the ")]
         key = next((key for key in keys if self.run.get(key) != theirs.get(key)), None)
         if key and self.job.overwrite:
             self.last = None

@@ -34,7 +34,7 @@ def costs(clock: Stopwatch, world: Group) -> dict[str, Any]:
 
 
 def _peak_rss_bytes() -> int:
-    with contextlib.suppress(OSError):  # getrusage would count what a parent held before exec
+    with contextlib.suppress(OSError, IndexError):  # getrusage counts what a parent held too
         status = Path("/proc/self/status").read_text()
         return int(status.partition("VmHWM:")[2].split()[0]) * 1024
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (

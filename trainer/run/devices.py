@@ -21,7 +21,7 @@ from grabi.kernels.backends import open_backend
 from grabi.launch.world import working
 from grabi.native import threads
 from grabi.partition.planner.cost import Cost, rough_price
-from grabi.partition.planner.machine import Machine
+from grabi.partition.planner.machine import Machine, rank_memory
 from grabi.trainer.algorithms.workloads import workload
 
 Result = TypeVar("Result")
@@ -31,6 +31,7 @@ CPU = torch.device("cpu")
 AUTO_TAKES_GPUS = False
 #: Starting CUDA and loading the kernels, and then copying an edge to the device and sorting it.
 _START_SECONDS, _UPLOAD_SECONDS = 2.0, 5e-9
+_SURELY_NEEDED = 0.75  # of the estimated memory
 
 
 def demanded_gpu(wish: Hardware, world: Group) -> torch.device | None:
@@ -78,6 +79,7 @@ class Devices:
             if needed > free:
                 raise self._too_large(facts, free, GrabiError)
             return self.on(self.demanded)
+        self._require_host_memory(facts)
         wanted = self.job.device == "auto" and self.job.kernels == "auto"
         if not wanted or not self.world.all_sum(torch.cuda.device_count()):
             return self.on(CPU)
@@ -97,6 +99,16 @@ class Devices:
             raise self._too_large(facts, free_bytes(kernels.device), RankFailed)
         notify(self.world, "Training on the CPU, because the GPU ran out of memory.", warning=True)
         return train(self.on(CPU))
+
+    def _require_host_memory(self, facts: dict[str, Any]) -> None:
+        """An estimate can err, so only a job that is well past the limit is refused."""
+        limit = rank_memory(self.world, self.job.memory_gb)
+        needed = self._price(facts, on_gpus=False).memory
+        require(
+            needed * _SURELY_NEEDED <= limit,
+            f"The job needs about {size(needed)} of memory on each rank, which has {size(limit)}. "
+            "Lower algo.dim, or use more hosts. memory_gb overrules the limit.",
+        )
 
     def _too_large(self, facts: dict[str, Any], free: int, kind: type[GrabiError]) -> GrabiError:
         """The error for a job that a GPU with `free` bytes cannot hold. Not collective."""
@@ -151,6 +163,10 @@ def computing(job: Train, world: Group) -> Iterator[Devices]:
         torch.set_num_threads(threads.count() if in_torch else 1)
         try:
             yield devices
+        except RuntimeError as error:  # torch has no class of its own for this
+            if "can't allocate memory" in str(error):
+                raise MemoryError from None
+            raise
         finally:
             torch.set_num_threads(before)
 
@@ -162,7 +178,7 @@ def own_gpu(world: Group) -> tuple[torch.device | None, str]:
     """
     if obstacle := _first(world.all_gather(_cuda_obstacle())):
         return None, obstacle
-    index = world.on_host()[0] % torch.cuda.device_count()
+    index = world.neighbours().index(world.rank) % torch.cuda.device_count()
     taken = set(world.all_gather(str(torch.cuda.get_device_properties(index).uuid)))
     if len(taken) < world.size:
         return None, f"{world.size} ranks would share {len(taken)}"

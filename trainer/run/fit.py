@@ -15,7 +15,8 @@ from grabi.trainer.algorithms.solvers import SOLVERS
 from grabi.trainer.run.checkpoints import Checkpoints
 from grabi.trainer.run.loop import Training
 from grabi.trainer.run.preparation import Prepared
-from grabi.trainer.run.warm_start import check_fits, warm_start
+from grabi.trainer.run.priors import Prior
+from grabi.trainer.run.warm_start import warm_start
 
 #: Hears each epoch's record and the number of epochs planned. If it returns True on any rank,
 #: training stops there.
@@ -40,17 +41,20 @@ def fit(
     require(
         held_out or not fitting.patience, "patience needs validation edges. Raise data.validation."
     )
-    if earlier:
-        check_fits(earlier, algo)
+
+    require(algo.takes_features or not prepared.features, f"{algo.name} cannot use features.")
 
     solver = SOLVERS[algo.name](algo, grid, fitting.seed)
     if earlier:
         warm_start(solver, earlier)
     validation = None
     if held_out:
-        validation = Evaluation(prepared.shard.graph, held_out, fitting.k, kernels.scorer)
-    seen = Seen(dataset.train, zeros_count=algo.task == "ratings")
-    training = Training(solver, seen, validation, fitting.patience)
+        validation = Evaluation(
+            prepared.shard.graph, held_out, fitting, kernels.scorer, dataset.in_time_order
+        )
+    seen = Seen(dataset.train, algo)
+    priors = {side: Prior(encoded, solver, side) for side, encoded in prepared.encoded.items()}
+    training = Training(solver, seen, validation, fitting.patience, priors)
     if checkpoints and checkpoints.last:
         checkpoints.resume(training)
     resumed_from = len(training.records)

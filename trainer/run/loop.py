@@ -17,6 +17,7 @@ from grabi.serving.model import TrainedModel
 from grabi.serving.seen import Seen
 from grabi.trainer.algorithms.base import Solver
 from grabi.trainer.grid.tables import from_owners, to_owners
+from grabi.trainer.run.priors import Prior
 
 _MODEL = ("vector", "bias")
 
@@ -25,8 +26,14 @@ class Training:
     """With `patience`, it stops after that many epochs without a better validation metric."""
 
     def __init__(
-        self, solver: Solver, seen: Seen, validation: Evaluation | None, patience: int | None
+        self,
+        solver: Solver,
+        seen: Seen,
+        validation: Evaluation | None,
+        patience: int | None,
+        priors: dict[str, Prior],
     ) -> None:
+        self.priors = priors
         self.solver, self.seen, self.validation, self.patience = solver, seen, validation, patience
         self.records: list[dict[str, Any]] = []
         self.bytes_per_epoch = 0  # from this rank
@@ -54,6 +61,8 @@ class Training:
         self.records.append(record)
         if not (math.isfinite(record["loss"]) and record["loss"] < self.solver.ceiling):
             raise self._diverged()
+        for prior in self.priors.values():
+            prior.refit()
         wanted = measured is None or record["epoch"] in measured or self.solver.converged
         if self.validation and wanted:
             model = self._snapshot()
@@ -63,7 +72,10 @@ class Training:
         return record
 
     def model(self) -> TrainedModel:
-        return self.best or self._snapshot()
+        model = self.best or self._snapshot()
+        for side, prior in self.priors.items():
+            model.feature_maps[side] = prior.final_map(model.side(side))
+        return model
 
     def state(self) -> tuple[dict[str, Embedding], dict[str, Any]]:
         """A copy of all that decides the rest of the run: tables by id, and plain numbers."""
@@ -73,6 +85,8 @@ class Training:
             for name, table in solver.state(side).items():
                 if name not in columns:
                     columns[name] = to_owners(side, table)
+            if side.name in self.priors:
+                columns["dual"] = self.priors[side.name].dual
             if self.best:
                 columns |= {
                     f"best_{name}": self.best.side(side.name).columns[name] for name in _MODEL
@@ -86,6 +100,8 @@ class Training:
         for side in solver.grid.sides:
             for name, table in solver.state(side).items():
                 from_owners(side, sides[side.name].columns[name], table)
+        for name, prior in self.priors.items():
+            prior.adopt(sides[name].columns["dual"])
         if self.patience:
             self.best = self._snapshot()
             for name, stored in sides.items():
@@ -110,9 +126,7 @@ class Training:
             columns = {name: to_owners(side, table) for name, table in solver.tables(side).items()}
             if side.world.all_sum(not all(np.isfinite(table).all() for table in columns.values())):
                 raise self._diverged()
-            sides.append(
-                Embedding(side.directory, {"degree": self.seen.degrees[side.name], **columns})
-            )
+            sides.append(Embedding(side.directory, self.seen.tallies[side.name] | columns))
         return TrainedModel(
             solver.options,
             solver.scale,

@@ -1,29 +1,33 @@
-"""A whole training job: read, partition, train, evaluate, save. Every rank runs it."""
+"""A whole training job: read, partition, train, save, test. Every rank runs it."""
 
 import contextlib
+import signal
 from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any
 
-from grabi.base.errors import require
+from grabi import report
+from grabi.base.errors import GrabiError, Stopped, require
 from grabi.base.notices import notify
+from grabi.base.sigterm import on_signal
 from grabi.comm import Group
 from grabi.config.algorithms import Algorithm, Auto
 from grabi.config.jobs import Train
-from grabi.data.dataset import Dataset
 from grabi.kernels.api import Backend
+from grabi.report.samples import sample_recommendations
 from grabi.serving.metrics import Evaluation
 from grabi.serving.model import TrainedModel
 from grabi.serving.titles import Titles
 from grabi.storage.files import Location
+from grabi.storage.folder import FolderWriter
 from grabi.storage.output import REPORT, SUMMARY, Output
-from grabi.trainer import report
-from grabi.trainer.report.samples import sample_recommendations
 from grabi.trainer.run.checkpoints import Checkpoints
+from grabi.trainer.run.cold import cold_items
 from grabi.trainer.run.costs import Stopwatch, costs
 from grabi.trainer.run.devices import Devices, computing
 from grabi.trainer.run.fit import OnEpoch, fit
 from grabi.trainer.run.preparation import Prepared, Preparer
+from grabi.trainer.run.warm_start import review
 
 
 def train(job: Train, preparer: Preparer, on_epoch: OnEpoch | None = None) -> TrainedModel:
@@ -36,19 +40,19 @@ def train(job: Train, preparer: Preparer, on_epoch: OnEpoch | None = None) -> Tr
 
 @contextlib.contextmanager
 def opened(job: Train, world: Group) -> Iterator["Run"]:
-    with computing(job, world) as devices:
-        yield Run(job, devices, world)
+    output = Output(Location.of(job.out), job.overwrite, world, resumable=True) if job.out else None
+    with computing(job, world) as devices, output or contextlib.nullcontext():
+        yield Run(job, devices, world, output)
 
 
 class Run:
     """Creating one checks all that can be checked before any work."""
 
-    def __init__(self, job: Train, devices: Devices, world: Group) -> None:
-        self.job, self.devices, self.world = job, devices, world
+    def __init__(self, job: Train, devices: Devices, world: Group, output: Output | None) -> None:
+        self.job, self.devices, self.world, self.output = job, devices, world, output
         self.clock = Stopwatch("read", "partition", "train", "evaluate", "save")
-        self.location = Location.of(job.out) if job.out else None
-        self.output = self.location and Output(self.location, job.overwrite, world, resumable=True)
-        self.titles = Titles(job.titles, world)
+        self.location = output.location if output else None
+        self.titles = Titles(job.titles, world, job.data.encoding)
         self.checkpoints: Checkpoints | None = None
         self.earlier: TrainedModel | None = None
 
@@ -57,8 +61,12 @@ class Run:
         if self.location:
             self.checkpoints = Checkpoints(self.job, self.location, self.world)
             self.job = self.checkpoints.same_layout()
-        if self.job.init:
-            self.earlier = TrainedModel.read(Location.of(self.job.init), self.world, seen=False)
+        if self.job.init is not None:
+            init = self.job.init
+            given = isinstance(init, TrainedModel)
+            self.earlier = (
+                replace(init) if given else TrainedModel.read(Location.of(init), self.world)
+            )
             if isinstance(self.job.algo, Auto):
                 self.job = replace(self.job, algo=self.job.algo.following(self.earlier.algo))
         self.devices.job = self.job
@@ -70,40 +78,96 @@ class Run:
         keep_grid: bool = False,
         more: dict[str, Any] | None = None,
     ) -> TrainedModel:
-        """Fit, test and save. `more` is added to the summary."""
-        job, clock, dataset = self.job, self.clock, prepared.dataset
-        algo = self._algorithm(dataset)
+        """Fit, save and test, in that order, so that no later trouble can cost the model.
 
-        def fit_and_test(kernels: Backend) -> TrainedModel:
-            ready = replace(prepared, kernels=kernels)
+        `more` is added to the summary.
+        """
+        job, clock, dataset = self.job, self.clock, prepared.dataset
+        algo = self._algorithm(prepared)
+        for side, encoded in prepared.encoded.items():
+            encoded.announce(side, self.world)
+        if self.earlier:
+            review(self.earlier, algo, dataset)
+
+        def fit_on(kernels: Backend) -> tuple[TrainedModel, Backend]:
+            ready = prepared if kernels is prepared.kernels else replace(prepared, kernels=kernels)
             with clock("partition"):
                 ready.grid(algo.dim)
             with clock("train"):
-                model = fit(ready, algo, job, on_epoch, self.earlier, self.checkpoints)
-            if not keep_grid:
-                ready.grids.clear()  # their memory is better spent on what follows
-            with clock("evaluate"):
-                model.summary["metrics"] = {}
-                if test := dataset.held_out.get("test"):
-                    evaluation = Evaluation(model, test, job.k, kernels.scorer)
-                    model.summary |= evaluation.assess(model, dataset.facts["test_given"])
-            return model
+                return fit(ready, algo, job, on_epoch, self.earlier, self.checkpoints), kernels
 
-        model = self.devices.within_memory(fit_and_test, prepared.kernels, dataset.facts)
-        model.summary |= more or {}
-        if self.output:
-            _save(model, self.output, self.titles if job.report else None, clock)
-        else:
-            model.summary |= costs(clock, self.world)
+        with self._stopping_at(signal.SIGTERM):
+            model, kernels = self.devices.within_memory(fit_on, prepared.kernels, dataset.facts)
+            if not keep_grid:
+                prepared.grids.clear()  # their memory is better spent on what follows
+            for side, features in prepared.features.items():
+                model = model.with_ids(side, features)
+            model.keys = job.deciding_keys()
+            model.summary |= {"metrics": {}, **(more or {})}
+            with self._stopping_at(signal.SIGINT):
+                folder = self._save(model)
+        if self.checkpoints and self.world.all_sum(self.checkpoints.asked_to_stop.is_set()):
+            raise Stopped(f"Stopped before the test. The finished model is in {self.location}.")
+
+        if test := dataset.held_out.get("test"):
+            with clock("evaluate"), self._apart_from_the_model("The test"):
+                evaluation = Evaluation(model, test, job, kernels.scorer, dataset.in_time_order)
+                model.summary |= evaluation.assess(model, dataset.may_repeat)
+                if "items" in prepared.encoded:
+                    model.summary |= cold_items(model, evaluation, prepared.encoded["items"])
+        model.summary |= costs(clock, self.world)
+        if folder:
+            self._describe(model, folder)
         return model
 
-    def _algorithm(self, dataset: Dataset) -> Algorithm:
-        job, facts = self.job, dataset.facts
+    def _stopping_at(self, sign: int) -> contextlib.AbstractContextManager:
+        """With somewhere to save, a signal waits until the work so far is safe."""
+        if not self.checkpoints:
+            return contextlib.nullcontext()
+        return on_signal(self.checkpoints.asked_to_stop.set, sign)
+
+    def _save(self, model: TrainedModel) -> FolderWriter | None:
+        if not self.output:
+            return None
+        with self.clock("save"), self.output.publishing() as folder:
+            model.summary |= costs(self.clock, self.world)
+            model.write(folder)
+        with self._apart_from_the_model(SUMMARY):
+            self.output.annotate(SUMMARY, model.summary)
+        return folder
+
+    def _describe(self, model: TrainedModel, folder: FolderWriter) -> None:
+        assert self.output
+        with self._apart_from_the_model(SUMMARY):
+            model.write_manifest(folder)
+            self.output.annotate(SUMMARY, model.summary)
+        if self.job.report:
+            with self._apart_from_the_model(REPORT):
+                samples = self.titles.joined(sample_recommendations(model))
+                self.output.annotate(REPORT, report.render(model.summary, samples))
+
+    @contextlib.contextmanager
+    def _apart_from_the_model(self, what: str) -> Iterator[None]:
+        """A step whose failure all ranks share, and that is not worth a trained model."""
+        try:
+            yield
+        except GrabiError as error:
+            if type(error) is not GrabiError:
+                raise
+            notify(self.world, f"{what} is missing, but the model is whole. {error}", warning=True)
+
+    def _algorithm(self, prepared: Prepared) -> Algorithm:
+        job, facts = self.job, prepared.dataset.facts
         algo = job.algo.for_data(facts)
         if self.checkpoints:
-            self.checkpoints.confirm_data(dataset.digests())
+            self.checkpoints.confirm_data(prepared.digests())
             algo = self.checkpoints.algorithm(facts) or algo
-        if isinstance(job.algo, Auto) and facts["has_values"] and algo.task == "ranking":
+        if (
+            isinstance(job.algo, Auto)
+            and facts["values"] == "counts"
+            and facts["has_values"]
+            and algo.task == "ranking"
+        ):
             notify(
                 self.world,
                 "The values look like counts, so the model is ials, which ranks. "
@@ -116,18 +180,3 @@ class Run:
             "the column in data.value.",
         )
         return algo
-
-
-def _save(model: TrainedModel, output: Output, titles: Titles | None, clock: Stopwatch) -> None:
-    """The model and its summary, and with `titles` the report."""
-    world = model.world
-    with output.writing() as location:
-        with clock("save"):
-            model.write(location)
-            samples = titles.joined(sample_recommendations(model)) if titles else None
-        model.summary |= costs(clock, world)
-        with world.sharing_errors():
-            if world.rank == 0:
-                (location / SUMMARY).write_json(model.summary)
-                if samples is not None:
-                    (location / REPORT).write(report.render(model.summary, samples).encode())

@@ -1,7 +1,10 @@
 """From a job to this rank's shard."""
 
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any
+
+import numpy as np
 
 from grabi.base.errors import require
 from grabi.comm import Group
@@ -9,20 +12,24 @@ from grabi.config.algorithms import ALS
 from grabi.config.algorithms import Auto as AutoAlgo
 from grabi.config.cuts import Auto
 from grabi.config.jobs import Train
-from grabi.data.dataset import Dataset, load_dataset
+from grabi.data.dataset import Dataset, read_rows, source_of, split_log
 from grabi.data.edges import SIDES
+from grabi.data.features import Features
 from grabi.data.hashing import salt
+from grabi.data.ingest import Log
 from grabi.data.readers import Input
 from grabi.kernels.api import Backend
 from grabi.partition.shard import Shard
 from grabi.partition.store import load_shards
 from grabi.storage.files import Location
-from grabi.storage.folder import SHARDS, FolderReader
+from grabi.storage.folder import FolderReader, read_whole
+from grabi.storage.manifest import SHARDS
 from grabi.trainer.algorithms.workloads import workload
 from grabi.trainer.grid import Grid, build_grid
 from grabi.trainer.run import layout as layouts
 from grabi.trainer.run.costs import Stopwatch
 from grabi.trainer.run.devices import Devices, free_bytes
+from grabi.trainer.run.priors import Encoded, read_features
 
 
 @dataclass
@@ -36,6 +43,19 @@ class Prepared:
     half_wire: bool
     #: The last grid that was built, under what it depends on.
     grids: dict[Any, Grid] = field(default_factory=dict)
+
+    features: dict[str, Features] = field(default_factory=dict)
+
+    @cached_property
+    def encoded(self) -> dict[str, Encoded]:
+        graph = self.shard.graph
+        return {n: Encoded.of(one, graph.side(n).directory, n) for n, one in self.features.items()}
+
+    def digests(self) -> dict[str, int]:
+        """Of all the data that steers training, by a name for people."""
+        world = self.shard.graph.group
+        edges = {f"the {name} edges": digest for name, digest in self.dataset.digests().items()}
+        return edges | {f"the {n}' features": one.digest(world) for n, one in self.encoded.items()}
 
     def grid(self, dim: int) -> Grid:
         kernels, whole_degree = self.kernels, self.layout["whole"]
@@ -78,6 +98,9 @@ class Preparer:
     test: Input | None = None
     remember: bool = False
     marks_validation: bool = False
+    #: Whether to keep the rows, for jobs that weigh and split them in other ways.
+    keeps_rows: bool = False
+    _log: Log | None = field(default=None, init=False)
     _dataset: tuple[Any, Dataset] | None = field(default=None, init=False)
     _prepared: tuple[Any, Prepared] | None = field(default=None, init=False)
 
@@ -87,20 +110,22 @@ class Preparer:
             return self._dataset[1]
         self._dataset = None
         with clock("read"):
-            dataset = load_dataset(
-                job.data,
-                job.seed,
-                self.world,
-                self.edges,
-                self.test,
-                layouts.staying_side(job),
-                self.marks_validation,
-            )
+            source = source_of(job.data, self.edges)
+            log = self._log or read_rows(source, job.data, self.world, layouts.staying_side(job))
+            if self.keeps_rows:
+                graph = replace(log.graph, edges=log.graph.edges.map(np.copy))
+                self._log, log = log, replace(log, graph=graph)
+            dataset = split_log(log, job.data, job.seed, self.test, self.marks_validation)
         self._dataset = (key, dataset) if self.remember else None
         return dataset
 
     def prepare(self, job: Train, devices: Devices, clock: Stopwatch) -> Prepared:
         key = self._cut_key(job)
+        with clock("read"):
+            features = read_features(job.data, self.world)
+        return replace(self._edges(job, key, devices, clock), features=features)
+
+    def _edges(self, job: Train, key: Any, devices: Devices, clock: Stopwatch) -> Prepared:
         if self._prepared and self._prepared[0] == key:
             prepared = self._prepared[1]
             if job.data.shards:  # its layers suited the last job's keys, not yet this one's
@@ -120,10 +145,15 @@ class Preparer:
     ) -> Prepared:
         """The same cut, for another job."""
         earlier = prepared.dataset, prepared.shard, prepared.layout
-        return replace(self._repriced(*earlier, job, devices, clock), grids=prepared.grids)
+        repriced = self._repriced(*earlier, job, devices, clock)
+        return replace(repriced, grids=prepared.grids, features=prepared.features)
 
     def _data_key(self, job: Train) -> Any:
-        return job.data, job.seed, layouts.staying_side(job)
+        return (
+            replace(job.data, item_features=None, user_features=None),
+            job.seed,
+            layouts.staying_side(job),
+        )
 
     def _cut_key(self, job: Train) -> Any:
         """It also checks the keys that concern the layout, before any work."""
@@ -158,11 +188,12 @@ class Preparer:
         )
 
     def _stored(self, job: Train, path: str, devices: Devices, clock: Stopwatch) -> Prepared:
-        with clock("read"):
-            folder = FolderReader(Location.of(path), SHARDS, self.world)
+        def load(folder: FolderReader) -> tuple[Dataset, Shard, dict[str, Any]]:
             shards = folder.manifest["layout"]["shards"]
-            layers = layouts.stored_layer_count(job, shards, self.world.size)
-            stored = load_shards(folder, layers)
+            return load_shards(folder, layouts.stored_layer_count(job, shards, self.world.size))
+
+        with clock("read"):
+            stored = read_whole(Location.of(path), SHARDS, self.world, load)
         return self._repriced(*stored, job, devices, clock)
 
     def _repriced(

@@ -19,21 +19,17 @@ def partition(job: Partition, world: Group) -> dict[str, Any]:
     assert job.out
     clock, ranks = Stopwatch("read", "partition", "save"), job.ranks or world.size
     layouts.layer_counts(job, ranks)
-    output = Output(Location.of(job.out), job.overwrite, world)
-    with working(job, world):
+    with working(job, world), Output(Location.of(job.out), job.overwrite, world) as output:
         with clock("read"):
             dataset = load_dataset(job.data, job.seed, world, stay=layouts.staying_side(job))
         with clock("partition"):
             plan = layouts.make_plan(dataset, job, ranks)
         assert plan.placement
         summary = {"data": dataset.facts, "layout": plan.layout(plan.placement)}
-        with output.writing() as location:
-            with clock("save"):
-                save_shards(location, dataset, plan.placement, summary["layout"], job.algo.dim)
-            summary |= costs(clock, world)
-            with world.sharing_errors():
-                if world.rank == 0:
-                    (location / SUMMARY).write_json(summary)
+        with clock("save"), output.publishing() as folder:
+            save_shards(folder, dataset, plan.placement, summary["layout"], job.algo.dim)
+        summary |= costs(clock, world)
+        output.annotate(SUMMARY, summary)
     return summary
 
 
@@ -43,11 +39,8 @@ def compare(job: Compare, world: Group) -> list[dict[str, Any]]:
     ranks = job.ranks or world.size
     require(ranks > 1, "compare needs ranks=N, the number of ranks to plan for.")
     layouts.layer_counts(job, ranks)
-    output = Output(Location.of(job.out), job.overwrite, world)
-    with working(job, world):
+    with working(job, world), Output(Location.of(job.out), job.overwrite, world) as output:
         dataset = load_dataset(job.data, job.seed, world, stay=job.partition.favourite)
         priced = layouts.compare(dataset, job, ranks)
-    with output.writing() as location, world.sharing_errors():
-        if world.rank == 0:
-            (location / "compare.json").write_json(priced)
+        output.annotate("compare.json", priced)
     return priced

@@ -6,20 +6,41 @@ import torch
 from grabi.base.errors import require
 from grabi.base.notices import notify
 from grabi.config.algorithms import Algorithm
+from grabi.config.parts import Measuring
+from grabi.data.dataset import Dataset
 from grabi.data.directory import UNKNOWN
+from grabi.kernels.cpu.scorer import CpuScorer
+from grabi.serving.metrics import Evaluation
 from grabi.serving.model import TrainedModel
 from grabi.trainer.algorithms.base import Solver
 from grabi.trainer.grid.tables import from_owners
 
 
-def check_fits(earlier: TrainedModel, algo: Algorithm) -> None:
-    theirs = earlier.algo
+def review(earlier: TrainedModel, algo: Algorithm, dataset: Dataset) -> None:
+    """Refuse a model that does not fit the job, and say how it may mislead. Its pairs then go."""
+    theirs, world = earlier.algo, dataset.train.group
     require(
         theirs.dim == algo.dim,
         f"init has D = {theirs.dim}, and this job {algo.dim}. Pass algo.dim={theirs.dim}.",
     )
     alike = theirs.name == algo.name or (theirs.biased and algo.biased)
     require(alike, f"init was trained by {theirs.name}, whose vectors mean nothing to {algo.name}.")
+    changes = [
+        f"algo.{name}={value} (init has {getattr(theirs, name)})"
+        for name, value in vars(algo).items()
+        if name != "epochs" and getattr(theirs, name, value) != value
+    ]
+    if changes:
+        notify(world, f"This job has other options than init: {', '.join(changes)}.")
+    for name, edges in dataset.held_out.items():
+        if known := Evaluation(earlier, edges, Measuring(), CpuScorer()).repeats(earlier):
+            notify(
+                world,
+                f"init was trained on {known:,} of the {edges.total_edges:,} {name} edges, so "
+                "their metrics flatter this model.",
+                warning=True,
+            )
+    earlier.seen = None
 
 
 def warm_start(solver: Solver, earlier: TrainedModel) -> None:

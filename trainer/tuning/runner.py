@@ -1,5 +1,6 @@
 """Runs the trials that a search asks for, within its budget."""
 
+import functools
 import math
 import time
 from collections.abc import Callable
@@ -30,31 +31,61 @@ class Runner:
     """Runs a search's trials, or takes their results from its journal."""
 
     def __init__(
-        self, job: Tune, prepared: Prepared, out: Location | None, start: float, first: Algorithm
+        self,
+        job: Tune,
+        prepare: Callable[[str | None], Prepared],
+        out: Location | None,
+        start: float,
+        first: Algorithm,
     ) -> None:
-        self.job, self.prepared, self.world = job, prepared, prepared.dataset.train.group
-        self.fitting = Fitting(seed=job.seed, k=job.tune.k)
-        decisive = ("algo", "seed", "dtype", "tune.metric", "tune.keep", "tune.most_dim")
+        """`prepare` gives the edges as weighed by a half-life, or else as the job has them."""
+        self._prepare = functools.lru_cache(maxsize=1)(prepare)
+        prepared = self._prepare(None)
+        self.job, self.facts, self.world = job, prepared.dataset.facts, prepared.dataset.train.group
+        self.fitting = Fitting(
+            seed=job.seed, k=job.tune.k, min_hit=job.min_hit, keep_seen=job.keep_seen
+        )
+        decisive = (
+            "algo",
+            "seed",
+            "dtype",
+            "min_hit",
+            "keep_seen",
+            "tune.metric",
+            "tune.keep",
+            "tune.most_dim",
+        )
         search = {k: v for k, v in job.as_keys().items() if {k, k.split(".")[0]} & {*decisive}}
-        search |= {f"the {name} edges": n for name, n in prepared.dataset.digests().items()}
+        search |= prepared.digests()
         self.journal = Journal(out, search, job.overwrite, self.world)
         self.start = start - (self.journal.earlier[-1].clock if self.journal.earlier else 0)
         self.budget = self._budget(first)
-        facts = prepared.dataset.facts
+        facts = self.facts
+        idle = {"repeats": not job.keep_seen, "feature_pull": not job.data.features}
+        ages = prepared.dataset.in_time_order and not (job.data.half_life or job.data.shards)
         self.search = Search(
             self._attempt,
             self.budget,
-            fixed=job.fixed_options,
+            fixed=job.fixed_options | {name for name in idle if idle[name]},
             most_dim=job.tune.most_dim
             if job.algo.name != "svd"
             else min(job.tune.most_dim, facts["users"], facts["items"]),
-            has_values=facts["values"] != "none",
+            has_values=facts["values"] not in ("none", "ones") or "weighted" in facts or ages,
             lower_is_better=job.tune.k is None,
             seed=job.seed,
+            span=facts["last_time"] - facts["first_time"] if ages else None,
         )
 
+    @property
+    def prepared(self) -> Prepared:
+        return self._prepare(self.search.half_life)
+
+    def release(self) -> None:
+        """Free the trials' edges and grid."""
+        self._prepare.cache_clear()
+
     def _budget(self, first: Algorithm) -> Budget:
-        job, facts, ranks = self.job, self.prepared.dataset.facts, self.world.size
+        job, facts, ranks = self.job, self.facts, self.world.size
         machine = Machine.assumed(job.network)
         machine = replace(machine, threads=self.world.from_rank0(machine.threads))
 
@@ -80,7 +111,7 @@ class Runner:
         if not self.budget.affords(algo, best):
             return None
         earlier = self.journal.earlier[len(done) : len(done) + 1]
-        if earlier and earlier[0].algo == algo:
+        if earlier and (earlier[0].algo, earlier[0].half_life) == (algo, self.search.half_life):
             done.append(earlier[0])
             return done[-1]
         done.append(self._run(algo, gives_up, self.budget.deadline(algo, best)))
@@ -94,7 +125,7 @@ class Runner:
             math.ceil(_EARLY * algo.epochs),
             self.job.tune.metric,
         )
-        trial, epochs = Trial(algo, None, None, 0, 0), []
+        trial, epochs = Trial(algo, None, None, 0, 0, self.search.half_life), []
 
         def on_epoch(record: dict[str, Any], planned: int) -> bool:
             epochs.append(record["seconds"])
@@ -126,6 +157,7 @@ class Runner:
     def _progress(self, trial: Trial) -> str:
         algo, best = trial.algo, self.search.best
         options = " ".join(f"{name}={getattr(algo, name)}" for name in algo.changed())
+        options += f" half_life={trial.half_life}" * bool(trial.half_life)
         result = "given up" if trial.final is None else f"{self.job.tune.metric} {trial.final:.4f}"
         if trial is best:
             result += ", the best so far,"

@@ -8,12 +8,14 @@ from typing import Any
 import optuna
 
 from grabi.config.algorithms import Algorithm
+from grabi.config.data import seconds_of
 from grabi.trainer.tuning import spaces
 from grabi.trainer.tuning.budget import Budget
 from grabi.trainer.tuning.trials import Trial
 
 _ROUND = 14  # the most trials in a round of exploring
 _NARROWING = 0.5  # of the neighbourhood, in all rounds but the first
+_SHARES_OF_SPAN = (1 / 3, 1 / 9, 1 / 27)  # the half-lives to start from
 _GAIN = 1e-3  # the relative gain for which a size doubles again
 
 #: Runs a trial, unless the budget forbids it. The function that it is handed hears the early
@@ -32,18 +34,30 @@ class Search:
     has_values: bool
     lower_is_better: bool
     seed: int
+    #: The seconds that the training rows span, if it is to search for a half-life.
+    span: float | None = None
+    #: That of the trials from now on.
+    half_life: str | None = None
 
     @property
     def best(self) -> Trial | None:
         return max(self._finished(), key=self._worth, default=None)
 
-    def run(self, starts: list[Algorithm]) -> None:
-        for algo in starts:
-            self.attempt(algo, lambda _: False)
+    def run(self, starts: Callable[[], list[Algorithm]]) -> None:
+        """`starts` gives the defaults that suit the edges as they are now weighed."""
+        for share in (None, *(_SHARES_OF_SPAN if self.span else ())):
+            if share and self.span:
+                if not self.best or not self.budget.affords(self.best.algo, self.best.algo):
+                    break
+                self.half_life = spaces.half_life_of(share * self.span)
+            for algo in starts():
+                self.attempt(algo, lambda _: False)
         reach, tried = 1.0, 0
         while self.best and tried < len(self.budget.trials):
             tried = len(self.budget.trials)
+            self.half_life = self.best.half_life
             self._explore(reach, until=(1 + self.budget.spent) / 2)
+            self._age()
             self._grow()
             reach = _NARROWING
 
@@ -63,6 +77,17 @@ class Search:
                 return
             study.tell(asked, self._standing(trial))
 
+    def _age(self) -> None:
+        """Try the best at twice and at half its half-life."""
+        before = self.best
+        if not (self.span and before and before.half_life):
+            return
+        for times in (2, 0.5):
+            self.half_life = spaces.half_life_of(times * seconds_of(before.half_life))
+            if self.attempt(before.algo, lambda _: False) is self.best:
+                return
+        self.half_life = before.half_life
+
     def _grow(self) -> None:
         for name in (name for name in spaces.SIZES if name not in self.fixed):
             gained = True
@@ -81,6 +106,7 @@ class Search:
         close = self._worth(first) - (0.005 if self.lower_is_better else 0.04) * abs(
             self._worth(first)
         )
+        rest = [trial for trial in rest if trial.half_life == first.half_life]
         rivals = [t for t in rest if t.algo.name != first.algo.name and self._worth(t) > close]
         return [first, *rivals[:1]]
 
@@ -130,7 +156,8 @@ class Search:
         def sizes(one: Algorithm) -> list:
             return [getattr(one, name, None) for name in ("name", *spaces.SIZES)]
 
-        return [trial for trial in self.budget.trials if sizes(trial.algo) == sizes(algo)]
+        weighed_alike = [trial for trial in self.budget.trials if trial.half_life == self.half_life]
+        return [trial for trial in weighed_alike if sizes(trial.algo) == sizes(algo)]
 
 
 def _contains(kind: Any, value: float | str) -> bool:

@@ -7,6 +7,7 @@ mostly help as they grow, and cost time. So shapes are explored on small models,
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
 from optuna.distributions import BaseDistribution, CategoricalDistribution, FloatDistribution
 
 from grabi.config.algorithms import Algorithm
@@ -44,8 +45,10 @@ _SHAPES: dict[str, dict[str, Any]] = {
         "push": Step(0.15, 0.5, 2),
         "damping": Step(0.4, 0, 1),
         "confidence": _CONFIDENCE,
+        "repeats": Factor(4),
+        "feature_pull": Factor(4),
     },
-    "ials": {"alpha": Factor(5), "reg": Factor(5), "confidence": _CONFIDENCE},
+    "ials": {"alpha": Factor(5), "reg": Factor(5), "confidence": _CONFIDENCE, "repeats": Factor(4)},
     "als": {"reg": Factor(3), "reg_per_edge": Factor(3), "bias_reg": Factor(3)},
     "sgd": {
         "reg": Factor(3),
@@ -69,6 +72,14 @@ def shapes(algo: Algorithm, reach: float, has_values: bool) -> dict[str, BaseDis
         elif has_values and reach >= 1:
             space[name] = kind
     return space
+
+
+def half_life_of(seconds: float) -> str:
+    """With two digits, in the largest unit that suits it."""
+    unit, size = next(
+        (u, n) for u, n in (("d", 86_400), ("h", 3600), ("s", 1)) if seconds >= n or n == 1
+    )
+    return np.format_float_positional(seconds / size, 2, fractional=False, trim="-") + unit
 
 
 def larger(algo: Algorithm, name: str, most_dim: int) -> list[int]:

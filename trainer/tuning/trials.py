@@ -21,6 +21,7 @@ class Trial:
     seconds: float
     #: How much of the time budget had been spent when it ended.
     clock: float
+    half_life: str | None = None
 
     def record(self) -> dict[str, Any]:
         return asdict(self) | {"algo": {"name": self.algo.name, **asdict(self.algo)}}

@@ -1,6 +1,8 @@
 """A whole tuning job: read and cut once, search, and train the winner on all training edges."""
 
 import contextlib
+import json
+import re
 import shlex
 import time
 import warnings
@@ -14,6 +16,7 @@ from grabi.base.errors import require
 from grabi.base.notices import notify
 from grabi.base.text import public
 from grabi.config.algorithms import ALS, IALS, SGD, Algorithm, Auto, Softmax
+from grabi.config.data import Data
 from grabi.config.jobs import Train, Tune
 from grabi.config.keys import names_of
 from grabi.config.options import Options
@@ -21,26 +24,39 @@ from grabi.serving.metrics import DEFAULT_K
 from grabi.serving.model import TrainedModel
 from grabi.trainer.run.fit import OnEpoch
 from grabi.trainer.run.pipeline import opened
-from grabi.trainer.run.preparation import Preparer
+from grabi.trainer.run.preparation import Prepared, Preparer
 from grabi.trainer.tuning.runner import Runner
+
+_REPEATS = 0.2  # where the search for algo.repeats starts
 
 
 def tune(job: Tune, preparer: Preparer, on_epoch: OnEpoch | None = None) -> TrainedModel:
     start, world = time.perf_counter(), preparer.world
     with opened(_training(job, _starts(job, None)[0]), preparer.world) as run:
-        prepared = replace(preparer, marks_validation=True).prepare(
-            replace(run.job, data=job.data), run.devices, run.clock
-        )
-        starts = _starts(job, prepared.dataset.facts)
+        # Pairs are held out of one cut. Rows must be split before they merge, and so are cut anew.
+        of_rows = job.data.split != "random"
+        preparer = replace(preparer, marks_validation=not of_rows, keeps_rows=of_rows)
+
+        def prepare(data: Data) -> Prepared:
+            return preparer.prepare(replace(run.job, data=data), run.devices, run.clock)
+
+        whole = None if of_rows else prepare(job.data)
+
+        def for_trials(half_life: str | None) -> Prepared:
+            if whole:
+                return whole.without_validation(job.seed)
+            return prepare(_aged(job, half_life).data)
+
         with run.clock("tune"), _quiet_optuna():
-            runner = Runner(
-                job, prepared.without_validation(job.seed), run.location, start, starts[0]
-            )
-            runner.search.run(starts)
+            runner = Runner(job, for_trials, run.location, start, run.job.algo)
+            starts = _starts(job, runner.facts)
+            runner.search.run(lambda: _starts(job, runner.prepared.dataset.facts))
         best, records = runner.search.best, [trial.record() for trial in runner.budget.trials]
         if best is None:
             notify(world, "No trial fitted in the budget, so the defaults win.", warning=True)
-        run.job = _training(job, best.algo if best else starts[0])
+        run.job = (
+            _training(_aged(job, best.half_life), best.algo) if best else _training(job, starts[0])
+        )
         tuning = {
             "metric": job.tune.metric,
             "trials": [_reported(number, record) for number, record in enumerate(records, 1)],
@@ -49,11 +65,19 @@ def tune(job: Tune, preparer: Preparer, on_epoch: OnEpoch | None = None) -> Trai
         }
         run.look_back()
         journal = runner.journal
-        del runner  # and its grid with it
-        prepared = preparer.repriced(prepared, run.job, run.devices, run.clock)
+        runner.release()
+        prepared = (
+            preparer.repriced(whole, run.job, run.devices, run.clock)
+            if whole
+            else prepare(run.job.data)
+        )
         model = run.train(prepared, on_epoch, more={"tuning": tuning})
         journal.remove()
     return model
+
+
+def _aged(job: Tune, half_life: str | None) -> Tune:
+    return replace(job, data=replace(job.data, half_life=half_life)) if half_life else job
 
 
 @contextlib.contextmanager
@@ -77,7 +101,8 @@ def _starts(job: Tune, facts: dict[str, Any] | None) -> list[Algorithm]:
             job.algo.task == "ratings" or not of_ratings,
             f"tune.metric={job.tune.metric} needs a model of ratings, and {job.algo.name} is none.",
         )
-        return [job.algo]
+        open_ = job.keep_seen and "repeats" in {*names_of(job.algo)} - job.fixed_options
+        return [replace(job.algo, repeats=_REPEATS) if open_ else job.algo]  # type: ignore[call-arg]
     require(
         not (of_ratings and facts and facts["values"] == "none"),
         f"tune.metric={job.tune.metric} needs ratings, and the data has no values.",
@@ -88,6 +113,10 @@ def _starts(job: Tune, facts: dict[str, Any] | None) -> list[Algorithm]:
         else [Softmax(), IALS.suited_to(facts, 64) if facts else IALS()]
     )
     given = {name: getattr(job.algo, name) for name in job.fixed_options}
+    if job.data.features:
+        lead = [algo for algo in lead if algo.takes_features]
+    if job.keep_seen and not of_ratings:
+        lead = [replace(algo, repeats=_REPEATS) for algo in lead]  # type: ignore[call-arg]
     lead = [replace(algo, dim=min(algo.dim, job.tune.most_dim)) for algo in lead]
     return [replace(algo, **given) for algo in lead if given.keys() <= {*names_of(algo)}]
 
@@ -112,12 +141,20 @@ def _command(job: Train) -> str:
         values = ((name, getattr(options, name)) for name in options.changed())
         return [f"{options.prefix}{name}={_spelled(value)}" for name, value in values]
 
-    top = [key for key in changed(job) if key.partition("=")[0] in ("seed", "dtype", "k")]
+    top = [
+        key
+        for key in changed(job)
+        if key.partition("=")[0] in ("seed", "dtype", "k", "min_hit", "keep_seen")
+    ]
     keys = [*changed(job.data), f"algo={job.algo.name}", *changed(job.algo), *top]
     return shlex.join(["grabi", "train", *keys])
 
 
 def _spelled(value: Any) -> str:
+    if isinstance(value, dict | list):  # Hydra's syntax is JSON's, with bare keys
+        return re.sub(
+            r'"([^"]*)":', r"\1:", json.dumps(value, separators=(",", ":"), ensure_ascii=False)
+        )
     return str(value).lower() if isinstance(value, bool) else public(str(value))
 
 
@@ -127,6 +164,7 @@ def _reported(number: int, record: dict[str, Any]) -> dict[str, Any]:
     return {
         "trial": number,
         "options": record["algo"],
+        **({"half_life": record["half_life"]} if record["half_life"] else {}),
         "validation": record["final"] if finished else record["early"],
         "finished": finished,
         "seconds": record["seconds"],

@@ -16,6 +16,10 @@ class RankFailed(GrabiError):
     """This rank cannot go on, and the others do not know it."""
 
 
+class OutOfMemory(RankFailed, MemoryError):
+    """An allocation was refused."""
+
+
 class Stopped(GrabiError):
     """The job was asked to stop, by SIGTERM."""
 

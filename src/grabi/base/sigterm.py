@@ -7,10 +7,11 @@ from collections.abc import Callable, Iterator
 
 
 @contextlib.contextmanager
-def on_sigterm(handle: Callable[[], None]) -> Iterator[None]:
+def on_signal(handle: Callable[[], None], sign: int = signal.SIGTERM) -> Iterator[None]:
     """Meanwhile, call `handle` instead of dying. Python lets only the main thread arrange that."""
     with contextlib.ExitStack() as stack:
-        if threading.current_thread() is threading.main_thread():
-            before = signal.signal(signal.SIGTERM, lambda *_: handle())
-            stack.callback(signal.signal, signal.SIGTERM, before)
+        ours = threading.current_thread() is threading.main_thread()
+        # A handler that C code installed could not be put back.
+        if ours and signal.getsignal(sign) not in (None, signal.SIG_IGN):
+            stack.callback(signal.signal, sign, signal.signal(sign, lambda *_: handle()))
         yield

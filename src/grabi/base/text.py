@@ -2,6 +2,11 @@
 
 import re
 
+#: A password may hold a slash and a key an @, so a colon that starts no port marks a login.
+URI = re.compile(
+    r"(?P<scheme>[^/?]*://)(?:[^/@?:]*(?::(?!\d*/)[^@?]*)?@)?(?P<host>[^/?]*)(?P<key>[^?]*).*", re.S
+)
+
 
 def size(count: float) -> str:
     """A number of bytes, as in "1.5 GB"."""
@@ -17,4 +22,5 @@ def printable(text: str) -> str:
 
 def public(path: str) -> str:
     """A path without the credentials and parameters that a URI may hold."""
-    return re.sub(r"://([^@?]*@)?([^?]*).*", r"://\2", path)
+    uri = URI.fullmatch(path)
+    return uri["scheme"] + uri["host"] + uri["key"] if uri else path

@@ -20,7 +20,7 @@ from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
-from grabi.base.errors import GrabiError, unknown
+from grabi.base.errors import GrabiError, require, unknown
 from grabi.cli.runner import Runner
 from grabi.config.jobs import VERBS, Tune
 from grabi.config.keys import CHOICES, GROUPS, TOP_LEVEL, job_of, names_of
@@ -49,6 +49,11 @@ def run_jobs(verb: str, arguments: list[str]) -> None:
         for name, options in choices.items():
             store.store(f"{group}_{name}", options, group="options")
 
+    for argument in arguments:
+        require(
+            not re.match(r"\+?hydra/launcher=(?!basic$)", argument),
+            f"{argument} cannot act: a sweep's jobs share their data, and run in turn.",
+        )
     sweep, stderr = bool({"-m", "--multirun"} & {*arguments}), sys.stderr
     os.environ["HYDRA_FULL_ERROR"] = "1"  # raise, rather than print and exit
     with Runner(verb) as runner, tempfile.TemporaryDirectory() as scratch:
@@ -67,13 +72,15 @@ def run_jobs(verb: str, arguments: list[str]) -> None:
             with contextlib.redirect_stderr(stderr):
                 if state.mode != RunMode.MULTIRUN:
                     return runner.run(job)
-                return runner.run_trial(job, state.job.num, list(state.overrides.task))
+                direction = str(state.sweeper.get("direction", "")).rpartition(".")[2]
+                return runner.run_trial(job, state.job.num, list(state.overrides.task), direction)
 
         try:
             with _without_echo():
                 task()
         except (HydraException, OmegaConfBaseException) as error:
             raise _explained(error, arguments) from None
+        runner.keep(Path(scratch, "optimization_results.yaml"))  # that of Optuna's sweeper
 
 
 @contextlib.contextmanager
@@ -93,7 +100,10 @@ def _flags_first(arguments: list[str]) -> list[str]:
 
 
 def _quoted(argument: str, sweep: bool) -> str:
-    """Paths such as `date=2024/` and `données.csv` are syntax errors to Hydra unless quoted."""
+    """Paths such as `date=2024/` and `données.csv` are syntax errors to Hydra unless quoted.
+
+    `${seed}` stays as typed too. A call such as `${oc.env:HOME}` is left to Hydra.
+    """
     key, _, value = argument.partition("=")
     spec = _SPECS.get(key)
     literal = key == "hydra.sweep.dir" or (spec and spec.metadata.get("literal"))
@@ -102,6 +112,7 @@ def _quoted(argument: str, sweep: bool) -> str:
     if not literal or value == "null" or re.fullmatch(r"""(['"]).*\1""", value):
         return argument
     values = value.split(",") if sweep and value != "," and not Path(value).exists() else [value]
+    values = [re.sub(r"(\\*)\$\{(?![\w.]+:)", r"\1\1\\${", one) for one in values]
     return f"{key}=" + ",".join(QuotedString(one, Quote.single).with_quotes() for one in values)
 
 

@@ -144,6 +144,11 @@ class Display(logging.Handler):
             self._bar = None
 
 
+def _beside(value: float, name: str, others: dict[str, dict[str, float]]) -> str:
+    theirs = (f"{rule}: {metrics[name]:.4f}" for rule, metrics in others.items() if name in metrics)
+    return f"{value:.4f}  ({', '.join(theirs)})"
+
+
 def _rows(summary: dict[str, Any]) -> Iterator[tuple[str, str]]:
     if data := summary.get("data"):
         yield "data", "{users:,} users, {items:,} items, {edges:,} edges".format(**data)
@@ -158,7 +163,11 @@ def _rows(summary: dict[str, Any]) -> Iterator[tuple[str, str]]:
         yield "traffic", f"{size(layout['predicted_bytes_per_epoch'])} per epoch"
     for name, value in summary.get("metrics", {}).items():
         baseline = "biases alone" if name in ("rmse", "mae") else "popularity"
-        yield f"test {name}", f"{value:.4f}  ({baseline}: {summary['baseline'][name]:.4f})"
+        others = {baseline: summary["baseline"], **summary.get("baselines", {})}
+        yield f"test {name}", _beside(value, name, others)
+    for name, value in summary.get("cold", {}).get("metrics", {}).items():
+        if name.startswith(("recall", "ndcg")):
+            yield f"cold {name}", _beside(value, name, {"TF-IDF": summary["cold"]["tfidf"]})
     if (test := summary.get("test")) and test["cold_edges"]:
         yield (
             "cold",

@@ -7,7 +7,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any, Self
 
-from grabi.base.errors import Stopped
+from grabi.base.errors import Stopped, require
 from grabi.base.selection import selection_metric
 from grabi.base.text import public
 from grabi.cli.display import Display
@@ -45,17 +45,33 @@ class Runner:
             job = replace(job, out=self._on_ranks(job, _new_folder))
         self._on_ranks(job, _run, self.verb, job)
 
-    def run_trial(self, job: Any, number: int, keys: list[str]) -> float | None:
-        """Returns the validation metric, for sweepers that optimize it."""
+    def run_trial(self, job: Any, number: int, keys: list[str], direction: str) -> float | None:
+        """Returns the validation metric, for a sweeper that optimizes it in some `direction`."""
         if self._stop:  # Hydra goes on after a job that raises
             raise self._stop
         try:
-            return self._trial(job, number, keys)
+            validation = self._trial(job, number, keys)
         except Stopped as stop:
             self._stop = stop
             raise
+        if not validation:
+            return None
+        name = selection_metric(validation)[0]
+        right = "minimize" if name == "rmse" else "maximize"
+        require(
+            direction in ("", right),
+            f"The sweeper would look for the worst {name}. Pass hydra.sweeper.direction={right}.",
+        )
+        return validation[name]
 
-    def _trial(self, job: Any, number: int, keys: list[str]) -> float | None:
+    def keep(self, file: Path) -> None:
+        """Put a sweeper's own file, if it wrote one, with the sweep's results."""
+        if self._folder and file.exists() and os.environ.get("RANK", "0") == "0":
+            from grabi.storage.files import Location
+
+            (Location.of(self._folder) / file.name).write(file.read_bytes())
+
+    def _trial(self, job: Any, number: int, keys: list[str]) -> dict[str, float] | None:
         if job.writes_folder:
             self._folder = job.out or self._folder or self._on_ranks(job, _new_folder)
             path, mark, parameters = (
@@ -76,7 +92,7 @@ class Runner:
             "metrics": summary["metrics"],
         }
         self._trials.append(trial | {"seconds": summary["seconds"]["total"]})
-        return validation[selection_metric(validation)[0]] if validation else None
+        return validation
 
     def _rank_trials(self) -> None:
         from grabi.storage.files import Location

@@ -6,7 +6,7 @@ import os
 import time
 import uuid
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from datetime import timedelta
 from typing import Any
 
@@ -16,6 +16,7 @@ import torch.distributed as dist
 from grabi.base.errors import LostRank
 from grabi.comm.group import Group, Transport
 from grabi.comm.heartbeat import PATIENCE_SECONDS, Heartbeat, named, watched, within
+from grabi.comm.interface import talking_on, towards_master
 from grabi.native.threads import patient_threads
 
 _world: Group | None = None
@@ -27,6 +28,8 @@ class _ProcessGroup:
 
     handle: Any
     timeout: timedelta
+    interface: str | None = None
+    backend: str | None = None  # if the default group's will not do
 
     def trade(self, leaving: Sequence[Any], arriving: Sequence[Any]) -> None:
         """Over gloo, empty tensors cost nothing, not even a wait."""
@@ -49,13 +52,13 @@ class _ProcessGroup:
                 request.wait()
 
     def twin(self) -> Transport:
-        with watched(), patient_threads():
-            return _ProcessGroup(dist.new_group(timeout=self.timeout, backend="gloo"), self.timeout)
+        with watched(), patient_threads(), talking_on(self.interface):
+            return replace(self, handle=dist.new_group(timeout=self.timeout, backend="gloo"))
 
     def subgroup(self, members: list[list[int]]) -> tuple[int, Transport]:
-        with watched(), patient_threads():  # subgroups do not inherit the timeout
-            handle, _ = dist.new_subgroups_by_enumeration(members, self.timeout)
-        return dist.get_rank(handle), _ProcessGroup(handle, self.timeout)
+        with watched(), patient_threads(), talking_on(self.interface):
+            handle, _ = dist.new_subgroups_by_enumeration(members, self.timeout, self.backend)
+        return dist.get_rank(handle), replace(self, handle=handle)
 
 
 def join(timeout: float, meeting: tuple[str, int, int] | None = None) -> Group:
@@ -65,30 +68,39 @@ def join(timeout: float, meeting: tuple[str, int, int] | None = None) -> Group:
     """
     global _world
     if _world is None:
-        if not dist.is_initialized():
-            with watched():
-                _connect(timeout, meeting)
         transport = _ProcessGroup(None, timedelta(seconds=timeout))
+        with watched():
+            if not dist.is_initialized():
+                transport.interface = _connect(timeout, meeting)
+            elif dist.get_backend() == "nccl":  # the caller's own group cannot carry control data
+                transport.backend = _backend()
+                transport.handle = dist.new_group(None, transport.timeout, transport.backend)
         _world = Group(dist.get_rank(), dist.get_world_size(), transport=transport)
     return _world
 
 
-def _connect(timeout: float, meeting: tuple[str, int, int] | None) -> None:
-    limit = timedelta(seconds=timeout)
+def _connect(timeout: float, meeting: tuple[str, int, int] | None) -> str | None:
+    """Returns the interface that it chose, if any."""
+    limit, interface = timedelta(seconds=timeout), None
     if meeting:
         path, rank, size = meeting
         store: Any = dist.FileStore(path, -1)
     else:
         store, rank, size = next(dist.rendezvous("env://", timeout=limit))
         store = dist.PrefixStore(_fresh_prefix(store, rank, size, timeout), store)
+        interface = towards_master(store, rank, size)
     heartbeat = Heartbeat(store.clone(), rank, size, timeout)
-    # Control data stays on gloo. NCCL connects only if a GPU tensor is ever sent.
-    gpus = torch.cuda.is_available() and dist.is_nccl_available()
-    backend = "cpu:gloo,cuda:nccl" if gpus else "gloo"
-    with patient_threads():
-        dist.init_process_group(backend, None, limit, size, rank, store)
+    with patient_threads(), talking_on(interface):
+        dist.init_process_group(_backend(), None, limit, size, rank, store)
     Heartbeat.current = heartbeat
     atexit.register(_leave, heartbeat)
+    return interface
+
+
+def _backend() -> str:
+    """Control data stays on gloo. NCCL connects only if a GPU tensor is ever sent."""
+    gpus = torch.cuda.is_available() and dist.is_nccl_available()
+    return "cpu:gloo,cuda:nccl" if gpus else "gloo"
 
 
 def _fresh_prefix(store: Any, rank: int, size: int, timeout: float) -> str:

@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import contextlib
 import json
+import os
 import socket
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
@@ -221,10 +222,12 @@ class Group:
         mine = f"{socket.gethostname()} {namespace.readlink() if namespace.is_symlink() else ''}"
         return len(set(self.all_gather(mine))) > 1
 
-    def on_host(self) -> tuple[int, int]:
-        """This rank's place among the ranks on its host, and their number."""
-        hosts = self.all_gather(socket.gethostname())
-        return hosts[: self.rank].count(hosts[self.rank]), hosts.count(hosts[self.rank])
+    def neighbours(self) -> list[int]:
+        """The ranks on this rank's host. Cloned hosts share a name, so a launcher's word counts."""
+        placed = {"LOCAL_RANK", "LOCAL_WORLD_SIZE"} <= os.environ.keys()
+        first = self.rank - int(os.environ["LOCAL_RANK"]) if placed else None
+        hosts = self.all_gather([socket.gethostname(), first])
+        return [rank for rank, host in enumerate(hosts) if host == hosts[self.rank]]
 
 
 ALONE = Group()

@@ -33,6 +33,10 @@ class Algorithm(Options):
         return 0 * degrees
 
     @property
+    def takes_features(self) -> bool:
+        return hasattr(self, "feature_reg")
+
+    @property
     def task(self) -> Literal["ratings", "ranking"]:
         """A model of ratings predicts values, and a blank cell is unknown to it.
 
@@ -53,6 +57,7 @@ class ALS(Algorithm):
     reg_per_edge: float = option(0.02, "added to that penalty for each of its edges", least=0)
     bias_reg: float = option(4.0, "a bias's penalty", least=0)
     cg_steps: int = option(3, "conjugate-gradient steps per half-step", least=1)
+    feature_reg: float = option(5.0, "the penalty on the map from features to vectors", least=1e-3)
 
     def penalty(self, degrees: Any) -> Any:
         return self.reg + self.reg_per_edge * degrees
@@ -72,6 +77,10 @@ class IALS(Algorithm):
     reg: float = option(30.0, "a vector's penalty", least=0)
     reg_per_edge: float = option(0.0, "added to that penalty for each of its edges", least=0)
     cg_steps: int = option(3, "conjugate-gradient steps per half-step", least=1)
+    feature_reg: float = option(2.0, "the penalty on the map from features to vectors", least=1e-3)
+    repeats: float = option(
+        0.0, "with keep_seen, this times ln(1 + a user's own count) joins an item's score", least=0
+    )
 
     def penalty(self, degrees: Any) -> Any:
         return self.reg + self.reg_per_edge * degrees
@@ -82,7 +91,7 @@ class IALS(Algorithm):
         density = max(facts["edges"] / facts["users"] / facts["items"], 2e-5)
         alpha = 0.25 / density / facts["item_concentration"] ** 0.6
         reg = 0.75 / density**0.55 * facts["item_concentration"] ** 0.5
-        if facts["values"] == "none":
+        if facts["values"] in ("none", "ones") and not facts.get("weighted"):
             return cls(dim=dim, alpha=_rounded(alpha), reg=_rounded(reg))
         alpha /= (
             facts["mean_log_value"] or 1
@@ -113,6 +122,11 @@ class Softmax(Algorithm):
     negatives: int = option(1024, "the items in each user's sample", least=1, most=1 << 16)
     sampled: int = option(1 << 18, "the most items in all of a step's samples", least=1)
     rate: float = option(1.0, "the length of the first steps, for vectors of length 1", least=0)
+    feature_reg: float = option(2.0, "the penalty on the map from features to vectors", least=1e-3)
+    feature_pull: float = option(2.0, "how many clicks a vector's features are worth", least=0)
+    repeats: float = option(
+        0.0, "with keep_seen, this times ln(1 + a user's own count) joins an item's score", least=0
+    )
 
     def sample(self, users: int, items: int) -> tuple[int, int]:
         """The number of groups that users are dealt into, and the items in each group's sample."""

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable
 from dataclasses import dataclass, field, fields, replace
-from typing import ClassVar
+from typing import Any, ClassVar
 
 from grabi.base.errors import require, unknown
 from grabi.config.data import Synthetic
@@ -13,9 +13,9 @@ from grabi.config.parts import (
     Destination,
     Fitting,
     Hardware,
+    Measuring,
     Planning,
     Processes,
-    Ranked,
     Reading,
     Seeded,
     Stored,
@@ -30,6 +30,9 @@ _SPLITTING = (
     "data.validation",
     "data.shards",
     "data.split",
+    "data.split_at",
+    "data.item_features",
+    "data.user_features",
     "data.min_user",
     "data.min_item",
 )
@@ -62,6 +65,15 @@ class Train(Job, Titled, Hardware, Fitting, Planning):
             self.kernels in ("auto", "torch") or self.dtype == "float32",
             "dtype=float64 needs kernels=torch.",
         )
+        require(
+            self.algo.takes_features or self.algo.name == "auto" or not self.data.features,
+            f"{self.algo.name} cannot use features. Choose als, ials or softmax.",
+        )
+
+    def deciding_keys(self) -> dict[str, Any]:
+        """The keys that decide the model and its metrics. The layout's do not."""
+        groups = {"algo", "data", "dtype", *(spec.name for spec in fields(Fitting))}
+        return {k: value for k, value in self.as_keys().items() if k.partition(".")[0] in groups}
 
 
 @dataclass(kw_only=True)
@@ -95,20 +107,21 @@ class Tune(Train):
 
 
 @dataclass(kw_only=True)
-class Answering(Job, Hardware, Stored, Titled, Tabular):
+class Answering(Job, Hardware, Stored, Titled, Tabular, Reading):
     """A job that asks a model, and writes a table."""
 
     needs: ClassVar[tuple[str, ...]] = ("model",)
 
 
 @dataclass(kw_only=True)
-class Recommend(Answering, Asking, Reading):
+class Recommend(Answering, Asking):
     """the best items for users, or the best users for items"""
 
     unused = ("data.path", *_SPLITTING)
 
     history: str | None = option(None, "edges of users to fold in", literal=True)
-    keep_seen: bool = option(False, "also recommend what a user has seen")
+    keep_seen: bool = option(False, "also rank what a user has seen, so that repeats can be hits")
+    because: int | None = option(None, "give so many of a user's own items as reasons", least=1)
     flag_fallback: bool = option(False, "add a column that marks users of whom nothing is known")
 
 
@@ -116,9 +129,11 @@ class Recommend(Answering, Asking, Reading):
 class Similar(Answering, Asking):
     """the items most like an item, or the users most like a user"""
 
+    together: bool = option(False, "one list for all the ids, as for a cart")
+
 
 @dataclass(kw_only=True)
-class Predict(Answering, Reading):
+class Predict(Answering):
     """score the pairs in data.path"""
 
     needs = ("model", "data.path")
@@ -126,8 +141,10 @@ class Predict(Answering, Reading):
 
 
 @dataclass(kw_only=True)
-class Evaluate(Job, Hardware, Stored, Ranked, Reading):
+class Evaluate(Job, Hardware, Stored, Measuring, Reading):
     """measure a model on data.path"""
+
+    allow: str | None = option(None, "the only ids that may be results", literal=True)
 
     needs = ("model", "data.path")
     unused = _SPLITTING
@@ -148,7 +165,7 @@ class Export(Job, Stored, Tabular):
 class Partition(Job, Planning):
     """write shards for `ranks` ranks, to train on later"""
 
-    unused = ("data.shards",)
+    unused = ("data.shards", "data.item_features", "data.user_features")
     writes_folder = only_plans = True
 
 
@@ -191,7 +208,7 @@ class CutCall(Processes, Planning):
 
 
 @dataclass(kw_only=True)
-class EdgesCall(Ranked, Reading):
+class EdgesCall(Measuring, Reading):
     """A method of a model that is handed edges, with the keys that say how to read them."""
 
     unused = ("data.path", *_SPLITTING)

@@ -9,7 +9,7 @@ from grabi.config.algorithms import ALGORITHMS
 from grabi.config.cuts import CUTS
 from grabi.config.data import Data
 from grabi.config.jobs import VERBS
-from grabi.config.options import Options
+from grabi.config.options import Options, differs
 from grabi.config.parts import Tuning
 
 Kind = TypeVar("Kind", bound=Options)
@@ -42,7 +42,7 @@ def names_of(options: Any) -> list[str]:
 
 
 def _top_level_values(keys: dict[str, Any]) -> dict[str, Any]:
-    """Dotted keys are gathered into their groups. Those of `data.` and `tune.` may drop it."""
+    """Dotted keys are gathered into their groups. Those of data, tune and algo may drop it."""
     values: dict[str, Any] = {}
     nested: dict[str, dict[str, Any]] = {}
     for key, value in keys.items():
@@ -60,7 +60,7 @@ def _top_level_values(keys: dict[str, Any]) -> dict[str, Any]:
         elif key in names_of(Tuning):
             nested.setdefault("tune", {})[key] = value
         elif any(key in names_of(algo) for algo in ALGORITHMS.values()):
-            raise unknown("key", key, [f"algo.{key}"])
+            nested.setdefault("algo", {})[key] = value
         else:
             raise unknown("key", key, [*TOP_LEVEL, *names_of(Data)])
     return values | {group: _group(group, values.get(group), nested[group]) for group in nested}
@@ -77,6 +77,10 @@ def _group(group: str, chosen: Any, options: dict[str, Any]) -> Options:
     if not isinstance(chosen, Options) or chosen.prefix != f"{group}.":
         raise GrabiError(f"{group} cannot be {chosen!r}.")
     for name in options.keys() - names_of(chosen):
+        if owners := [n for n, kind in CHOICES.get(group, {}).items() if name in names_of(kind)]:
+            raise GrabiError(
+                f"{group}.{name} cannot act here. It needs {group}={' or '.join(owners)}."
+            )
         raise unknown("key", f"{group}.{name}", (f"{group}.{n}" for n in names_of(chosen)))
     return replace(chosen, **options)
 
@@ -84,8 +88,7 @@ def _group(group: str, chosen: Any, options: dict[str, Any]) -> Options:
 def _changed_keys(values: dict[str, Any]) -> Iterator[str]:
     for name, value in values.items():
         if not isinstance(value, Options):
-            default = TOP_LEVEL[name].default
-            if not isinstance(value, int | float | str | None) or value != default:
+            if differs(value, TOP_LEVEL[name].default):
                 yield name
             continue
         yield from (f"{name}.{key}" for key in value.changed())

@@ -57,20 +57,36 @@ class Options:
             if isinstance(value, Options):
                 keys |= {name: getattr(value, "name", None), **value.as_keys()}
             else:
-                keys[self.prefix + name] = public(value) if isinstance(value, str) else value
+                keys[self.prefix + name] = _plain(value)
         return keys
 
     def changed(self) -> list[str]:
         """The names of the options that are not at their defaults."""
         specs = dataclasses.fields(self)
-        return [s.name for s in specs if s.metadata and getattr(self, s.name) != s.default]
+        return [s.name for s in specs if s.metadata and differs(getattr(self, s.name), s.default)]
+
+
+def differs(value: Any, default: Any) -> bool:
+    """A frame would compare cell by cell."""
+    return not isinstance(value, int | float | str | None) or value != default
+
+
+def _plain(value: Any) -> Any:
+    if isinstance(value, str):
+        return public(value)
+    cells = (
+        value.values() if isinstance(value, dict) else value if isinstance(value, list) else [value]
+    )
+    return value if all(isinstance(c, int | float | str | None) for c in cells) else "(in memory)"
 
 
 def _checked(key: str, value: Any, spec: dataclasses.Field) -> Any:
     kinds = typing.get_args(spec.type) or (spec.type,)
     if isinstance(value, os.PathLike):
         value = os.fspath(value)
-    elif isinstance(value, numbers.Real) and not isinstance(value, bool):
+    if spec.type is Any:  # its owner checks it
+        return value
+    if isinstance(value, numbers.Real) and not isinstance(value, bool):
         value = int(value) if isinstance(value, numbers.Integral) and int in kinds else float(value)
     if type(value) not in kinds:
         wanted = " or ".join(_KINDS[kind] for kind in kinds if kind in _KINDS)

@@ -2,6 +2,7 @@
 
 import re
 from dataclasses import dataclass, field
+from typing import Any
 
 from grabi.base.errors import require
 from grabi.config import algorithms, cuts
@@ -158,13 +159,23 @@ class Ranked(Options):
 
 
 @dataclass(kw_only=True)
-class Fitting(Seeded, Ranked):
+class Measuring(Ranked):
+    """What a list must hold to score."""
+
+    min_hit: float | None = option(
+        None, "the least value of a held-out edge that counts as a hit; else any above 0"
+    )
+    keep_seen: bool = option(False, "also rank what a user has seen, so that repeats can be hits")
+
+
+@dataclass(kw_only=True)
+class Fitting(Seeded, Measuring):
     """All that decides a model, beside its data and its algorithm."""
 
     patience: int | None = option(
         None, "stop after so many epochs without a better validation", least=1
     )
-    init: str | None = option(None, "a model to start from", literal=True)
+    init: Any = option(None, "a model to start from", literal=True)
 
 
 @dataclass(kw_only=True)
@@ -174,7 +185,7 @@ class Stored(Options):
 
 @dataclass(kw_only=True)
 class Titled(Options):
-    titles: str | None = option(
+    titles: Any = option(
         None, "a file of item ids and titles, to join to the results", literal=True
     )
 
@@ -193,4 +204,6 @@ class Asking(Ranked):
     )
     items: str | None = option(None, "the same, for items", literal=True)
     allow: str | None = option(None, "the only ids that may be results", literal=True)
-    deny: str | None = option(None, "ids that may not be", literal=True)
+    deny: str | None = option(
+        None, "ids that may not be, or a file of user–item pairs", literal=True
+    )

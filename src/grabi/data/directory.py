@@ -103,7 +103,12 @@ class Directory:
 
     def typed(self, ids: pa.LargeStringArray) -> pa.Array:
         """Ids in the type that the user gave."""
-        return ids.cast(self.id_type)
+        return ids if self.id_type == "string" and ids.nbytes >= 2**31 else ids.cast(self.id_type)
+
+    @once
+    def id_bytes(self) -> int:
+        """Collective. The mean length of an id."""
+        return self.group.all_sum(self.ids.nbytes) // max(1, len(self))
 
     @once
     def typed_ids(self) -> pa.Array:

@@ -3,15 +3,14 @@
 import numpy as np
 
 from grabi.base.errors import GrabiError, require
+from grabi.data.edges import Edges
 from grabi.data.graph import Graph
 
 
 def merge_duplicates(graph: Graph, policy: str) -> int:
     """Leave one edge per pair in `graph`, and return how many others there were on all ranks."""
     edges = graph.edges
-    repeats = np.zeros(len(edges), bool)
-    np.equal(edges.items[1:], edges.items[:-1], out=repeats[1:])
-    repeats[1:] &= edges.users[1:] == edges.users[:-1]
+    repeats = edges.repeats()
     count = graph.group.all_sum(np.count_nonzero(repeats))
     if count and policy == "error":
         raise _refusal(graph, np.flatnonzero(repeats)[:1], count)
@@ -23,26 +22,48 @@ def merge_duplicates(graph: Graph, policy: str) -> int:
     # Only the runs of repeats are worked on, because they are usually few.
     involved = np.flatnonzero(repeats | np.append(repeats[1:], False)[: len(repeats)])
     starts = np.flatnonzero(~repeats[involved])
-    lengths = np.diff(starts, append=len(involved))
-    kept = involved[starts]
-    if edges.times is not None:
-        times = edges.times[involved]
-        edges.times[kept] = np.maximum.reduceat(times, starts)
-    if edges.values is not None:
-        values = edges.values[involved].astype(np.float64)
-        if policy == "latest" and edges.times is not None:
-            # Equal times fall to the highest value, so that the order of rows does not matter.
-            values[times < np.repeat(edges.times[kept], lengths)] = -np.inf
-            merged = np.maximum.reduceat(values, starts)
-        else:
-            merged = np.add.reduceat(values, starts) / (lengths if policy == "mean" else 1)
-        with graph.group.sharing_errors():
-            fits = np.abs(merged) <= np.finfo(np.float32).max
-            require(fits.all(), "A sum of duplicates is too large for a 32-bit float.")
-        edges.values[kept] = merged
+    runs, kept = edges[involved], involved[starts]
+    for name, merged in _merged(runs, starts, policy).items():
+        if name in ("values", "weights"):
+            with graph.group.sharing_errors():
+                fits = np.abs(merged) <= np.finfo(np.float32).max
+                require(fits.all(), "A sum of duplicates is too large for a 32-bit float.")
+        getattr(edges, name)[kept] = merged
     for name in edges.names:
         setattr(edges, name, getattr(edges, name)[~repeats])
     return count
+
+
+def _merged(runs: Edges, starts: np.ndarray, policy: str) -> dict[str, np.ndarray]:
+    """Unless only the latest row counts, value × weight is the sum of the rows' own."""
+    lengths = np.diff(starts, append=len(runs))
+
+    def total(numbers: np.ndarray) -> np.ndarray:
+        return np.add.reduceat(numbers, starts, dtype=np.float64)
+
+    highest = [name for name in ("times", "targets", "recents") if name in runs.names]
+    merged: dict[str, np.ndarray] = {
+        name: np.maximum.reduceat(getattr(runs, name), starts) for name in highest
+    }
+    values, weights = runs.values, runs.weights
+    if policy == "latest" and runs.times is not None:
+        # Equal times fall to the highest value, so that the order of rows does not matter.
+        latest = runs.times == np.repeat(merged["times"], lengths)
+        for name in {"values", "weights"} & {*runs.names}:
+            numbers = np.where(latest, getattr(runs, name), -np.inf)
+            merged[name] = np.maximum.reduceat(numbers, starts)
+    elif values is not None and policy == "sum":
+        merged["values"] = total(values)
+        if weights is not None:
+            sizes = np.abs(values) + np.float64(1e-30)
+            merged["weights"] = total(weights * sizes) / total(sizes)
+    elif weights is not None:
+        merged["weights"] = total(weights)
+        if values is not None:
+            merged["values"] = total(values * weights.astype(np.float64)) / merged["weights"]
+    elif values is not None:
+        merged["values"] = total(values) / lengths
+    return merged
 
 
 def _refusal(graph: Graph, example: np.ndarray, count: int) -> GrabiError:

@@ -8,6 +8,7 @@ import numpy as np
 from grabi.native import arrays, threads
 
 SIDES = ("users", "items")
+STORED = {"value": np.float32, "weight": np.float32, "target": np.bool_, "recent": np.bool_}
 
 
 def other(side: str) -> str:
@@ -21,6 +22,13 @@ class Edges:
     users: np.ndarray
     items: np.ndarray
     values: np.ndarray | None = None
+    #: How much each edge counts, if not all count alike.
+    weights: np.ndarray | None = None
+    #: Which edges count as hits and as seen, if not all do.
+    targets: np.ndarray | None = None
+    #: Which edges are among the latest, if the log was read with its times.
+    recents: np.ndarray | None = None
+    #: In the whole steps of a `Timeline`.
     times: np.ndarray | None = None
     #: Where each edge was read, from 0 to 1 across the ranks' input. Kept only on request.
     origins: np.ndarray | None = None
@@ -39,6 +47,23 @@ class Edges:
     @property
     def names(self) -> list[str]:
         return [spec.name for spec in fields(self) if getattr(self, spec.name) is not None]
+
+    @property
+    def stored(self) -> list[str]:
+        """The columns that a table of these edges has, beside the ids."""
+        return [role for role in STORED if getattr(self, f"{role}s") is not None]
+
+    def amounts(self) -> np.ndarray:
+        """Each edge's value times its weight."""
+        values = np.ones(len(self), np.float32) if self.values is None else self.values
+        return values if self.weights is None else values * self.weights
+
+    def repeats(self) -> np.ndarray:
+        """Which of the sorted edges join the same pair as the one before."""
+        repeats = np.zeros(len(self), bool)
+        np.equal(self.items[1:], self.items[:-1], out=repeats[1:])
+        repeats[1:] &= self.users[1:] == self.users[:-1]
+        return repeats
 
     def ends(self, side: str) -> np.ndarray:
         return self.users if side == "users" else self.items

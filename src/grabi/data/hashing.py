@@ -99,8 +99,13 @@ def uniform_pairs(
 
 
 def digest(user_keys: np.ndarray, item_keys: np.ndarray, edges: "Edges") -> int:
-    bits = np.empty(0, np.uint32) if edges.values is None else edges.values.view(np.uint32)
-    return int(_digest(user_keys, item_keys, edges.users, edges.items, bits))
+    columns = [np.empty(0, np.float32) if edges.values is None else edges.values]
+    columns += [one.astype(np.float32) for one in (edges.weights, edges.targets) if one is not None]
+    return sum(
+        (2 * n + 1)
+        * int(_digest(user_keys, item_keys, edges.users, edges.items, c.view(np.uint32)))
+        for n, c in enumerate(columns)
+    )
 
 
 @jit

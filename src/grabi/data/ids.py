@@ -5,7 +5,7 @@ An id *is* its UTF-8 text, with integers in plain decimal: 196 is "196", and "00
 
 import functools
 from array import array as packed
-from collections.abc import Iterable, Sized
+from collections.abc import Iterable, Mapping, Sized
 from itertools import accumulate
 from typing import Any, TypeAlias
 
@@ -29,6 +29,7 @@ def as_column(ids: Any) -> pa.Array:
     """One id, or any sequence of them, from Python."""
     if isinstance(ids, pa.Array | pa.ChunkedArray):
         return contiguous(ids)
+    require(not isinstance(ids, Mapping), "Ids must be a list, not a dict.")
     if len(getattr(ids, "shape", [0])) != 1:  # a NumPy scalar, or a table of one column
         require(
             len(ids.shape) < 2 or ids.shape[1:] == (1,),
@@ -82,6 +83,8 @@ def from_numpy(numbers: np.ndarray) -> pa.Array:
 
 def to_numpy(column: Column) -> np.ndarray:
     """The reverse of `from_numpy`, for a column without nulls. The result is read-only."""
+    if column.type == pa.bool_():  # Arrow packs them in bits
+        return to_numpy(column.cast(pa.uint8())).view(bool)
     return np.from_dlpack(contiguous(column))
 
 
@@ -104,6 +107,7 @@ def _spelled(one: Any) -> str | None:
 def require_ids(ids: Any) -> pa.Array:
     """`as_column`, for ids of which none may be missing."""
     column = as_column(ids)
+    require(column.type != pa.bool_(), "Ids cannot be a mask of booleans. Give the ids themselves.")
     exact = pa.types.is_integer(column.type) or column.type == _TEXT
     missing = column.null_count if exact else column.is_null(nan_is_null=True).true_count
     require(not missing, "An id is missing: it is None or NaN.")
@@ -116,16 +120,27 @@ def contiguous(column: Column) -> pa.Array:
     return column
 
 
+def ordinary(column: Column) -> pa.Array:
+    """One array, without the dictionaries and views that many of Arrow's functions refuse."""
+    if isinstance(column, pa.ChunkedArray):
+        return contiguous(
+            pa.chunked_array(map(ordinary, column.chunks or [pa.nulls(0, column.type)]))
+        )
+    if pa.types.is_dictionary(column.type):
+        return ordinary(column.dictionary).take(column.indices)
+    return column.cast(_TEXT) if column.type in (pa.string(), pa.string_view()) else column
+
+
 def plain(column: Column) -> pa.Array:
     """A column of ids as integers or as text."""
-    array = contiguous(column)
-    if pa.types.is_dictionary(array.type):
-        return plain(array.dictionary).take(array.indices)
+    array = ordinary(column)
     if pa.types.is_integer(array.type) or array.type == _TEXT:
         return array
     if isinstance(array.type, pa.UuidType):
         return pa.array([one and str(one) for one in array.to_pylist()], pa.large_string())
     try:
+        if _may_overflow(array.type):
+            return array.cast(pa.decimal128(38, 0)).cast(_TEXT)
         # pandas turns a column of integers into floats when one is missing.
         if pa.types.is_floating(array.type) or pa.types.is_decimal(array.type):
             return array.cast(pa.int64())
@@ -156,7 +171,13 @@ def encoded(column: Column) -> tuple[pa.LargeStringArray, np.ndarray | None]:
     return as_text(codes.dictionary), to_numpy(codes.indices).copy()
 
 
+def _may_overflow(kind: pa.DataType) -> bool:
+    return pa.types.is_decimal(kind) and kind.precision - kind.scale > 18
+
+
 def type_of(column: Column) -> str:
+    if _may_overflow(column.type):
+        return UNTYPED
     kind = plain(column.slice(0, 0)).type
     if pa.types.is_integer(kind):
         return "uint64" if kind == pa.uint64() else "int64"

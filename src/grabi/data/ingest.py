@@ -1,4 +1,4 @@
-"""The way in: from each rank's batches to one graph with numbered vertices and no duplicates."""
+"""The way in: from each rank's batches to one graph with numbered vertices."""
 
 import functools
 from collections.abc import Iterable, Iterator
@@ -13,26 +13,25 @@ from grabi.comm.route import Route
 from grabi.config.data import Data
 from grabi.data import ids
 from grabi.data.directory import Directory, owners_of
-from grabi.data.duplicates import merge_duplicates
-from grabi.data.edges import Edges
+from grabi.data.edges import STORED, Edges
 from grabi.data.graph import Graph
 from grabi.data.hashing import keys_of
-from grabi.data.readers import Input, open_source
+from grabi.data.readers import Input, Source, open_source
+from grabi.data.timeline import Timeline
 from grabi.data.vocabulary import Vocabulary
 from grabi.native import arrays, threads
 
-_TYPES = {"user": np.int32, "item": np.int32, "value": np.float32, "time": np.float64}
+_TYPES = {"user": np.int32, "item": np.int32, "time": np.float64, "tick": np.float32, **STORED}
 
 
 @dataclass
 class Log:
-    """A graph as it was read, with one edge per pair."""
+    """The rows of a source, as they were read. A pair may have several."""
 
     graph: Graph
-    name: str
-    description: str
-    has_values: bool
-    duplicates: int
+    source: Source
+    timeline: Timeline
+    rows: int
     skipped: int
 
 
@@ -43,24 +42,22 @@ def read(source: Input, data: Data, world: Group, stay: str | None = None) -> Lo
     arrivals = (
         filter(None, batches) if stay else (b for mine in batches for b in _to_owners(mine, world))
     )
-    wanted = {"value": opened.has_values, "time": data.needs_times}
-    extras = [role for role in wanted if wanted[role]]
-    graph = number(arrivals, extras, opened.id_types, world, origins=bool(stay))
+    of_events = ["weight"] * bool(data.weights) + ["target"] * bool(data.target)
+    roles = {"value": ["value"], "time": ["time", "tick"], "event": of_events}
+    extras = [role for extra in opened.extras for role in roles[extra]]
+    graph, timeline = number(arrivals, extras, opened.id_types, world, origins=bool(stay))
     if stay:
         graph = (
             graph.gather_users()
             if graph.favourite(stay) == "users"
             else graph.flipped().gather_users().flipped()
         )
-    duplicates = merge_duplicates(graph, data.duplicates)
-    graph = Graph(graph.users, graph.items, graph.edges)  # forgets what it knew of the old edges
-    skipped = world.all_sum(opened.skipped)
-    rows = graph.total_edges + duplicates + skipped
+    accepted, skipped = world.all_sum([opened.accepted, opened.skipped]).tolist()
     require(
-        opened.promised in (None, rows),
-        f"{opened.name} has {rows} rows, but says it has {opened.promised}.",
+        opened.promised in (None, accepted + skipped),
+        f"{opened.name} has {accepted + skipped} rows, but says it has {opened.promised}.",
     )
-    return Log(graph, opened.name, opened.description, opened.has_values, duplicates, skipped)
+    return Log(graph, opened, timeline, accepted + skipped, skipped)
 
 
 def in_step(batches: Iterator[pa.Table], world: Group) -> Iterator[pa.Table | None]:
@@ -79,20 +76,24 @@ def number(
     id_types: list[str],
     world: Group,
     origins: bool = False,
-) -> Graph:
+) -> tuple[Graph, Timeline]:
     """The graph of each rank's `batches`, which stay where they are."""
     vocabularies = {"user": Vocabulary(), "item": Vocabulary()}
     columns = {role: _Growing(_TYPES[role]) for role in [*vocabularies, *extras]}
 
     def append(batch: pa.Table, role: str) -> None:
-        convert = vocabularies[role].encode if role in vocabularies else np.asarray
+        convert = vocabularies[role].encode if role in vocabularies else ids.to_numpy
         columns[role].extend(convert(ids.contiguous(batch[role])))
 
     for batch in batches:
         threads.each(functools.partial(append, batch), columns)
     pa.default_memory_pool().release_unused()
 
+    ticks, timeline = columns.pop("tick", None), Timeline()
     edges = Edges(**{f"{role}s": columns.pop(role).finish() for role in list(columns)})
+    if ticks and edges.times is not None:
+        timeline = Timeline.spanning(edges.times, world)
+        edges.times, ticks = timeline.steps(edges.times, ticks.finish()), None
     if origins:
         # Just inside the rank's own interval, so that rounding cannot reach a neighbour's.
         first, last = (world.rank + np.array([1e-3, 1 - 1e-3])) / world.size
@@ -102,7 +103,7 @@ def number(
         directory, numbers = Directory.of(world, vocabulary.ids(), id_type)
         arrays.take(numbers, edges.ends(f"{role}s"), out=edges.ends(f"{role}s"))
         directories.append(directory)
-    return Graph.of(directories[0], directories[1], edges)
+    return Graph.of(directories[0], directories[1], edges), timeline
 
 
 def _to_owners(batch: pa.Table | None, world: Group) -> list[pa.Table]:

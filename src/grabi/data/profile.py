@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from grabi.data.graph import Graph
+from grabi.data.timeline import extremes
 
 _SAMPLE = 1 << 20  # edges
 _LONG_TAIL = 1.5  # a skewness that ratings do not reach, and that geometric counts pass
@@ -14,7 +15,14 @@ def profile(graph: Graph) -> dict[str, Any]:
     """Collective. `item_concentration` is mean(degree²) / mean(degree)², over the items."""
     squares = graph.group.all_sum(np.square(graph.degree_table("items"), dtype=np.float64).sum())
     concentration = squares * len(graph.items.directory) / graph.total_edges**2
-    return {"item_concentration": _rounded(concentration), **_values(graph)}
+    return {"item_concentration": _rounded(concentration), **_values(graph), **_weights(graph)}
+
+
+def _weights(graph: Graph) -> dict[str, Any]:
+    if graph.edges.weights is None:
+        return {}
+    logs = graph.group.all_sum(np.log1p(abs(graph.edges.amounts())).sum(dtype=np.float64))
+    return {"weighted": True, "mean_log_value": _rounded(logs / graph.total_edges)}
 
 
 def _rounded(number: float) -> float:
@@ -23,7 +31,7 @@ def _rounded(number: float) -> float:
 
 
 def _values(graph: Graph) -> dict[str, Any]:
-    """`values` is `none`, `ratings` or `counts`.
+    """`values` is `none`, `ones`, `ratings` or `counts`.
 
     Counts are never negative, have a long tail, and are mostly whole: the mean of repeats need
     not be. A large graph is judged by the edges of a hashed sample of its users.
@@ -31,6 +39,8 @@ def _values(graph: Graph) -> dict[str, Any]:
     if graph.edges.values is None:
         return {"values": "none"}
     world, users = graph.group, graph.users
+    if extremes(graph.edges.values, world) == (1, 1):
+        return {"values": "ones"}
     chosen = np.searchsorted(users.numbers, len(users.directory) * _SAMPLE / graph.total_edges)
     values = graph.edges.values[: graph.starts("users")[chosen]].astype(np.float64)
     count = world.all_sum(len(values))

@@ -9,7 +9,7 @@ import pyarrow as pa
 from grabi.base.errors import require
 from grabi.data import ids, ingest
 from grabi.data.directory import UNKNOWN, Directory
-from grabi.data.edges import SIDES, Edges
+from grabi.data.edges import SIDES, STORED, Edges
 from grabi.data.graph import Graph
 from grabi.storage.folder import FolderReader, FolderWriter
 
@@ -29,7 +29,22 @@ class EdgeRows:
         table = pa.table(
             {"user": self.ids[0].take(edges.users), "item": self.ids[1].take(edges.items)}
         )
-        return table if edges.values is None else table.append_column("value", [edges.values])
+        for role in edges.stored:
+            table = table.append_column(role, [getattr(edges, f"{role}s")])
+        return table
+
+
+def schema_of(graph: Graph) -> dict[str, Any]:
+    """What a manifest says of a table of edges."""
+    return {
+        "has_values": graph.edges.values is not None,
+        "columns": graph.edges.stored,
+        "id_types": [graph.side(side).directory.id_type for side in SIDES],
+    }
+
+
+def columns_in(schema: dict[str, Any]) -> list[str]:
+    return schema.get("columns", ["value"] * schema["has_values"])  # version 1 knew only values
 
 
 def write_edges(folder: FolderWriter, name: str, graph: Graph) -> None:
@@ -38,27 +53,27 @@ def write_edges(folder: FolderWriter, name: str, graph: Graph) -> None:
 
 
 def read_edges(
-    folder: FolderReader, name: str, has_values: bool, id_types: list[str], all_parts: bool = False
+    folder: FolderReader, name: str, schema: dict[str, Any], all_parts: bool = False
 ) -> Graph:
     """A graph with directories of its own."""
-    extras = ["value"] if has_values else []
-    return ingest.number(folder.table(name, all_parts), extras, id_types, folder.world)
+    tables = folder.table(name, all_parts)
+    return ingest.number(tables, columns_in(schema), schema["id_types"], folder.world)[0]
 
 
 def known_edges(
-    tables: Iterable[pa.Table | None], users: Directory, items: Directory, has_values: bool
+    tables: Iterable[pa.Table | None], users: Directory, items: Directory, columns: list[str]
 ) -> Graph:
     """A graph of vertices that have their numbers already. Every rank gives as many tables."""
     nothing = ids.from_numpy(np.empty(0, np.int64))
     ends: tuple[list[np.ndarray], ...] = [np.empty(0, np.int32)], [np.empty(0, np.int32)]
-    values = [np.empty(0, np.float32)]
+    extras: dict[str, list[np.ndarray]] = {role: [np.empty(0, STORED[role])] for role in columns}
     for table in tables:
         for found, directory, role in zip(ends, (users, items), ("user", "item"), strict=True):
             found.append(directory.find_any(table[role] if table else nothing))
-        if table and has_values:
-            values.append(ids.to_numpy(table["value"]))
-    edges = Edges(np.concatenate(ends[0]), np.concatenate(ends[1]))
-    edges.values = np.concatenate(values) if has_values else None
+        for role, parts in extras.items() if table else ():
+            parts.append(ids.to_numpy(table[role]))  # type: ignore[index]
+    joined = {f"{role}s": np.concatenate(parts) for role, parts in extras.items()}
+    edges = Edges(np.concatenate(ends[0]), np.concatenate(ends[1]), **joined)
     with users.group.sharing_errors():
         unknown = min(edges.users.min(initial=0), edges.items.min(initial=0)) == UNKNOWN
         require(not unknown, "The model is damaged: it has seen an id that it has no vector for.")

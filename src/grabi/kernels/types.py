@@ -89,13 +89,14 @@ class Residuals(NamedTuple):
 class LeastSquares:
     """For each row x with bias b, the other side being fixed, minimize
 
-    the edges' `terms` + penalty·|x|² + bias_penalty·b² + x·gram·x.
+    the edges' `terms` + penalty·|x|² + bias_penalty·b² + x·gram·x − 2·(x, b)·pulls.
     """
 
     terms: Terms
     penalties: Tensor  # per row
     bias_penalty: float = 0.0
     gram: Tensor | None = None
+    pulls: Factors | None = None
 
     def part(self, rows: slice, edges: slice) -> "LeastSquares":
         return LeastSquares(

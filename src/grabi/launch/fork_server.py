@@ -11,6 +11,7 @@ import signal
 import sys
 import threading
 import traceback
+import warnings
 from multiprocessing.connection import Connection
 
 from grabi.base.errors import GrabiError
@@ -21,6 +22,8 @@ def main(store: str, timeout: float, preload: str, descriptors: list[int]) -> No
     """Fork the ranks, and kill them once the parent closes our input, or dies."""
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # Ctrl-C is the parent's to handle
     importlib.import_module(preload)
+    # The threads that Python warns of are the libraries' idle helpers, which hold no locks.
+    warnings.filterwarnings("ignore", ".*multi-threaded", DeprecationWarning)
     lifeline, held = os.pipe()
     children = []
     for rank, descriptor in enumerate(descriptors):

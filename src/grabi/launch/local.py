@@ -14,7 +14,7 @@ from pathlib import Path
 from typing import Any, Self
 
 from grabi.base.errors import GrabiError, LostRank, RankFailed, Stopped
-from grabi.base.sigterm import on_sigterm
+from grabi.base.sigterm import on_signal
 
 _GRACE_SECONDS = 5  # for an error that all ranks share to reach them all
 
@@ -61,7 +61,7 @@ class LocalRanks:
         for pipe in self._pipes:
             with contextlib.suppress(OSError):  # a dead rank is reported below
                 pipe.send((Path.cwd(), function, arguments))
-        with on_sigterm(self._stop):
+        with on_signal(self._stop):
             return self._collect()
 
     def _stop(self) -> None:

@@ -9,10 +9,10 @@ import sys
 from collections.abc import Iterator
 from typing import TYPE_CHECKING
 
-from grabi.base.errors import GrabiError, require
+from grabi.base.errors import GrabiError, OutOfMemory, require
 from grabi.config.jobs import Train
 from grabi.config.parts import Processes, Reading
-from grabi.native import threads
+from grabi.native import limits, threads
 
 if TYPE_CHECKING:
     from grabi.comm import Group
@@ -34,7 +34,7 @@ def ranks_to_start(job: Processes) -> int:
     ranks = job.ranks or 1
     if job.ranks is None and isinstance(job, Train) and job.data.shards:
         from grabi.storage.files import Location
-        from grabi.storage.folder import SHARDS, read_manifest
+        from grabi.storage.manifest import SHARDS, read_manifest
 
         layout = read_manifest(Location.of(job.data.shards), SHARDS)["layout"]
         ranks = layout["shards"] * (job.layers if isinstance(job.layers, int) else layout["layers"])
@@ -66,14 +66,24 @@ def working(job: Processes, world: "Group") -> Iterator[None]:
     import pyarrow as pa
 
     _require_agreement(job, world)
-    share = max(1, threads.available_cores() // world.on_host()[1])
+    share = _share_of_cores(world)
     count, before = share if isinstance(job.threads, str) else job.threads, pa.cpu_count()
     pa.set_cpu_count(count)
     try:
         with threads.limit(count), threads.one_blas_thread():
             yield
+    except MemoryError:
+        raise OutOfMemory("Out of memory. Lower algo.dim, or use more hosts.") from None
     finally:
         pa.set_cpu_count(before)
+
+
+def _share_of_cores(world: "Group") -> int:
+    """Ranks that are pinned to cores of their own keep them all."""
+    mine, neighbours = limits.own_cores(), world.neighbours()
+    masks = world.all_gather(sorted(mine))
+    rivals = sum(not mine.isdisjoint(masks[rank]) for rank in neighbours)
+    return max(1, int(min(len(mine) / rivals, limits.cpu_quota() / len(neighbours))))
 
 
 def _require_agreement(job: Processes, world: "Group") -> None:

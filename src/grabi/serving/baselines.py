@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from grabi.config.algorithms import ALS
+from grabi.config.algorithms import ALS, IALS
 from grabi.data.edges import SIDES, other
 from grabi.native.jit import jit
 from grabi.serving.embedding import Embedding
@@ -14,10 +14,21 @@ from grabi.serving.scale import Scale
 BIAS_ROUNDS = 3
 
 
-def popularity(model: TrainedModel) -> TrainedModel:
-    """Ranks items by their number of edges."""
-    biases = {"users": np.zeros(len(model.users.degrees)), "items": model.items.degrees}
-    return _of_biases(model, Scale(), biases)
+def popularity(model: TrainedModel, counted: np.ndarray | None = None) -> TrainedModel:
+    """Ranks items by how many of the `counted` edges they have, or else of all."""
+    counts = model.items.degrees if counted is None else model.pairs.count("items", counted)
+    return _of_biases(
+        model,
+        Scale(low=-np.inf, high=np.inf),
+        {"users": np.zeros(len(model.users.degrees)), "items": counts},
+    )
+
+
+def buying_again(model: TrainedModel, counted: np.ndarray | None) -> TrainedModel:
+    """Ranks a user's own items by their weighted counts, and then the others by popularity."""
+    popular = popularity(model, counted)
+    most = max(model.world.all_gather(float(popular.items.biases.max(initial=0))))
+    return replace(popular, algo=IALS(repeats=1000 * (1 + most)))
 
 
 def biases_only(model: TrainedModel) -> TrainedModel:
@@ -42,12 +53,12 @@ def biases_only(model: TrainedModel) -> TrainedModel:
 def _of_biases(model: TrainedModel, scale: Scale, biases: dict[str, np.ndarray]) -> TrainedModel:
     def side(name: str) -> Embedding:
         known, bias = model.side(name), biases[name].astype(np.float32)
-        vectors = np.zeros((len(bias), 1), np.float32)
+        vectors = np.full((len(bias), 1), name == "users", np.float32)  # a zero user would be cold
         return Embedding(
             known.directory, {"degree": known.degrees, "bias": bias, "vector": vectors}
         )
 
-    return replace(model, scale=scale, users=side("users"), items=side("items"))
+    return replace(model, algo=ALS(), scale=scale, users=side("users"), items=side("items"))
 
 
 @jit

@@ -10,7 +10,7 @@ import numpy as np
 from grabi.base.once import once
 from grabi.data.directory import Directory
 from grabi.kernels.api import Candidates, Scorer
-from grabi.serving.seen import Lists
+from grabi.serving.lists import Lists
 
 BLOCK_NUMBERS = 1 << 22
 
@@ -56,9 +56,17 @@ class Catalogue:
         k = min(k, len(self.directory))
         return self.scorer.top(queries, tiles, excluded.starts, excluded.entries, k)
 
-    def query_blocks(self, queries: int, k: int) -> list[slice]:
-        """Collective. Blocks whose results and vectors take bounded memory."""
-        width = 3 * min(k, len(self.directory)) + self.vectors.shape[1]
+    def permitted(self) -> np.ndarray:
+        """The table of which vertices may be results."""
+        table = np.full(len(self.directory.ids), self.rows is None)
+        for rows, verdict in ((self.rows, True), (self.skipped, False)):
+            if rows is not None:
+                table[rows] = verdict
+        return table
+
+    def query_blocks(self, queries: int, k: int, id_bytes: int = 0) -> list[slice]:
+        """Collective. Blocks whose vectors and results, with their ids, take bounded memory."""
+        width = (3 + id_bytes // 4) * min(k, len(self.directory)) + self.vectors.shape[1]
         return self.directory.group.blocks(queries, max(1, 2 * BLOCK_NUMBERS // width))
 
     @once

@@ -5,9 +5,10 @@ from dataclasses import dataclass
 import numpy as np
 import pyarrow as pa
 
-from grabi.comm import Group
+from grabi.comm import ALONE, Group
 from grabi.data import ids
 from grabi.data.directory import UNKNOWN, Directory
+from grabi.data.ids import types_that_keep
 from grabi.storage.folder import FolderReader, FolderWriter
 
 
@@ -30,6 +31,25 @@ class Embedding:
     def degrees(self) -> np.ndarray:
         return self.columns["degree"]
 
+    @property
+    def likes(self) -> np.ndarray:
+        """How many of each vertex's edges have a value above 0."""
+        return self.columns.get("likes", self.degrees)
+
+    def extended(self, ids: pa.LargeStringArray, columns: dict[str, np.ndarray]) -> "Embedding":
+        """With more vertices, from any ranks. Their other columns are 0."""
+        kind, world = self.directory.id_type, self.directory.group
+        if not all(world.all_gather(kind in types_that_keep(ids))):
+            kind = "string"
+        directory, numbers = Directory.of(world, pa.concat_arrays([self.directory.ids, ids]), kind)
+        route, rows = directory.visit(numbers)
+        tables = {}
+        for name, table in self.columns.items():
+            more = columns.get(name, np.zeros((len(ids), *table.shape[1:])))
+            tables[name] = np.empty((len(directory.ids), *table.shape[1:]), table.dtype)
+            tables[name][rows] = route.send(np.concatenate([table, more.astype(table.dtype)]))
+        return Embedding(directory, tables)
+
     def fetch(self, numbers: np.ndarray, *names: str) -> list[np.ndarray]:
         """Some columns of the vertices `numbers`, from all ranks. UNKNOWN ones get zeros."""
         if self.directory.group.size == 1 and not np.count_nonzero(numbers == UNKNOWN):
@@ -48,10 +68,12 @@ class Embedding:
         return pa.table({"id": self.directory.typed_ids[rows], **columns})
 
     def save(self, folder: FolderWriter, name: str) -> None:
-        row_bytes = 8 + sum(
+        """Of a table that every rank has whole, rank 0 writes all."""
+        copied = self.directory.group.size < folder.world.size and folder.world.rank > 0
+        row_bytes = self.directory.id_bytes + sum(
             table.itemsize * int(np.prod(table.shape[1:])) for table in self.columns.values()
         )
-        folder.table(name, len(self.degrees), row_bytes, self.table)
+        folder.table(name, 0 if copied else len(self.directory.ids), row_bytes, self.table)
 
     def schema(self) -> dict:
         columns = {
@@ -60,12 +82,12 @@ class Embedding:
         return {"count": len(self.directory), "id_type": self.directory.id_type, "columns": columns}
 
     @classmethod
-    def load(cls, folder: FolderReader, name: str, schema: dict) -> "Embedding":
-        return cls.of(
-            [batch for part in folder.table(name) for batch in part.to_batches()],
-            schema,
-            folder.world,
-        )
+    def load(
+        cls, folder: FolderReader, name: str, schema: dict, whole: bool = False
+    ) -> "Embedding":
+        """With `whole`, every rank gets all of it."""
+        batches = [batch for part in folder.table(name, whole) for batch in part.to_batches()]
+        return cls.of(batches, schema, ALONE if whole else folder.world)
 
     @classmethod
     def of(cls, parts: list[pa.Table | pa.RecordBatch], schema: dict, world: Group) -> "Embedding":

@@ -4,6 +4,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from grabi.base.notices import logger
 from grabi.comm import Group
 from grabi.data.edges import SIDES
 from grabi.serving.embedding import to_arrow
@@ -34,11 +35,8 @@ def export(
         extras = {} if fold_biases or not model.algo.biased else {"bias": biases}
 
         if format_ in ("npy", "all"):
-            plain = ids.to_numpy(zero_copy_only=False)
             _save(location / f"{side}.npy", vectors)
-            _save(
-                location / f"{side}_id.npy", plain.astype(str) if plain.dtype == object else plain
-            )
+            _save_ids(location, side, ids)
             for name, array in extras.items():
                 _save(location / f"{side}_{name}.npy", array)
         for kind in ("parquet", "tsv") if format_ == "all" else {format_} - {"npy"}:
@@ -52,13 +50,27 @@ def export(
 
 def files_in(location: Location) -> list[str]:
     """What an earlier export may have left there, which must not mix with a new one."""
-    endings = ".npy", "_id.npy", "_bias.npy", ".parquet", ".tsv"
+    endings = ".npy", "_id.npy", "_id.json", "_bias.npy", ".parquet", ".tsv"
     return [side + end for side in SIDES for end in endings] if (location / _SCALE).exists() else []
+
+
+def _save_ids(location: Location, side: str, ids: pa.Array) -> None:
+    """NumPy pads text to the longest, and without pickles knows no other way."""
+    plain = ids.to_numpy(zero_copy_only=False)
+    if plain.dtype != object:
+        _save(location / f"{side}_id.npy", plain)
+    elif len(plain) * max(map(len, plain)) < 8 * ids.nbytes + (1 << 20):
+        _save(location / f"{side}_id.npy", plain.astype(str))
+    else:
+        logger.warning("A few ids are very long, so %s_id.json stands for its .npy file.", side)
+        (location / f"{side}_id.json").write_json(plain.tolist())
 
 
 def _save(location: Location, array: np.ndarray) -> None:
     with location.create() as stream:
-        np.save(stream, array, allow_pickle=False)
+        header = np.lib.format.header_data_from_array_1_0(array := np.ascontiguousarray(array))
+        np.lib.format.write_array_header_1_0(stream, header)
+        stream.write(array.data)  # `np.save` would go round the stream, and its errors
 
 
 def _vector_columns(vectors: np.ndarray, kind: str) -> dict[str, pa.Array | np.ndarray]:

@@ -1,5 +1,6 @@
 """A trained model's tables, and its files."""
 
+import contextlib
 import dataclasses
 from dataclasses import dataclass, field
 from functools import partial
@@ -7,19 +8,23 @@ from typing import Any
 
 import pyarrow as pa
 
-from grabi.base.errors import GrabiError
+from grabi.base.errors import GrabiError, require
 from grabi.comm import Group
 from grabi.comm.route import all_to_all_tables
 from grabi.config.algorithms import ALGORITHMS, Algorithm
-from grabi.data.directory import Directory
+from grabi.config.data import Data
+from grabi.data.directory import UNKNOWN, Directory
 from grabi.data.edges import SIDES
+from grabi.data.features import Features
 from grabi.data.graph import Graph
-from grabi.data.stored import EdgeRows, known_edges, write_edges
+from grabi.data.stored import EdgeRows, columns_in, known_edges, schema_of, write_edges
 from grabi.serving.embedding import Embedding
+from grabi.serving.feature_map import FeatureMap
 from grabi.serving.scale import Scale
 from grabi.serving.seen import Seen
 from grabi.storage.files import Location
-from grabi.storage.folder import MODEL, FolderReader, FolderWriter, Part, parsed
+from grabi.storage.folder import FolderReader, FolderWriter, Part, parsed, read_whole
+from grabi.storage.manifest import MODEL
 from grabi.storage.output import SUMMARY
 
 
@@ -37,6 +42,10 @@ class TrainedModel:
     seen: Seen | None
     #: What summary.json holds about the run that trained it.
     summary: dict[str, Any] = field(default_factory=dict)
+    #: The keys that decided that run.
+    keys: dict[str, Any] = field(default_factory=dict)
+    #: For each side that had features.
+    feature_maps: dict[str, FeatureMap] = field(default_factory=dict)
 
     def __repr__(self) -> str:
         users, items = len(self.users.directory), len(self.items.directory)
@@ -51,8 +60,23 @@ class TrainedModel:
         assert self.seen, "the model was read without them"
         return self.seen
 
+    def reading(self, data: Data) -> Data:
+        """How to read a history or test edges: by `data`, and else as the model's log was read."""
+        return data.recalling(self.keys | {"now": self.summary.get("data", {}).get("last_time")})
+
     def side(self, name: str) -> Embedding:
         return self.users if name == "users" else self.items
+
+    def with_ids(self, side: str, features: Features) -> "TrainedModel":
+        """The model with those of the ids that it lacks, placed by their features alone."""
+        require(side in self.feature_maps, f"The model was trained without features of its {side}.")
+        new = self.side(side).directory.find(features.ids) == UNKNOWN
+        columns = self.feature_maps[side].predicted(features)
+        larger = self.side(side).extended(
+            features.ids.filter(new), {name: table[new] for name, table in columns.items()}
+        )
+        seen = self.pairs.within(side, larger.directory)
+        return dataclasses.replace(self, **{side: larger}, seen=seen)  # type: ignore[arg-type]
 
     def gathered(self) -> "TrainedModel":
         """All of the model on this rank, so that its methods need no other."""
@@ -66,23 +90,31 @@ class TrainedModel:
             for side in (self.users, self.items)
         )
         pairs = all_to_all_tables(world, [EdgeRows(self.pairs.graph)(slice(None))] * world.size)
-        has_values = self.pairs.graph.edges.values is not None
-        seen = known_edges(pairs, users.directory, items.directory, has_values)
-        return dataclasses.replace(
-            self, users=users, items=items, seen=Seen(seen, self.algo.task == "ratings")
-        )
+        seen = known_edges(pairs, users.directory, items.directory, self.pairs.graph.edges.stored)
+        return dataclasses.replace(self, users=users, items=items, seen=Seen(seen, self.algo))
 
-    def write(self, location: Location) -> None:
-        folder = FolderWriter(location, self.world)
+    def write(self, folder: FolderWriter) -> None:
         for side in SIDES:
             self.side(side).save(folder, side)
+        for side, known in self.feature_maps.items():
+            known.table.save(folder, _features_table(side))
         write_edges(folder, "seen", self.pairs.graph)
+        self.write_manifest(folder)
+
+    def write_manifest(self, folder: FolderWriter) -> None:
+        """It has the summary too, because two files could not be replaced at one stroke."""
         contents = {
             "algo": self.algo.name,
             "options": dataclasses.asdict(self.algo),
             **dataclasses.asdict(self.scale),
             **{side: self.side(side).schema() for side in SIDES},
-            "seen": {"has_values": self.pairs.graph.edges.values is not None},
+            "seen": schema_of(self.pairs.graph),
+            "features": {
+                side: {"length": known.length, **known.table.schema()}
+                for side, known in self.feature_maps.items()
+            },
+            "keys": self.keys,
+            "summary": self.summary,
         }
         folder.finish(MODEL, contents)
 
@@ -92,33 +124,40 @@ class TrainedModel:
 
         With it their files are read now, so that the folder may go, and parsed when first needed.
         """
-        folder = FolderReader(location, MODEL, world)
-        manifest = folder.manifest
+        return read_whole(location, MODEL, world, partial(cls._of, seen=seen))
+
+    @classmethod
+    def _of(cls, folder: FolderReader, seen: bool) -> "TrainedModel":
+        location, manifest = folder.location, folder.manifest
         try:
             algo = ALGORITHMS[manifest["algo"]](**manifest["options"])
             scale = Scale(*(manifest[spec.name] for spec in dataclasses.fields(Scale)))
             users, items = (Embedding.load(folder, side, manifest[side]) for side in SIDES)
-            known = users.directory, items.directory, manifest["seen"]["has_values"]
+            maps = {
+                side: FeatureMap(
+                    Embedding.load(folder, _features_table(side), schema, whole=True),
+                    schema["length"],
+                )
+                for side, schema in manifest.get("features", {}).items()
+            }
+            known = users.directory, items.directory, columns_in(manifest["seen"])
             pairs = partial(_parsed, list(folder.parts("seen")), *known) if seen else None
         except (KeyError, TypeError, ValueError) as error:
             raise GrabiError(f"The manifest of {location} is damaged: {error!r}") from None
         pa.default_memory_pool().release_unused()
-        summary = (
-            (location / SUMMARY).read_json()
-            if world.rank == 0 and (location / SUMMARY).exists()
-            else {}
-        )
-        return cls(
-            algo,
-            scale,
-            users,
-            items,
-            Seen(pairs, algo.task == "ratings") if pairs else None,
-            summary,
-        )
+        summary = manifest.get("summary", {})
+        if "summary" not in manifest:  # the first release kept it apart
+            with contextlib.suppress(GrabiError):
+                summary = (location / SUMMARY).read_json()
+        pairs_seen = Seen(pairs, algo) if pairs else None
+        return cls(algo, scale, users, items, pairs_seen, summary, manifest.get("keys", {}), maps)
+
+
+def _features_table(side: str) -> str:
+    return f"{side.removesuffix('s')}_features"
 
 
 def _parsed(
-    parts: list[Part | None], users: Directory, items: Directory, has_values: bool
+    parts: list[Part | None], users: Directory, items: Directory, columns: list[str]
 ) -> Graph:
-    return known_edges(parsed(parts, users.group), users, items, has_values)
+    return known_edges(parsed(parts, users.group), users, items, columns)

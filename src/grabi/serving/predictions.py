@@ -14,7 +14,7 @@ from grabi.config.data import Data
 from grabi.data import ids
 from grabi.data.directory import UNKNOWN
 from grabi.data.ingest import in_step
-from grabi.data.readers import open_source
+from grabi.data.readers import Input, open_source
 from grabi.serving.model import TrainedModel
 from grabi.serving.server import Server
 
@@ -29,14 +29,17 @@ def numbers_of(model: TrainedModel, users: Any, items: Any) -> tuple[np.ndarray,
     )
 
 
-def predictions(server: Server, data: Data) -> Iterator[pa.Table | None]:
-    """A prediction for each row of `data.path`. Rank 0 reads alone, which keeps their order."""
-    assert data.path
+def _pairs_only(data: Data) -> Data:
+    return replace(data, value="none", weights=None, target=None, half_life=None, duplicates="mean")
+
+
+def predictions(server: Server, data: Data, rows: Input) -> Iterator[pa.Table | None]:
+    """A prediction for each of the `rows`. Rank 0 reads alone, which keeps their order."""
     world, batches = server.model.world, iter(list[pa.Table]())
     with world.sharing_errors():
         if world.rank == 0:
-            source = open_source(data.path, replace(data, value="none"), Group())
-            require(source.parts, f"{data.path} holds no edges.")
+            source = open_source(rows, _pairs_only(server.model.reading(data)), Group())
+            require(source.shares, f"{source.name} holds no edges.")
             notify(world, f"Read {source.description}")
             batches = source.batches()
     unknown = 0
@@ -45,8 +48,15 @@ def predictions(server: Server, data: Data) -> Iterator[pa.Table | None]:
         users, items = numbers_of(server.model, *pairs)
         unknown += int(((users == UNKNOWN) | (items == UNKNOWN)).sum())
         values = server.predict(users, items)
+        if batch:  # files may differ in their types, and the result has one
+            pairs = [
+                ids.plain(column).cast(kind) if "int" in kind else ids.as_text(column)
+                for column, kind in zip(pairs, source.id_types, strict=True)
+            ]
         yield batch and pa.table([*pairs, values], ["user", "item", "prediction"])
     if unknown:
         notify(world, UNSEEN_PAIRS.format(unknown), warning=True)
+    for doubt in source.doubts if world.rank == 0 else []:
+        notify(world, doubt, warning=True)
     if world.rank == 0 and source.skipped:
         notify(world, f"Skipped {source.skipped:,} bad rows.", warning=True)

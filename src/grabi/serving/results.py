@@ -1,8 +1,11 @@
 """Tables of results, written as they are computed."""
 
+import bz2
 import contextlib
 import gzip
 import json
+import lzma
+import re
 import sys
 from collections.abc import Callable
 from typing import Any, Self
@@ -18,11 +21,34 @@ from grabi.comm.route import all_to_all_tables
 from grabi.data import ids
 from grabi.storage.files import Location, explained
 
+_PACKERS: dict[str, Callable[[Any], Any]] = {
+    "gz": lambda stream: gzip.GzipFile("", "wb", 6, stream, mtime=0),
+    "bz2": lambda stream: bz2.BZ2File(stream, "wb"),
+    "xz": lambda stream: lzma.LZMAFile(stream, "wb"),  # noqa: SIM115
+    "zst": lambda stream: pa.CompressedOutputStream(_KeptOpen(stream), "zstd"),
+}
+_BINARY: dict[str, Callable[[Any, pa.Schema], Any]] = {
+    **dict.fromkeys(("parquet", "pq"), pq.ParquetWriter),
+    **dict.fromkeys(("feather", "arrow"), pa.ipc.new_file),
+}
+_FOREIGN = (
+    r"json.?|ndjson|xls.?|ods|zip|tar|tgz|7z|lz4|zstd|gzip|np[yz]|orc|avro|pkl|h5|html|xml|db"
+)
+
+
+class _KeptOpen:
+    """Arrow closes what it has wrapped, but a file must still be synced and renamed."""
+
+    closed = False
+
+    def __init__(self, stream: Any) -> None:
+        self.write, self.flush, self.close = stream.write, stream.flush, stream.flush
+
 
 class ResultFile(contextlib.ExitStack):
     """One file, or standard output, that rank 0 fills with all ranks' rows.
 
-    The name chooses Parquet, TSV or CSV. A file appears only once it is complete.
+    The name chooses the format. A file appears only once it is complete.
     """
 
     def __init__(
@@ -35,7 +61,10 @@ class ResultFile(contextlib.ExitStack):
         super().__init__()
         self.location, self.overwrite, self.world = location, overwrite, world
         self.name, self.spreadsheet_safe = str(location or ""), spreadsheet_safe
-        self._parquet: pq.ParquetWriter | None = None
+        endings = self.name.lower().rpartition("/")[2].split(".")[1:]
+        self._packing = endings.pop() if endings and endings[-1] in _PACKERS else None
+        self._kind = endings[-1] if endings else "csv"
+        self._binary: Any = None
         self._started = False
 
     def __enter__(self) -> Self:
@@ -51,11 +80,20 @@ class ResultFile(contextlib.ExitStack):
                     self.overwrite or not location.exists(),
                     f"{location} exists. Pass overwrite=true to replace it.",
                 )
+                require(
+                    not (self._packing and self._kind in _BINARY),
+                    f"{location} would be packed twice. Leave out .{self._packing}.",
+                )
                 self._stream = self.enter_context(location.create())
-                if self.name.lower().endswith(".gz"):
-                    packed = gzip.GzipFile("", "wb", 6, self._stream, mtime=0)
-                    self._stream = self.enter_context(packed)
+                if self._packing:
+                    self._stream = self.enter_context(_PACKERS[self._packing](self._stream))
         return self
+
+    def __exit__(self, *failure: Any) -> Any:
+        if failure[0]:
+            return super().__exit__(*failure)
+        with self.world.sharing_errors():  # the file is only now finished
+            return super().__exit__(*failure)
 
     def write(
         self, table: pa.Table | None, finish: Callable[[pa.Table], pa.Table] = lambda table: table
@@ -74,27 +112,30 @@ class ResultFile(contextlib.ExitStack):
 
     def write_json(self, value: Any) -> None:
         if self.world.rank == 0:
-            self._stream.write(json.dumps(value, indent=2).encode() + b"\n")
+            self._write(json.dumps(value, indent=2).encode() + b"\n")
 
     def _append(self, table: pa.Table) -> None:
-        name = self.name.lower().removesuffix(".gz")
         require(
-            not name.endswith((".json", ".jsonl", ".xlsx")),
-            f"{self.name} must be CSV, TSV or Parquet.",
+            not re.fullmatch(_FOREIGN, self._kind),
+            f"{self.name} must be CSV, TSV, Parquet or Feather.",
         )
-        if name.endswith(".parquet"):
-            self._parquet = self._parquet or self.enter_context(
-                pq.ParquetWriter(self._stream, table.schema)
-            )
-            self._parquet.write_table(table)
+        if writer := _BINARY.get(self._kind):
+            self._binary = self._binary or self.enter_context(writer(self._stream, table.schema))
+            self._binary.write_table(table)
             return
-        separator = "\t" if name.endswith(".tsv") else ","
+        separator = "\t" if self._kind == "tsv" else ","
         if not self._started:
-            self._stream.write(f"{separator.join(table.column_names)}\n".encode())
+            self._write(f"{separator.join(table.column_names)}\n".encode())
         self._started = True
         text = delimited(table, separator, self.spreadsheet_safe)
         on_screen = not self.location and sys.stdout.isatty()
-        self._stream.write(printable(text.to_pybytes().decode()).encode() if on_screen else text)
+        self._write(printable(text.to_pybytes().decode()).encode() if on_screen else text)
+
+    def _write(self, content: bytes | pa.Buffer) -> None:
+        """Unbuffered standard output may take only a part, and fails only at the next attempt."""
+        rest = memoryview(content)
+        while rest:
+            rest = rest[self._stream.write(rest) or 0 :]
 
 
 def delimited(table: pa.Table, separator: str, spreadsheet_safe: bool) -> pa.Buffer:

@@ -1,48 +1,17 @@
 """The pairs that a model was trained on."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import replace
 
 import numpy as np
 
 from grabi.base.once import once
-from grabi.data.directory import UNKNOWN
+from grabi.config.algorithms import Algorithm
+from grabi.data.directory import Directory
 from grabi.data.edges import SIDES
-from grabi.data.graph import Graph
+from grabi.data.graph import Graph, Vertices
 from grabi.native import arrays
-from grabi.native.jit import jit
-
-
-@dataclass
-class Lists:
-    """Row r lists `entries[starts[r]:starts[r + 1]]`."""
-
-    starts: np.ndarray
-    entries: np.ndarray
-
-    @classmethod
-    def empty(cls, rows: int) -> "Lists":
-        return cls(np.zeros(rows + 1, np.int64), np.empty(0, np.int32))
-
-    def pick(self, rows: np.ndarray) -> "Lists":
-        """The lists of `rows`, and an empty one for UNKNOWN."""
-        return Lists(*_picked(self.starts, self.entries, rows.astype(np.int32, copy=False)))
-
-    def each_with(self, entries: np.ndarray) -> "Lists":
-        """Every list, with `entries` at its end."""
-        rows = len(self.starts) - 1
-        places = self.starts[1:].repeat(len(entries))
-        longer = np.insert(self.entries, places, np.tile(entries, rows))
-        return Lists(self.starts + len(entries) * np.arange(rows + 1), longer)
-
-    def contain(self, rows: np.ndarray, entries: np.ndarray) -> np.ndarray:
-        """Whether each entry is in its row's list, which must be sorted."""
-        return (
-            arrays.find_in_runs(
-                self.starts, self.entries, rows.astype(np.int32), entries.astype(np.int32)
-            )
-            >= 0
-        )
+from grabi.serving.lists import Lists, Pasts
 
 
 class Seen:
@@ -51,8 +20,8 @@ class Seen:
     The graph has each pair once, on any rank, and numbers the vertices as the model does.
     """
 
-    def __init__(self, source: Graph | Callable[[], Graph], zeros_count: bool) -> None:
-        self._source, self.zeros_count = source, zeros_count
+    def __init__(self, source: Graph | Callable[[], Graph], algo: Algorithm) -> None:
+        self._source, self.algo = source, algo
 
     @once
     def graph(self) -> Graph:
@@ -61,40 +30,50 @@ class Seen:
         return self._source
 
     @once
-    def degrees(self) -> dict[str, np.ndarray]:
-        return {side: self.graph.degree_table(side) for side in SIDES}
+    def tallies(self) -> dict[str, dict[str, np.ndarray]]:
+        """Each side's `degree`, and its `likes` if some value is not above 0."""
+        values, graph = self.graph.edges.values, self.graph
+        tallies = {side: {"degree": graph.degree_table(side)} for side in SIDES}
+        if values is not None and graph.group.all_sum(values.min(initial=1) <= 0):
+            for side in SIDES:
+                tallies[side]["likes"] = self.count(side, values > 0)
+        return tallies
+
+    def count(self, side: str, chosen: np.ndarray) -> np.ndarray:
+        """The table of how many of the `chosen` edges each vertex has."""
+        vertices = self.graph.side(side)
+        counts = np.diff(arrays.offsets(self.graph.edges.ends(side)[chosen], len(vertices)))
+        return vertices.directory.add_up(vertices.numbers, counts)
+
+    def within(self, side: str, larger: Directory) -> "Seen":
+        """The same pairs, for a model that knows more ids. Numbers keep their order."""
+        old = self.graph.side(side)
+        new = Vertices(larger, larger.find(old.fetch_ids()), old.keys)
+        return Seen(replace(self.graph, **{side: new}), self.algo)  # type: ignore[arg-type]
 
     def lists(self, side: str) -> Lists:
-        """The sorted numbers of the neighbours of each vertex that this rank owns."""
+        """The sorted numbers of what each vertex that this rank owns has seen."""
         return self._of_users if side == "users" else self._of_items
 
     @once
+    def pasts(self) -> Pasts:
+        """Of the users that this rank owns."""
+        return self._pasts(self.graph)
+
+    @once
     def _of_users(self) -> Lists:
-        return self._neighbours(self.graph)
+        return self._pasts(self.graph).seen
 
     @once
     def _of_items(self) -> Lists:
-        return self._neighbours(self.graph.flipped())
+        return self._pasts(self.graph.flipped()).seen
 
-    def _neighbours(self, graph: Graph) -> Lists:
+    def _pasts(self, graph: Graph) -> Pasts:
         graph = graph.send_to_owners()
-        edges, directory = graph.edges, graph.users.directory
-        if not self.zeros_count and edges.values is not None and not edges.values.all():
-            edges = edges[edges.values != 0]
-        rows = arrays.take(graph.users.numbers - directory.first, edges.users)
-        starts = arrays.offsets(rows, len(directory.ids))
-        return Lists(starts, arrays.take(graph.items.numbers, edges.items, out=rows))
-
-
-@jit
-def _picked(
-    starts: np.ndarray, entries: np.ndarray, rows: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    bounds = np.zeros(len(rows) + 1, np.int64)
-    for n, row in enumerate(rows):
-        bounds[n + 1] = bounds[n] + (0 if row == UNKNOWN else starts[row + 1] - starts[row])
-    out = np.empty(bounds[-1], np.int32)
-    for n, row in enumerate(rows):
-        for step in range(bounds[n + 1] - bounds[n]):
-            out[np.uint64(bounds[n] + step)] = entries[np.uint64(starts[row] + step)]
-    return bounds, out
+        users, directory = graph.users, graph.users.directory
+        edges = replace(graph.edges)
+        if len(users) != len(directory.ids):
+            edges.users = arrays.take(users.numbers - directory.first, edges.users)
+        if len(graph.items) != len(graph.items.directory):
+            edges.items = arrays.take(graph.items.numbers, edges.items)
+        return Pasts.of(edges, len(directory.ids), self.algo)

@@ -13,8 +13,9 @@ from grabi.kernels.cpu.scorer import CpuScorer
 from grabi.native import arrays, threads
 from grabi.serving.catalogue import Catalogue, Filter
 from grabi.serving.embedding import Embedding
+from grabi.serving.lists import Lists, Pasts
 from grabi.serving.model import TrainedModel
-from grabi.serving.seen import Lists
+from grabi.serving.repeats import with_repeats
 
 BLOCK_NUMBERS = 1 << 24
 SAMPLED_ITEMS = 4096
@@ -27,6 +28,8 @@ class Askers(NamedTuple):
     biases: np.ndarray
     cold: np.ndarray
     excluded: Lists
+    #: Their own edges, if those add to the scores.
+    own: Pasts | None = None
 
 
 @dataclass(eq=False)
@@ -55,11 +58,28 @@ class Server:
 
     def askers(self, side: str, rows: np.ndarray, keep_seen: bool = False) -> Askers:
         """The vertices in these rows of this rank's tables, or UNKNOWN ones."""
-        embedding, cold = self.model.side(side), rows == UNKNOWN
-        numbers = np.where(cold, UNKNOWN, rows + embedding.directory.first)
+        model, embedding = self.model, self.model.side(side)
+        numbers = np.where(rows == UNKNOWN, UNKNOWN, rows + embedding.directory.first)
         vectors, biases = embedding.fetch(numbers, "vector", "bias")
-        seen = Lists.empty(len(rows)) if keep_seen else self.model.pairs.lists(side).pick(rows)
-        return Askers(vectors, biases, cold, seen)
+        cold = rows == UNKNOWN
+        cold[~cold] = self.learned_nothing(side, rows[~cold])
+        seen = Lists.empty(len(rows)) if keep_seen else model.pairs.lists(side).pick(rows)
+        repeating = keep_seen and side == "users" and self.repeats
+        return Askers(
+            vectors, biases, cold, seen, model.pairs.pasts.pick(rows) if repeating else None
+        )
+
+    def learned_nothing(self, side: str, rows: np.ndarray | int) -> np.ndarray:
+        """Whether vertices have edges, but like nothing. Ratings and `svd` learn from any value."""
+        embedding, algo = self.model.side(side), self.model.algo
+        if algo.task == "ratings" or algo.name == "svd":
+            return ~embedding.vectors[rows].any(-1) & (algo.task == "ranking")
+        unliked = (embedding.likes[rows] == 0) & (embedding.degrees[rows] > 0)
+        return unliked | ~embedding.vectors[rows].any(-1)
+
+    @property
+    def repeats(self) -> float:
+        return getattr(self.model.algo, "repeats", 0.0)
 
     def ranker(self, side: str, wanted: Filter | None = None, queries: int = 0) -> "Ranker":
         """What ranks the partners for so many `queries` by vertices of `side`."""
@@ -91,7 +111,7 @@ class Catalogues:
 
     @once
     def by_popularity(self) -> Catalogue:
-        degrees = self.side.degrees.astype(np.float32)
+        degrees = self.side.likes.astype(np.float32)
         return replace(self.by_score, vectors=np.zeros((len(degrees), 1), "f4"), offsets=degrees)
 
     @once
@@ -107,7 +127,7 @@ class Ranker:
     def __init__(
         self, model: TrainedModel, partners: Catalogues, wanted: Filter, queries: int
     ) -> None:
-        self.scale, self.world = model.scale, model.world
+        self.model, self.scale, self.world = model, model.scale, model.world
         self.catalogue = partners.by_score.filtered(wanted, queries)
         self._request = partners, wanted, queries
 
@@ -118,13 +138,15 @@ class Ranker:
 
     def best(self, askers: Askers, k: int) -> tuple[np.ndarray, np.ndarray]:
         """A cold asker's zero vector ranks by bias. In a model without biases, popularity does."""
-        vectors, biases, cold, excluded = askers
+        vectors, biases, cold, excluded, own = askers
         best, scores = self.catalogue.best(vectors, excluded, k)
         scores = self.scale.restored(scores + biases[:, None].astype(np.float32))
         if not self.scale.falls_back_on_biases and self.world.all_sum(np.count_nonzero(cold)):
             nothing = np.zeros((cold.sum(), 1), np.float32)
             best[cold], _ = self._popular.best(nothing, excluded.pick(np.flatnonzero(cold)), k)
             scores[cold] = self.scale.cold or 0
+        if own:
+            return with_repeats(self.model, self.catalogue, vectors, own, excluded, best, scores)
         return best, scores
 
 

@@ -10,7 +10,7 @@ import pyarrow as pa
 
 from grabi.data.directory import UNKNOWN, Directory
 from grabi.data.ids import from_numpy, take
-from grabi.serving.seen import Lists
+from grabi.serving.lists import Lists
 from grabi.serving.server import Server
 
 _ONE_LIST = np.arange(2)
@@ -19,7 +19,7 @@ _ONE_LIST = np.arange(2)
 def recommendations(server: Server, user: Any, k: int) -> pa.Table | None:
     """None if this is a request for `queries`."""
     model, users = server.model, server.model.users
-    if (row := _row(users.directory, user)) == UNKNOWN:
+    if (row := _row(users.directory, user)) == UNKNOWN or server.learned_nothing("users", row):
         return None
     seen, catalogue = model.pairs.lists("users"), server.catalogues["items"].by_score
     excluded = Lists(seen.starts[row : row + 2], seen.entries)

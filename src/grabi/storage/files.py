@@ -1,116 +1,115 @@
-"""Paths on any file system that pyarrow knows: local ones, s3://, gs://, hdfs://."""
+"""Paths on a disk, or on any file system that pyarrow knows: s3://, gs://, hdfs://."""
 
 import contextlib
-import fnmatch
+import fcntl
 import json
 import os
 import re
+import shutil
+import tempfile
+from abc import ABC, abstractmethod
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path, PurePosixPath
-from typing import Any
+from typing import Any, BinaryIO, Self
+from urllib.parse import quote
 
 import pyarrow as pa
 from pyarrow import fs
 
 from grabi.base.errors import GrabiError
-from grabi.base.text import public
+from grabi.base.text import URI, public
 
-_WILDCARD = re.compile(r"[*?\[]")
-_PROSE = re.compile(r"readme|licen[cs]e|terms\b", re.IGNORECASE)
-_HIDDEN = (".", "_")  # Spark's _SUCCESS and .crc files
+#: There an object appears whole, when its stream is closed.
+_OBJECT_STORES = ("s3", "gcs", "abfs")
 
 
 @dataclass(frozen=True)
-class Location:
+class Location(ABC):
     """A file or folder. `name` is how the user wrote it."""
 
-    system: fs.FileSystem
     path: str
     name: str
 
-    @classmethod
-    def of(cls, name: str | os.PathLike) -> "Location":
-        if not isinstance(name, str | os.PathLike):
+    @staticmethod
+    def of(name: str | os.PathLike) -> "Location":
+        if not isinstance(name, str | os.PathLike) or "\0" in str(name):
             raise GrabiError(f"Expected a path, not {name!r:.40}.")
         name = os.fspath(name)
-        if "://" not in name:
-            return cls(
-                fs.LocalFileSystem(), os.path.normpath(Path(name).expanduser().absolute()), name
-            )
+        if not (uri := URI.fullmatch(name)):
+            return OnDisk(os.path.normpath(Path(name).expanduser().absolute()), name)
+        key = quote(re.sub(r"%(?![0-9a-fA-F]{2})", "%25", uri["key"]), safe="/%")
         with explained(public(name)):
-            system, path = fs.FileSystem.from_uri(name)
-        return cls(system, path.rstrip("/"), public(name))
+            system, path = fs.FileSystem.from_uri(
+                name[: uri.start("key")] + key + name[uri.end("key") :]
+            )
+        if isinstance(system, fs.LocalFileSystem):
+            return OnDisk(path, name)
+        return Remote(path.rstrip("/"), public(name), system)
 
-    def __truediv__(self, child: str) -> "Location":
-        return Location(self.system, f"{self.path}/{child}", f"{self.name.rstrip('/')}/{child}")
+    def __truediv__(self, child: str) -> Self:
+        return replace(self, path=f"{self.path}/{child}", name=f"{self.name.rstrip('/')}/{child}")
 
     def __str__(self) -> str:
-        return self.name
+        return self.name.encode(errors="backslashreplace").decode()
 
     @property
     def base(self) -> str:
         return PurePosixPath(self.path).name
 
     @property
-    def parent(self) -> "Location":
+    def parent(self) -> Self:
         path, name = (os.path.dirname(one.rstrip("/")) for one in (self.path, self.name))  # noqa: PTH120
-        return Location(self.system, path, name or ".")
+        return replace(self, path=path, name=name or ".")
 
-    def _info(self) -> fs.FileInfo:
-        with explained(self):
-            return self.system.get_file_info(self.path)
+    @abstractmethod
+    def exists(self) -> bool: ...
 
-    def exists(self) -> bool:
-        return self._info().type != fs.FileType.NotFound
+    @abstractmethod
+    def is_folder(self) -> bool: ...
+
+    @abstractmethod
+    def size(self) -> int | None:
+        """None if this is no file."""
 
     def is_file(self) -> bool:
-        return self._info().is_file
+        return self.size() is not None
 
-    def is_folder(self) -> bool:
-        return self._info().type == fs.FileType.Directory
-
-    def listing(self) -> dict[str, int]:
-        """The size of every file below this folder, by relative path."""
-        with explained(self):
-            found = self.system.get_file_info(fs.FileSelector(self.path, True, recursive=True))
-        return dict(
-            sorted((f.path[len(self.path) :].lstrip("/"), f.size) for f in found if f.is_file)
-        )
-
+    @abstractmethod
     def children(self) -> list[str]:
-        with explained(self):
-            found = self.system.get_file_info(fs.FileSelector(self.path, True))
-        return sorted(info.base_name for info in found)
+        """The names in this folder, in order. There are none if it does not exist."""
 
-    def open(self) -> pa.NativeFile:
-        return self.system.open_input_file(self.path)
+    @abstractmethod
+    def listing(self) -> list[str]:
+        """The relative path of every file below this folder, in order."""
 
-    @contextlib.contextmanager
-    def create(self) -> Iterator[pa.NativeFile]:
-        """A stream to this file, which appears only once it is complete."""
-        with explained(self, "write"):
-            if not isinstance(self.system, fs.LocalFileSystem):  # object stores are atomic
-                with self.system.open_output_stream(self.path, compression=None) as stream:
-                    yield stream
-                return
-            final = Path(os.path.realpath(self.path))  # a link stays a link
-            final.parent.mkdir(parents=True, exist_ok=True)
-            draft = final.with_name(f".{final.name}.draft")
-            try:
-                with pa.OSFile(str(draft), "wb") as stream:
-                    yield stream
-                    os.fsync(stream.fileno())
-                draft.replace(final)
-            finally:
-                draft.unlink(missing_ok=True)
+    @abstractmethod
+    def open(self) -> pa.NativeFile: ...
+
+    @abstractmethod
+    def create(self) -> contextlib.AbstractContextManager[BinaryIO]:
+        """A stream to this file, which replaces an earlier one only once it is complete."""
+
+    @abstractmethod
+    def remove(self) -> None:
+        """Remove this file, if there is one."""
+
+    @abstractmethod
+    def prune(self) -> None:
+        """Remove this folder, if it is empty."""
+
+    def move(self, target: "Location") -> None:
+        with explained(self), self.open() as source, target.create() as stream:
+            shutil.copyfileobj(source, stream, 1 << 24)
+        self.remove()
 
     def write(self, content: bytes | memoryview) -> None:
         with self.create() as stream:
             stream.write(content)
 
     def write_json(self, value: Any) -> None:
-        self.write(json.dumps(value, indent=2, ensure_ascii=False).encode() + b"\n")
+        text = json.dumps(value, indent=2, ensure_ascii=False)
+        self.write(text.encode(errors="backslashreplace") + b"\n")
 
     def read(self) -> bytes:
         with explained(self), self.open() as stream:
@@ -119,60 +118,161 @@ class Location:
     def read_json(self) -> Any:
         try:
             return json.loads(self.read())
-        except ValueError as error:
+        except (ValueError, RecursionError) as error:
             raise GrabiError(f"{self} is damaged: {error}") from None
 
-    def move(self, target: "Location") -> None:
+
+class OnDisk(Location):
+    """Python's own calls, because pyarrow's take only names in UTF-8, and cannot sync."""
+
+    def exists(self) -> bool:
+        return os.path.exists(self.path)  # noqa: PTH110  (pathlib raises on a name too long)
+
+    def is_folder(self) -> bool:
+        return os.path.isdir(self.path)  # noqa: PTH112
+
+    def size(self) -> int | None:
+        with contextlib.suppress(OSError):
+            return Path(self.path).stat().st_size if Path(self.path).is_file() else None
+        return None
+
+    def children(self) -> list[str]:
+        with explained(self), contextlib.suppress(FileNotFoundError, NotADirectoryError):
+            return sorted(os.listdir(self.path))  # noqa: PTH208
+        return []
+
+    def listing(self) -> list[str]:
+        def refuse(error: OSError) -> None:
+            if not isinstance(error, FileNotFoundError):
+                raise error
+
+        with explained(self):
+            walked = os.walk(self.path, onerror=refuse, followlinks=True)
+            paths = [f"{folder}/{name}" for folder, _, names in walked for name in names]
+        return sorted(path[len(self.path) :].lstrip("/") for path in paths)
+
+    def open(self) -> pa.NativeFile:
+        return pa.OSFile(os.fsencode(self.path))
+
+    @contextlib.contextmanager
+    def create(self) -> Iterator[BinaryIO]:
+        final = Path(os.path.realpath(self.path))  # a link stays a link
+        draft = final.with_name(f".{final.name}.draft")
+        with explained(self, "write"):
+            final.parent.mkdir(parents=True, exist_ok=True)
+            with held(draft, self) as stream:
+                stream.truncate(0)
+                yield stream
+                stream.flush()
+                os.fsync(stream.fileno())
+                draft.replace(final)
+            _sync_names(final.parent)
+
+    def move(self, target: Location) -> None:
         with explained(target, "write"):
-            if isinstance(self.system, fs.LocalFileSystem):
-                self.system.create_dir(target.parent.path)
-            self.system.move(self.path, target.path)
+            Path(self.path).replace(target.path)
 
     def remove(self) -> None:
         with explained(self, "remove"):
-            if self.is_folder():
+            Path(self.path).unlink(missing_ok=True)
+
+    def prune(self) -> None:
+        with contextlib.suppress(OSError):
+            Path(self.path).rmdir()
+
+
+@dataclass(frozen=True)
+class Remote(Location):
+    system: fs.FileSystem
+
+    def _info(self) -> fs.FileInfo:
+        with explained(self):
+            return self.system.get_file_info(self.path)
+
+    def _below(self, recursive: bool) -> list[fs.FileInfo]:
+        with explained(self):
+            return self.system.get_file_info(fs.FileSelector(self.path, True, recursive))
+
+    def exists(self) -> bool:
+        return self._info().type != fs.FileType.NotFound
+
+    def is_folder(self) -> bool:
+        return self._info().type == fs.FileType.Directory
+
+    def size(self) -> int | None:
+        return self._info().size
+
+    def children(self) -> list[str]:
+        return sorted(info.base_name for info in self._below(False)) if self.is_folder() else []
+
+    def listing(self) -> list[str]:
+        return sorted(f.path[len(self.path) :].lstrip("/") for f in self._below(True) if f.is_file)
+
+    def open(self) -> pa.NativeFile:
+        return self.system.open_input_file(self.path)
+
+    @contextlib.contextmanager
+    def create(self) -> Iterator[BinaryIO]:
+        """pyarrow commits a stream even after an error, so only finished content is sent."""
+        direct = self.system.type_name in _OBJECT_STORES
+        path = self.path if direct else f"{self.parent.path}/.{self.base}.draft"
+        with explained(self, "write"), tempfile.SpooledTemporaryFile(1 << 26) as spool:
+            yield spool  # type: ignore[misc]
+            spool.seek(0)
+            if not direct:
+                self.system.create_dir(self.parent.path)
+            with self.system.open_output_stream(path, compression=None) as stream:
+                shutil.copyfileobj(spool, stream, 1 << 24)
+            if not direct:
+                self.system.move(path, self.path)
+
+    def remove(self) -> None:
+        with explained(self, "remove"), contextlib.suppress(FileNotFoundError):
+            self.system.delete_file(self.path)
+
+    def prune(self) -> None:
+        with contextlib.suppress(GrabiError, OSError):
+            if self.is_folder() and not self.listing():
                 self.system.delete_dir(self.path)
-            elif self.exists():
-                self.system.delete_file(self.path)
 
 
-def expand(pattern: str) -> list[Location]:
-    """The files that a path, a folder or a glob names. There may be none."""
-    location = Location.of(pattern)
-    found = (
-        [location] if location.exists() or not _WILDCARD.search(location.path) else _glob(location)
-    )
-    files = []
-    for one in found:
-        if one.is_folder():
-            files += [one / name for name in one.listing() if is_data(name)]
-        elif one.exists():
-            files.append(one)
-    return files
+@contextlib.contextmanager
+def held(path: Path, target: Location) -> Iterator[BinaryIO]:
+    """A scratch file that one process has at a time. The system frees it if that process dies."""
+
+    def still_there(stream: BinaryIO) -> bool:
+        with contextlib.suppress(FileNotFoundError):
+            return os.path.samestat(os.fstat(stream.fileno()), path.stat())
+        return False
+
+    while True:
+        with os.fdopen(os.open(path, os.O_WRONLY | os.O_CREAT, 0o666), "wb") as stream:
+            try:
+                fcntl.flock(stream, fcntl.LOCK_EX | fcntl.LOCK_NB)
+            except BlockingIOError:
+                raise in_use(target) from None
+            except OSError:  # a file system without locks is no reason to lose a result
+                pass
+            if not still_there(stream):  # its last holder has just taken it away
+                continue
+            try:
+                yield stream
+            finally:
+                if still_there(stream):
+                    path.unlink()
+            return
 
 
-def is_data(name: str) -> bool:
-    """Whether a file that was found in a folder or an archive may hold edges."""
-    parts = name.split("/")
-    return not (any(part.startswith(_HIDDEN) for part in parts) or _PROSE.match(parts[-1]))
+def in_use(target: Location) -> GrabiError:
+    return GrabiError(f"Another job is writing to {target}. Wait for it, or choose another out.")
 
 
-def _glob(location: Location) -> list[Location]:
-    if not _WILDCARD.search(location.path):
-        return [location] if location.is_folder() else []
-    folders = _glob(location.parent)
-    if location.base == "**":
-        below = ({str(PurePosixPath(n).parent) for n in f.listing()} - {"."} for f in folders)
-        return folders + [
-            f / n for f, names in zip(folders, below, strict=True) for n in sorted(names)
-        ]
-    return [
-        folder / child
-        for folder in folders
-        if folder.is_folder()
-        for child in folder.children()
-        if fnmatch.fnmatchcase(child, location.base) and not child.startswith(_HIDDEN)
-    ]
+def _sync_names(folder: Path) -> None:
+    """So that a power cut cannot keep a manifest and lose its parts. Not every system can."""
+    with contextlib.suppress(OSError), contextlib.ExitStack() as stack:
+        descriptor = os.open(folder, os.O_RDONLY)
+        stack.callback(os.close, descriptor)
+        os.fsync(descriptor)
 
 
 @contextlib.contextmanager
@@ -180,10 +280,10 @@ def explained(location: object, action: str = "read") -> Iterator[None]:
     """Turn a failure of the disk, the network or a decoder into an error that names the file."""
     try:
         yield
-    except BrokenPipeError:  # the reader has had enough, which is no failure
+    except (BrokenPipeError, MemoryError):  # neither is the file's fault
         raise
     except (OSError, EOFError, pa.ArrowException) as error:
         code = getattr(error, "errno", None)
-        reason = os.strerror(code) if code else str(error).strip().splitlines()[0]
+        reason = os.strerror(code) if code else str(error).strip().partition("\n")[0]
         reason = re.sub(r"\S+://\S+", lambda uri: public(uri[0]), reason)
         raise GrabiError(f"Cannot {action} {location}: {reason}") from None

@@ -7,29 +7,20 @@ Ranks that do not see rank 0's folder, on hosts without a shared disk, go throug
 import uuid
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypeVar
 
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from grabi.base.errors import GrabiError, require
+from grabi.base.errors import GrabiError
 from grabi.comm import Group
 from grabi.native import threads
 from grabi.storage.files import Location, explained
+from grabi.storage.manifest import Format, check_parts, part_name, read_manifest, write_manifest
 
-MANIFEST = "manifest.json"
+T = TypeVar("T")
+
 PART_BYTES = 1 << 24
-
-
-@dataclass(frozen=True)
-class Format:
-    name: str
-    version: int
-
-
-MODEL = Format("grabi model", 1)
-CHECKPOINT = Format("grabi checkpoint", 1)
-SHARDS = Format("grabi shards", 1)
 
 
 def serialized(table: pa.Table) -> memoryview:
@@ -56,8 +47,8 @@ def is_shared(location: Location, world: Group) -> bool:
 class FolderWriter:
     """All methods are collective."""
 
-    def __init__(self, location: Location, world: Group) -> None:
-        self.location, self.world = location, world
+    def __init__(self, location: Location, world: Group, generation: int = 0) -> None:
+        self.location, self.world, self.generation = location, world, generation
         self.shared = is_shared(location, world)
         self.parts: dict[str, int] = {}
 
@@ -74,31 +65,32 @@ class FolderWriter:
                 lambda b: serialized(rows(b[1])) if b[1].stop > b[1].start else None, some
             )
             for (number, _), content in zip(some, contents, strict=True):
-                self._put(f"{name}/part-{{:05}}-{number:05}.parquet", content)
+                self._put(name, number, content)
 
     def finish(self, kind: Format, contents: dict[str, Any]) -> None:
-        parts = {
-            name: size for some in self.world.all_gather(self.parts) for name, size in some.items()
-        }
-        manifest = {"format": kind.name, "version": kind.version, **contents}
+        """Write the manifest, which makes the parts a result. A later call replaces it."""
+        parts = dict(sorted(p for some in self.world.all_gather(self.parts) for p in some.items()))
+        manifest = {"format": kind.name, "version": kind.version, **contents, "parts": parts}
         with self.world.sharing_errors():
             if self.world.rank == 0:
-                (self.location / MANIFEST).write_json(
-                    {**manifest, "parts": dict(sorted(parts.items()))}
-                )
+                check_parts(self.location, manifest)
+                write_manifest(self.location, manifest)
 
-    def _put(self, pattern: str, content: memoryview | None) -> None:
+    def _put(self, table: str, number: int, content: memoryview | None) -> None:
         world = self.world
+        mine = part_name(table, world.rank, number, self.generation)
         if content:
-            self.parts[pattern.format(world.rank)] = len(content)
+            self.parts[mine] = len(content)
         with world.sharing_errors():
             if content and (self.shared or world.rank == 0):
-                (self.location / pattern.format(world.rank)).write(content)
+                (self.location / mine).write(content)
         for sender in range(1, 1 if self.shared else world.size):
             arrived = world.send_between(content, sender, 0)
             with world.sharing_errors():
                 if arrived:
-                    (self.location / pattern.format(sender)).write(arrived)
+                    (self.location / part_name(table, sender, number, self.generation)).write(
+                        arrived
+                    )
 
 
 @dataclass
@@ -124,13 +116,14 @@ class FolderReader:
 
     def __init__(self, location: Location, kind: Format, world: Group) -> None:
         self.location, self.world = location, world
-        with world.sharing_errors():
-            manifest = read_manifest(location, kind) if world.rank == 0 else None
-        self.manifest = world.from_rank0(manifest)
+        self.manifest = _manifest(location, kind, world)
         try:
-            sees = world.rank == 0 or read_manifest(location, kind) == self.manifest
-        except GrabiError:
-            sees = False
+            check_parts(location, self.manifest)
+            sees, fault = world.rank == 0 or read_manifest(location, kind) == self.manifest, None
+        except GrabiError as error:
+            sees, fault = False, str(error)
+        if fault := world.from_rank0(fault):
+            raise GrabiError(fault)
         self.shared = all(world.all_gather(sees))
 
     def table(self, name: str, all_parts: bool = False) -> Iterator[pa.Table]:
@@ -167,28 +160,20 @@ def parsed(parts: Iterable[Part | None], world: Group) -> Iterator[pa.Table | No
         yield table
 
 
-def read_manifest(location: Location, kind: Format) -> dict[str, Any]:
-    require(
-        (location / MANIFEST).exists(),
-        f"{location} holds no finished {kind.name}: it has no {MANIFEST}.",
-    )
-    manifest = (location / MANIFEST).read_json()
-    found = manifest.get("format") if isinstance(manifest, dict) else None
-    require(found == kind.name, f"{location} holds {found or 'something else'}, not {kind.name}.")
-    version, parts = manifest.get("version"), manifest.get("parts")
-    require(
-        isinstance(version, int) and isinstance(parts, dict), f"{location / MANIFEST} is damaged."
-    )
-    require(
-        version <= kind.version,
-        f"{location} has format version {version}, and this grabi reads up to {kind.version}. "
-        "Upgrade grabi.",
-    )
-    sizes = location.listing()
-    for part, size in parts.items():
-        require(part in sizes, f"{location / part} is missing.")
-        require(
-            sizes[part] == size,
-            f"{location / part} is damaged: it has {sizes[part]} bytes, not {size}.",
-        )
-    return manifest
+def read_whole(
+    location: Location, kind: Format, world: Group, read: Callable[[FolderReader], T]
+) -> T:
+    """Collective. If a save replaces the folder under `read`, it starts again on the new one."""
+    while True:
+        parts = _manifest(location, kind, world)["parts"]
+        try:
+            return read(FolderReader(location, kind, world))
+        except GrabiError as error:
+            if type(error) is not GrabiError or _manifest(location, kind, world)["parts"] == parts:
+                raise
+
+
+def _manifest(location: Location, kind: Format, world: Group) -> dict[str, Any]:
+    with world.sharing_errors():
+        manifest = read_manifest(location, kind) if world.rank == 0 else None
+    return world.from_rank0(manifest)

@@ -1,10 +1,12 @@
 """Synthetic graphs, with values from a planted low-rank model."""
 
+import re
 from collections.abc import Callable
 from functools import partial
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.parquet as pq
 
 from grabi.base.errors import require
 from grabi.comm import Group
@@ -12,7 +14,7 @@ from grabi.config.data import Synthetic
 from grabi.data.generators import power_law, rmat
 from grabi.data.generators.planted import rated
 from grabi.native import threads
-from grabi.storage.files import Location
+from grabi.storage.files import Location, explained
 from grabi.storage.folder import is_shared, serialized
 
 PART_EDGES = 1 << 21
@@ -41,3 +43,16 @@ def write_graph(options: Synthetic, seed: int, location: Location, world: Group)
     with world.sharing_errors():
         edges = sum(threads.each(write, range(world.rank, len(parts), world.size)))
     return world.all_sum(edges)
+
+
+def generated_parts(location: Location) -> list[str]:
+    """The files that `write_graph` left there. They have no manifest, so their columns tell."""
+    columns = rated(np.zeros(1, np.int32), np.zeros(1, np.int32), 0).column_names
+
+    def generated(file: Location) -> bool:
+        with explained(file), file.open() as stream:
+            parquet = pq.ParquetFile(stream)
+            return parquet.schema_arrow.names == columns and not parquet.schema_arrow.metadata
+
+    names = [name for name in location.children() if re.fullmatch(r"part-\d{5}\.parquet", name)]
+    return [name for name in names if generated(location / name)]

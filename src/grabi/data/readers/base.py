@@ -1,22 +1,35 @@
 """What all readers share.
 
 A reader yields *batches*: bounded Arrow tables with the columns `user` and `item`, and perhaps
-`value` (float32) and `time` (float64 seconds).
+`value` and `weight` (float32), `target` (boolean), and `time` (float64 seconds) with the `tick`
+(float32) that rounding took from it.
 """
 
+import copy
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
+from typing import NamedTuple, Self
 
 import numpy as np
 import pyarrow as pa
 
 from grabi.base.errors import GrabiError, require
 from grabi.config.data import Data
-from grabi.data.ids import UNTYPED
-from grabi.data.readers.cells import Faults, parse_ids, parse_values
+from grabi.data.ids import UNTYPED, text_of
+from grabi.data.readers.cells import Faults, parse_events, parse_ids, parse_values
+from grabi.data.readers.columns import Columns
 from grabi.data.readers.dates import Clock
+from grabi.data.readers.inputs import InputFile
 
 BATCH_ROWS = 1 << 19
+
+
+class Share(NamedTuple):
+    """One of the `parts` that ranks divide a file into."""
+
+    reader: "Reader"
+    part: int
+    parts: int
 
 
 class Reader(ABC):
@@ -24,24 +37,54 @@ class Reader(ABC):
 
     #: What was detected, for the user to check.
     description: str
-    has_values: bool
+    #: Which of `value`, `time` and `event` it has.
+    extras: tuple[str, ...] = ()
     id_types = (UNTYPED, UNTYPED)
-    #: What the columns of ids are called, and how many rows the file says it has, if it does.
-    names: str | None = None
+    columns: Columns | None = None
+    #: How many rows the file says it has, if it does.
     promised: int | None = None
+    #: Whether each row also stands for its mirror image; whether rows add and remove edges.
+    is_symmetric = is_dynamic = False
 
-    def __init__(self, name: object, data: Data) -> None:
-        self.name, self.data = str(name), data
+    def __init__(self, name: object, data: Data, keys: dict[str, str] | None = None) -> None:
+        self.name, self.data, self.keys = str(name), data, keys or {}
         self.doubts: list[str] = []  # guesses to warn of
-        self.skipped: list[int] = []  # a list, because threads append to it
-        self.decimal = "," if data.decimal == "comma" else "."
-        self._clock = Clock(self.name, data.date_order)
+        self.accepted: list[int] = []  # lists, because threads append to them
+        self.skipped: list[int] = []
+        self.decimal = {"comma": ",", "dot": "."}.get(data.decimal or "")
+        self.clock = Clock(self.name, data.date_order)
 
     @abstractmethod
     def batches(self, part: int, parts: int) -> Iterator[pa.Table]: ...
 
-    def require_no_times(self) -> None:
-        require(not self.data.needs_times, f"{self.name} has no times to split or merge by.")
+    @classmethod
+    def batches_of(cls, shares: Sequence[Share]) -> Iterator[pa.Table]:
+        for reader, part, parts in shares:
+            yield from reader.batches(part, parts)
+
+    def for_sibling(self, file: InputFile, head: bytes) -> "Reader | None":
+        """A reader of another file, if that has the same layout or goes on from this one."""
+        return None
+
+    def spans_lines(self, part: int, parts: int) -> bool:
+        """Whether a row in this part may span lines, so that nobody can enter the file midway."""
+        return False
+
+    def take_columns(self, columns: Columns) -> None:
+        self.columns, self.doubts = columns, [*self.doubts, *columns.doubts]
+        self.extras = tuple(role for role in columns.roles if role not in ("user", "item"))
+        self.clock.hear(columns.sample("time"))
+
+    def copy_for(self, file: InputFile) -> Self:
+        twin = copy.copy(self)
+        twin.name, twin.keys, twin.promised = str(file), file.keys, None
+        twin.doubts, twin.accepted, twin.skipped = [], [], []
+        twin.clock = Clock(twin.name, self.data.date_order, self.clock.has_bare_dates)
+        return twin
+
+    def require_plain_rows(self) -> None:
+        wanted = self.data.needs_times or self.data.needs_events
+        require(self.data.hints or not wanted, f"{self.name} has neither times nor kinds of event.")
 
     def reject(self, where: str, reason: str) -> GrabiError:
         return GrabiError(
@@ -51,16 +94,22 @@ class Reader(ABC):
 
     def batch(self, cells: dict[str, pa.Array], locate: Callable[[int], str]) -> pa.Table:
         """Check and convert raw columns, keyed by role. `locate` says where a row came from."""
-        faults = Faults(len(cells["user"]))
+        length = len(next(iter(cells.values())))
+        for role, key in self.columns.keys.items() if self.columns else ():
+            cells[role] = pa.repeat(text_of(self.keys[key])[0], length)
+        faults = Faults(length)
         columns = {role: parse_ids(cells[role], role, faults) for role in ("user", "item")}
         if "value" in cells:
-            columns["value"] = parse_values(cells["value"], self.decimal, faults)
+            columns["value"] = parse_values(cells["value"], self.decimal or ".", faults)
         if "time" in cells:
-            columns["time"] = self._clock.parse(cells["time"], faults)
+            columns |= self.clock.parse(cells["time"], faults)
+        if "event" in cells:
+            columns |= parse_events(cells["event"], self.data, faults)
         table = pa.Table.from_arrays(list(columns.values()), list(columns))
-        if faults.rows is None:
-            return table
-        if self.data.bad_rows == "error":
-            raise self.reject(locate(faults.first), faults.reason)
-        self.skipped.append(int(faults.rows.sum()))
-        return table.filter(np.logical_not(faults.rows))
+        if faults.rows is not None:
+            if self.data.bad_rows == "error":
+                raise self.reject(locate(faults.first), faults.reason)
+            self.skipped.append(int(faults.rows.sum()))
+            table = table.filter(np.logical_not(faults.rows))
+        self.accepted.append(len(table))
+        return table

@@ -1,60 +1,152 @@
-"""Small side files, read whole: lists of ids, and the titles of items."""
+"""Small side tables, read whole: lists of ids, titles, and features."""
 
 import re
-from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
 
 import pyarrow as pa
+import pyarrow.parquet as pq
 
-from grabi.base.errors import require
-from grabi.data.readers.columns import meaning
-from grabi.data.readers.dialect import best_separator, split
+from grabi.base.errors import GrabiError, require
+from grabi.base.text import public
+from grabi.data import ids
+from grabi.data.readers.columns import is_number
+from grabi.data.readers.dialect import best_separator, shape, split, usual_width
+from grabi.data.readers.inputs import InputFile, find_files
+from grabi.data.readers.names import OWN, meaning
+from grabi.data.readers.tables import as_table
 from grabi.data.readers.text import TextFile
 from grabi.storage.files import Location
 
 
-def read_ids(given: str, role: str) -> pa.LargeStringArray:
+@dataclass
+class SideTable:
+    """`columns` are as typed as their source. `key` is the column of ids."""
+
+    names: list[str] | None
+    columns: list[pa.Array]
+    key: int
+
+    @property
+    def ids(self) -> pa.LargeStringArray:
+        return ids.as_text(self.columns[self.key]).fill_null("")
+
+
+def read_table(source: Any, role: str, encoding: str | None = None) -> SideTable:
+    """From a file or a frame whose ids are first, unless a header names them."""
+    if not isinstance(source, str):
+        return _of_table(as_table(source), role)
+    files = find_files(source).files
+    require(files, f"No file matches {public(source)}.")
+    first, *rest = (_read_file(file, role, encoding) for file in files)
+    for file, other in zip(files[1:], rest, strict=True):
+        alike = other.names in (None, first.names) and len(other.columns) == len(first.columns)
+        require(alike, f"{files[0]} and {file} have different columns.")
+    columns = zip(first.columns, *(other.columns for other in rest), strict=True)
+    return SideTable(first.names, [*map(pa.concat_arrays, columns)], first.key) if rest else first
+
+
+def read_ids(given: str, role: str, encoding: str | None = None) -> pa.LargeStringArray:
     """`given` is a file with an id per line, perhaps in a table, or else ids between commas."""
-    location = Location.of(given)
-    if len(given) > 250 or not location.exists():
-        require(not re.search(r"\.(csv|tsv|txt|gz|dat)$", given, re.I), f"No file matches {given}.")
-        return pa.array(given.split(","), pa.large_string())
-    _, column, rows = _table(location, role)
-    return pa.array([row[column] for row in rows if column < len(row)], pa.large_string())
+    if len(given) > 250 or not Location.of(given).is_file():
+        missing = re.search(r"\.(csv|tsv|txt|gz|dat|parquet|json.?|zst|zip)$", given, re.I)
+        require(not missing, f"No file matches {public(given)}.")
+        return ids.text_of(given.split(","))
+    table = read_table(given, role, encoding)
+    one_line = table.names is None and len(table.ids) == 1
+    return pa.concat_arrays(map(ids.as_text, table.columns)) if one_line else table.ids
 
 
-def read_titles(path: str) -> pa.Table:
+def read_pairs(source: Any, encoding: str | None = None) -> tuple[pa.Array, pa.Array] | None:
+    """Users and items side by side, if the table's header names both."""
+    table = read_table(source, "item", encoding)
+    roles = [found and found.role for found in map(meaning, table.names or [])]
+    if not {"user", "item"} <= {*roles}:
+        return None
+    user = _key_among(table.names or [], "user")
+    return ids.as_text(table.columns[user or 0]).fill_null(""), table.ids
+
+
+def read_titles(source: Any, encoding: str | None = None) -> pa.Table:
     """`id` and `title`, from the columns so named or else the first two."""
-    names, column, rows = _table(Location.of(path), "item")
-    named = [
-        n for n, name in enumerate(names) if n != column and re.search("title|name", name, re.I)
+    table = read_table(source, "item", encoding)
+    others = [column for column in range(len(table.columns)) if column != table.key]
+    require(others, f"{source!s:.200} needs two columns: an item's id, and its title.")
+    named = [n for n in others if table.names and re.search("title|name", table.names[n], re.I)]
+    titles = table.columns[(named or others)[0]].cast(pa.large_string())
+    return pa.Table.from_arrays([table.ids, titles], ["id", "title"])
+
+
+def _of_table(table: pa.Table, role: str) -> SideTable:
+    require(table.num_columns, "A table of ids has no columns.")
+    names = table.column_names
+    return SideTable(names, [*map(ids.ordinary, table.columns)], _key_among(names, role) or 0)
+
+
+def _read_file(file: InputFile, role: str, encoding: str | None) -> SideTable:
+    head = file.head()
+    if head.startswith((b"PAR1", b"ARROW1")):
+        with file.random_access() as stream:
+            parquet = head.startswith(b"PAR1")
+            table = (
+                pq.ParquetFile(stream).read() if parquet else pa.ipc.open_file(stream).read_all()
+            )
+        return _of_table(table, role)
+    text = TextFile(file, head, encoding)
+    if re.match(r'\s*(\[\s*[\d"{]|\{\s*")', text.head[0]):
+        raise GrabiError(f"{file} is JSON. Save it as CSV or Parquet.")
+    try:
+        lines = [line.decode() for block in text.blocks() for line in block.text.splitlines(True)]
+    except UnicodeError:
+        raise text.misencoded() from None
+    numbered = list(split(lines, best_separator(text.head, spaces=False)))
+    rows = [row for _, row in numbered]
+    header = _header(rows, role)
+    names = None if header is None else rows[header]
+    rows = rows if header is None else rows[header + 1 :]
+    width = len(names) if names else usual_width(numbered) if rows else 1
+    columns = [
+        pa.array([row[n] if n < len(row) else "" for row in rows], pa.large_string())
+        for n in range(width)
     ]
-    title = named[0] if named else int(column == 0)
-    titles = {row[column]: row[title] for row in rows if len(row) > max(column, title)}
-    require(titles, f"{path} needs two columns: an item's id, and its title.")
-    return pa.table(
-        [pa.array(cells, pa.large_string()) for cells in (titles, titles.values())], ["id", "title"]
+    return SideTable(names, columns, (names and _key_among(names, role)) or 0)
+
+
+def _key_among(names: list[str], role: str) -> int | None:
+    found = [(m, n) for n, m in enumerate(map(meaning, names)) if m and m.role == role]
+    plain = [n for n, name in enumerate(names) if name.casefold() == "id"]
+    return (
+        plain[0]
+        if plain and not (found and min(found)[0].doubt == OWN)
+        else min(found)[1]
+        if found
+        else None
     )
 
 
-def _table(location: Location, role: str) -> tuple[list[str], int, list[list[str]]]:
-    """The header if there is one, the column of ids, and the rows."""
-    file = TextFile(location)
-    separator = best_separator(file.head, spaces=False)
-    rows = [row for _, row in split(_lines(file), separator)]
+def _header(rows: list[list[str]], role: str) -> int | None:
+    """The header's row. A word such as `product` is an id, unless it stands out from the rest."""
+    last = rows[-1] if rows else []
     for index, row in enumerate(rows[:10]):
-        roles = [role if name.casefold() == "id" else (meaning(name) or [None])[0] for name in row]
-        if (
-            role in roles
-            and len(row) == len(rows[-1])
-            and not any(re.search(r"\d", name) for name in row)
-        ):
-            return row, roles.index(role), rows[index + 1 :]
-    return [], 0, rows
-
-
-def _lines(file: TextFile) -> Iterator[str]:
-    for block in file.blocks():
-        try:
-            yield from (line.decode() for line in block.text.splitlines(keepends=True))
-        except UnicodeError:
-            raise file.misencoded() from None
+        key = _key_among(row, role)
+        if len(row) != len(last) or any(map(is_number, row)):
+            continue
+        suggested = meaning(row[key or 0])
+        sure = key is not None and (
+            not suggested or suggested.doubt == OWN or not suggested.is_bare
+        )
+        below = {
+            shape(other[key or 0]) for other in rows[index + 1 :][:1000] if len(other) == len(row)
+        }
+        above = {shape(other[0]) for other in rows[:index] if len(other) == len(row)}
+        stands_out = (
+            bool(below) and shape(row[key or 0]) not in below and "9" not in shape(row[key or 0])
+        )
+        named = (
+            sure
+            or (key is not None and len(row) > 1)
+            or (stands_out and (key is not None or len(row) > 1))
+        )
+        if named and not above & below:
+            return index
+    return None

@@ -9,6 +9,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from grabi.base.errors import GrabiError
+from grabi.config.data import Data
 from grabi.data import ids
 
 MAX_ID_BYTES = 4096
@@ -69,7 +70,7 @@ def parse_values(cells: pa.Array, decimal: str, faults: Faults) -> pa.Array:
     def explain(row: int) -> str:
         cell = cells[row].as_py()
         if cell in (None, ""):
-            return "the value is empty"
+            return "the value is empty (data.value=none ignores values)"
         return f"the value {shown(cell)} is not a finite number"
 
     faults.add(
@@ -77,6 +78,24 @@ def parse_values(cells: pa.Array, decimal: str, faults: Faults) -> pa.Array:
         explain,
     )
     return values
+
+
+def parse_events(cells: pa.Array, data: Data, faults: Faults) -> dict[str, pa.Array]:
+    """Each row's `weight`, and whether its kind is a `target`."""
+    coded = ids.as_text(cells).fill_null("").dictionary_encode()
+    kinds, places = coded.dictionary.to_pylist(), ids.to_numpy(coded.indices)
+    columns = {}
+    if data.weights:
+        weights = np.array([data.weights.get(kind, np.nan) for kind in kinds], np.float32)[places]
+        faults.add(
+            np.isnan(weights),
+            lambda row: f"the event {shown(kinds[places[row]])} has no weight in data.weights",
+        )
+        columns["weight"] = ids.from_numpy(weights)
+    if data.target:
+        targets = np.array([kind in data.target for kind in kinds], np.uint8)[places]
+        columns["target"] = ids.from_numpy(targets).cast(pa.bool_())
+    return columns
 
 
 def _numbers(text: pa.Array, decimal: str) -> pa.Array:
@@ -87,6 +106,8 @@ def _numbers(text: pa.Array, decimal: str) -> pa.Array:
         except pa.ArrowInvalid:
             pass
     text = pc.utf8_trim_whitespace(text.cast(pa.large_string()))
+    for word, number in (("true", "1"), ("false", "0")):
+        text = pc.replace_substring_regex(text, f"(?i)^{word}$", number)
     point, group = re.escape(decimal), "," if decimal == "." else r"\."
     grouped = pc.match_substring_regex(
         text, rf"^\D?[1-9]\d{{0,2}}(({group}|{_SPACES})\d{{3}})+({point}\d*)?$"

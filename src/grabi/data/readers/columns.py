@@ -1,6 +1,9 @@
-"""Which column holds the users, the items, the values and the times."""
+"""Which column holds the users, the items, the values, the times and the kinds of event.
 
-import functools
+A key decides, then a name, then the position. Where two columns are as likely, grabi asks.
+"""
+
+import itertools
 import re
 from collections.abc import Sequence
 from typing import Any
@@ -8,165 +11,263 @@ from typing import Any
 from grabi.base.errors import GrabiError, require, unknown
 from grabi.config.data import Data
 from grabi.data.readers.cells import shown
+from grabi.data.readers.names import IDENTIFIER, OWN, POSSIBLE, ROLES, USUAL, bare, meaning
 
-# The words that name each role, the surest first.
-_WORDS = {
-    "user": "user uid u customer member visitor reviewer client account person reader listener "
-    "player doc document row source src "
-    "kunde nutzer benutzer utilisateur usuario cliente utente",
-    "item": "item iid i movie product asin isbn book artist song track article game anime "
-    "business place venue sku word term col column target dst "
-    "film artikel produkt produit producto prodotto pelicula",
-    "value": "rating ratings value val score stars overall count counts playcount plays weight "
-    "clicks views quantity r "
-    "note nota bewertung voto",
-    "time": "timestamp time datetime date ts unixreviewtime createdat eventtime day "
-    "datum zeit fecha",
-}
-_IDENTIFIER = re.compile(r"(id|idx|index|key|no|number|uuid)$")
 _INDEX = re.compile(r"|id|index|rowid|unnamed\d+|indexlevel\d+")
 _NUMBER = re.compile(r"[+\-\u2212]?(\d[\d.,' \u00a0\u202f]*|[.,]\d+)([eE][+-]?\d+)?")
 _STAMP = re.compile(r"\d{9,}(\.\d*)?|(19|20)\d\d[01]\d[0-3]\d")
 _DATE = re.compile(r"\d{1,4}([-/.])\w{1,3}\1\d{2,4}([ T].*)?")
+_SURE_DATE = re.compile(r"((19|20)\d\d([-/.])\d\d?\3\d\d?|\d\d?([-/.])\d\d?\4(19|20)\d\d)([ T].*)?")
+_IDS = ("user", "item")
 
 
 def is_number(cell: Any) -> bool:
     return bool(_NUMBER.fullmatch(str(cell)))
 
 
-@functools.lru_cache(maxsize=1024)
-def meaning(name: str) -> tuple[str, int] | None:
-    """The role that a column's name suggests, and how surely (lower is surer)."""
-    word = _bare(name)
-    last = _bare(re.split(r"[\s_-]+", name.strip())[-1])  # "Book-Rating", "play_count"
-    for role, words in _WORDS.items():
-        known = words.split()
-        stem = re.sub("name$", "", _IDENTIFIER.sub("", word)) if role in ("user", "item") else last
-        for candidate, penalty in ((word, 0), (stem, 0 if role in ("user", "item") else 100)):
-            if candidate in known:
-                return role, 2 * known.index(candidate) + penalty + word.endswith("name")
-    return None
+def is_truth(cell: Any) -> bool:
+    return str(cell).lower() in ("true", "false")
 
 
-def choose(
-    source: str, names: Sequence[str] | None, samples: Sequence[Sequence[Any]], data: Data
-) -> dict[str, int]:
-    """The position of each role that is needed. `samples` holds some cells of every column."""
-    require(len(samples) >= 2, f"{source} needs two columns, for users and items.")
-    asked = {role: getattr(data, role) for role in _WORDS}
-    roles = {
-        role: _position(source, role, key, names, len(samples))
-        for role, key in asked.items()
-        if key is not None and str(key).lower() != "none"
-    }
-    require(len(set(roles.values())) == len(roles), "Two data keys name the same column.")
+class Columns:
+    """`samples` holds some cells of every column. `keys` are the file's `key=value` folders."""
 
-    free = [column for column in range(len(samples)) if column not in roles.values()]
-    if names is not None:
-        meanings = {column: meaning(names[column]) for column in free}
-        for (role, _), column in sorted((m, c) for c, m in meanings.items() if m):
-            if asked[role] is None:
-                roles.setdefault(role, column)
-        for role, column in roles.items():
-            twice = asked[role] is None and [*map(_bare, names)].count(_bare(names[column])) > 1
-            require(
-                not twice,
-                f"{source} has two columns {shown(names[column])}. Set data.{role} to a position.",
-            )
-        free = [c for c in free if not meanings[c]]
-        if len(free) > len({"user", "item"} - roles.keys()):
-            free = [c for c in free if not _INDEX.fullmatch(_bare(names[c]))]
-
-    free = [column for column in free if any(cell not in ("", None) for cell in samples[column])]
-    missing = [role for role in ("user", "item") if role not in roles]
-    spare = len(free) - len(missing)
-    if spare < 0 or (names is not None and missing and spare > ("value" not in roles)):
-        raise _ambiguous(source, missing[0], names, len(samples))
-    roles |= dict(zip(missing, free, strict=False))
-    free = free[len(missing) :]
-
-    times = [column for column in free if _look_like_times(samples[column])]
-    if "value" not in roles and asked["value"] is None:
-        numeric = [
-            column
-            for column in free
-            if column not in times
-            and 2 * sum(map(is_number, samples[column])) >= len(samples[column])
-            and not (names and _IDENTIFIER.search(_bare(names[column])))
+    def __init__(
+        self,
+        source: str,
+        names: Sequence[str] | None,
+        samples: Sequence[Sequence[Any]],
+        data: Data,
+        keys: dict[str, str] | None = None,
+    ) -> None:
+        self.source, self.data, self.width = source, data, len(samples)
+        self.is_named, keys = names is not None, keys or {}
+        own = list(names) if names is not None else [""] * self.width
+        keys = {key: cell for key, cell in keys.items() if key not in own}
+        self.names = [*own, *keys]
+        self.samples = [
+            [str(cell) for cell in cells if cell not in ("", None)]
+            for cells in (*samples, *([cell] for cell in keys.values()))
         ]
-        if names is not None and len(numeric) > 1:
-            raise _ambiguous(source, "value", names, len(samples), ", or to none for clicks")
-        if numeric:
-            roles["value"] = free.pop(free.index(numeric[0]))
+        self._rows = max(map(len, samples), default=0)
+        require(len(self.names) >= 2, f"{source} needs two columns, for users and items.")
+        #: Guesses to warn of.
+        self.doubts: list[str] = []
+        self._guessed: set[str] = set()
 
-    if not data.needs_times:
-        roles.pop("time", None)
-    elif "time" not in roles:
-        guesses = times or (free if names is None else [])
-        if len(guesses) != 1:
-            raise _ambiguous(source, "time", names, len(samples))
-        roles["time"] = guesses[0]
-    return {role: roles[role] for role in _WORDS if role in roles}
+        self._asked = {role: self._key(role) for role in ROLES}
+        self._roles = {
+            role: self._position(role, key)
+            for role, key in self._asked.items()
+            if key is not None and str(key).lower() != "none"
+        }
+        require(
+            len({*self._roles.values()}) == len(self._roles), "Two data keys name the same column."
+        )
+        for role in ROLES:
+            self._by_name(role)
+        self._ids_by_position()
+        self._value_by_content()
+        self._settle_time()
+        self._settle_event()
+        roles = {role: self._roles[role] for role in ROLES if role in self._roles}
+        #: The position of each role in the file, and the key of each role that its folders hold.
+        self.positions = {role: column for role, column in roles.items() if column < self.width}
+        self.keys = {role: self.names[n] for role, n in roles.items() if n >= self.width}
+        self.roles = roles
+
+    def __str__(self) -> str:
+        chosen = (
+            f"{role} = {shown(self.names[n]) if self.names[n] else f'column {n}'}"
+            + " (by position)" * (role in self._guessed)
+            for role, n in self.roles.items()
+        )
+        return ", ".join(chosen) + ("" if "value" in self.roles else ", no values")
+
+    def sample(self, role: str) -> list[str]:
+        return self.samples[self._roles[role]] if role in self._roles else []
+
+    @property
+    def id_names(self) -> str | None:
+        names = (bare(self.names[self.roles[role]]) for role in _IDS)
+        return " and ".join(names) if self.is_named else None
+
+    def _key(self, role: str) -> int | str | None:
+        """A model's memory of a column counts where this table can have that column."""
+        key, hint = getattr(self.data, role), self.data.hints.get(role)
+        if key is not None or hint is None:
+            return key
+        if isinstance(hint, int):
+            unexplained = sum(map(bool, map(meaning, self.names))) < 2
+            return hint if hint < self.width and unexplained else None
+        return hint if hint.lower() == "none" or bare(hint) in map(bare, self.names) else None
+
+    def _position(self, role: str, key: int | str) -> int:
+        if isinstance(key, int):
+            require(
+                key < self.width,
+                f"data.{role}={key}, but {self.source} has columns 0 to {self.width - 1}.",
+            )
+            return key
+        for spelling in (str, bare):
+            if spelling(key) in (spelled := [*map(spelling, self.names)]):
+                return spelled.index(spelling(key))
+        require(
+            self.is_named,
+            f"data.{role}={key}, but {self.source} has no header. Give a position from 0.",
+        )
+        raise unknown(f"column of {self.source} in data.{role}:", key, self.names)
+
+    def _free(self) -> list[int]:
+        """The file's columns that have cells, but neither a role nor a name that suggests one."""
+        return [
+            column
+            for column, name in enumerate(self.names[: self.width])
+            if column not in self._roles.values()
+            and self.samples[column]
+            and not (meaning(name) or name.endswith("_seq"))
+        ]
+
+    def _by_name(self, role: str) -> None:
+        found = sorted(
+            (suggested, column)
+            for column, name in enumerate(self.names)
+            if (suggested := meaning(name)) and suggested.role == role
+            if column not in self._roles.values() and not name.endswith("_seq")
+        )
+        if self._asked[role] is not None or not found:
+            return
+        best, column = found[0]
+        name = self.names[column]
+        require(
+            [*map(bare, self.names)].count(bare(name)) == 1,
+            f"{self.source} has two columns {shown(name)}. Set data.{role} to a position.",
+        )
+        rivals = [n for one, n in found if one.doubt == best.doubt and one.word != best.word]
+        if role in _IDS and best.doubt == POSSIBLE and best.is_bare:
+            rivals += [n for n in self._free() if IDENTIFIER.search(bare(self.names[n]))]
+        if rivals and best.doubt != OWN and role in (*_IDS, "value"):
+            raise self._question(role, [column, *rivals])
+        if role == "value" and best.doubt > USUAL and not self._is_numeric(column):
+            return
+        self._roles[role] = column
+
+    def _ids_by_position(self) -> None:
+        missing, free = [role for role in _IDS if role not in self._roles], self._free()
+        if not missing:
+            return
+        if self.is_named and len(free) > len(missing):
+            free = [column for column in free if not _INDEX.fullmatch(bare(self.names[column]))]
+        dated = [n for n in free if all(map(_SURE_DATE.fullmatch, self.samples[n]))]
+        shifted = any(column in dated for column in free[: len(missing)])
+        free = [column for column in free if column not in dated]
+        spare = len(free) - len(missing)
+        if spare < 0 or ((self.is_named or shifted) and spare > ("value" not in self._roles)):
+            wide = " If its columns are items, set data.format=matrix." * (self.width > 4)
+            raise self._question(missing[0], advice=wide)
+        if not self.is_named and spare:
+            self._require_no_counter(missing, free)
+        self._roles |= dict(zip(missing, free, strict=False))
+        self._guessed |= {*missing}
+        if self.is_named and len(missing) == 2:
+            user, item = (shown(self.names[self._roles[role]]) for role in _IDS)
+            self.doubts.append(
+                f"Took {user} for users and {item} for items, by their positions alone. "
+                "See data.user and data.item."
+            )
+
+    def _require_no_counter(self, missing: list[str], free: list[int]) -> None:
+        """Row numbers and Unix times both rise from row to row, as ids seldom do."""
+        for role, column in zip(missing, free, strict=False):
+            cells = self.samples[column]
+            if len(cells) < 5 or not all(re.fullmatch("[0-9]{1,19}", cell) for cell in cells):
+                continue
+            steps = [int(later) - int(cell) for cell, later in itertools.pairwise(cells)]
+            rising = min(steps) >= 0 and 2 * steps.count(0) < len(steps)
+            others = [n for n in free if n != column and not _look_like_times(self.samples[n])]
+            stamps = all(re.fullmatch(r"1[0-8]\d{8}(\d{3}){0,3}", cell) for cell in cells)
+            counter = cells[0] in "01" and {*steps} == {1} and column == 0
+            if (counter and len(others) > 2) or (rising and stamps and len(others) > 1):
+                kind = "row numbers" if counter else "times"
+                raise self._question(role, advice=f" Column {column} looks like {kind}.")
+
+    def _value_by_content(self) -> None:
+        if "value" in self._roles or self._asked["value"] is not None:
+            return
+        free = [n for n in self._free() if not _look_like_times(self.samples[n])]
+        numeric = [n for n in free if self._is_numeric(n)]
+        if self.is_named:
+            named = [n for n in numeric if not IDENTIFIER.search(bare(self.names[n]))]
+            full = [n for n in named if 2 * len(self.samples[n]) >= self._rows]
+            numeric = [n for n in full if not is_truth(self.samples[n][0])]
+            if len(numeric) > 1:
+                raise self._question("value", numeric)
+            for column in [] if numeric else named[:1]:
+                self.doubts.append(
+                    f"Left out the column {shown(self.names[column])}. See data.value."
+                )
+        if not numeric:
+            return
+        column = self._roles["value"] = numeric[0]
+        if self._is_a_trait_of_items(column):
+            raise self._question("value", advice=f" Column {column} looks like ids of categories.")
+        if self.is_named:
+            self.doubts.append(
+                f"Took the column {shown(self.names[column])} for values. See data.value."
+            )
+        else:
+            self._guessed.add("value")
+
+    def _is_numeric(self, column: int) -> bool:
+        cells = self.samples[column]
+        return 2 * sum(is_number(cell) or is_truth(cell) for cell in cells) >= len(cells)
+
+    def _is_a_trait_of_items(self, column: int) -> bool:
+        cells, items = self.samples[column], self.samples[self._roles["item"]]
+        pairs = {*zip(items, cells, strict=False)}
+        large = all(re.fullmatch("[0-9]+", cell) for cell in cells) and max(map(len, cells)) > 3
+        return large and len({*cells}) > 1 and len(pairs) == len({*items}) < len(items) - 2
+
+    def _settle_time(self) -> None:
+        if not self.data.needs_times:
+            self._roles.pop("time", None)
+            return
+        parts = [name for name in self.names if re.search("(day|month|year)$", bare(name))]
+        if "time" in self._roles:
+            a_part = len(parts) > 1 and self.names[self._roles["time"]] in parts
+            if a_part and self._asked["time"] is None:
+                raise self._question("time", advice=" Day, month and year must be in one column.")
+            return
+        free = self._free()
+        guesses = [n for n in free if _look_like_times(self.samples[n])]
+        guesses = guesses or ([] if self.is_named else free)
+        if len(guesses) == 1:
+            self._roles["time"] = guesses[0]
+        elif not {"half_life", "duplicates"} & self.data.hints.keys():
+            raise self._question("time")
+
+    def _settle_event(self) -> None:
+        if self.data.needs_events:
+            if "event" not in self._roles and not {"weights", "target"} & self.data.hints.keys():
+                raise self._question("event")
+        else:
+            kinds, column = sorted({*self.sample("event")}), self._roles.pop("event", 0)
+            if len(kinds) > 1:
+                self.doubts.append(
+                    f"The column {shown(self.names[column])} tells kinds of event, such as "
+                    f"{shown(kinds[0])} and {shown(kinds[1])}, which all count alike. "
+                    "See data.weights and data.target."
+                )
+
+    def _question(self, role: str, among: Sequence[int] = (), advice: str = "") -> GrabiError:
+        names = [self.names[column] for column in among] or self.names[:20]
+        known = ", ".join(map(shown, names)) if self.is_named else f"0 to {self.width - 1}"
+        clicks = ", or to none for clicks" * (role == "value")
+        return GrabiError(
+            f"Cannot tell which column of {self.source} holds the {role}s. "
+            f"Set data.{role} to one of {known}{clicks}.{advice}"
+        )
 
 
-def describe(roles: dict[str, int], names: Sequence[str] | None) -> str:
-    chosen = (
-        f"{role} = {f'column {n}' if names is None else shown(names[n])}"
-        for role, n in roles.items()
-    )
-    return ", ".join(chosen) + ("" if "value" in roles else ", no values")
-
-
-def doubts(roles: dict[str, int], names: Sequence[str] | None, data: Data) -> list[str]:
-    """A column of numbers whose name says nothing may be a rating, or a price."""
-    if (
-        names is None
-        or "value" not in roles
-        or data.value is not None
-        or meaning(names[roles["value"]])
-    ):
-        return []
-    return [f"Took the column {shown(names[roles['value']])} for values. See data.value."]
-
-
-def id_names(roles: dict[str, int], names: Sequence[str] | None) -> str | None:
-    return (
-        None
-        if names is None
-        else " and ".join(_bare(names[roles[role]]) for role in ("user", "item"))
-    )
-
-
-@functools.lru_cache(maxsize=1024)
-def _bare(name: str) -> str:
-    """`//userID` and RecBole's `user_id:token` are both `userid`."""
-    return re.sub(r"[\W_]", "", re.sub(r":(token|float)$", "", name).casefold())
-
-
-def _position(
-    source: str, role: str, key: int | str, names: Sequence[str] | None, width: int
-) -> int:
-    if isinstance(key, int):
-        require(key < width, f"data.{role}={key}, but {source} has columns 0 to {width - 1}.")
-        return key
-    if names is None:
-        raise GrabiError(f"data.{role}={key}, but {source} has no header. Give a position from 0.")
-    for spelling in (str, _bare):
-        if spelling(key) in (spelled := [*map(spelling, names)]):
-            return spelled.index(spelling(key))
-    raise unknown(f"column of {source} in data.{role}:", key, names)
-
-
-def _look_like_times(cells: Sequence[Any]) -> bool:
-    texts = [str(cell) for cell in cells if cell not in ("", None)]
-    return bool(texts) and all(_DATE.fullmatch(t) or _STAMP.fullmatch(t) for t in texts)
-
-
-def _ambiguous(
-    source: str, role: str, names: Sequence[str] | None, width: int, more: str = ""
-) -> GrabiError:
-    known = ", ".join(map(shown, names[:20])) if names else f"0 to {width - 1}"
-    return GrabiError(
-        f"Cannot tell which column of {source} holds the {role}s. "
-        f"Set data.{role} to one of {known}{more}."
-    )
+def _look_like_times(cells: Sequence[str]) -> bool:
+    return bool(cells) and all(_DATE.fullmatch(cell) or _STAMP.fullmatch(cell) for cell in cells)

@@ -1,5 +1,6 @@
 """Times as people write them."""
 
+import contextlib
 import re
 from datetime import datetime
 
@@ -9,6 +10,7 @@ import pyarrow.compute as pc
 from dateutil import parser
 
 from grabi.base.errors import GrabiError
+from grabi.data.ids import from_numpy
 from grabi.data.readers.cells import NUMBER, Faults, is_text, shown
 
 _PARTS = (
@@ -16,42 +18,61 @@ _PARTS = (
     r"(?::(?P<second>\d\d(?:[.,]\d+)?))?[ \x{202f}]*(?:(?P<half>[ap])\.?m\.?)? *(?:Z|UTC|GMT)?"
     r"(?:(?P<sign>[+-])(?P<zone>\d\d):?(?P<zone_minute>\d\d)?)?)?$"
 )
-_YEAR_LAST = re.compile(r"(\d\d?) ?([-/.]) ?(\d\d?) ?\2 ?(\d\d|\d{4})\.?")
+_YEAR_LAST = re.compile(r"(\d\d?) ?([-/.]) ?(\d\d?) ?\2 ?(\d{4}|\d\d)\.?")
+_PER_SECOND = {"s": 1, "ms": 10**3, "us": 10**6, "ns": 10**9}
 _EPOCH = datetime(1970, 1, 1)
 
 
 class Clock:
-    """Turns one file's times into seconds. It remembers whether days or months come first."""
+    """Turns one file's times into seconds, in long doubles, which can tell nanoseconds apart."""
 
-    def __init__(self, source: str, order: str | None) -> None:
+    def __init__(self, source: str, order: str | None, has_bare_dates: bool = False) -> None:
         self.source, self.order = source, order
+        #: Whether dates are such as 01/02/2024. If so, someone must settle their `order`.
+        self.has_bare_dates = has_bare_dates
+        #: Meanwhile it only looks for a date that shows the order.
+        self.listening = False
 
-    def parse(self, cells: pa.Array, faults: Faults) -> pa.Array:
-        times = self._seconds(cells)
+    def hear(self, dates: list[str]) -> None:
+        matches = [match for match in map(_YEAR_LAST.match, dates) if match]
+        self.has_bare_dates |= bool(matches)
+        day_first = any(int(match[1]) > 12 or match[2] == "." for match in matches)
+        month_first = any(int(match[3]) > 12 for match in matches)
+        if not self.order and day_first != month_first:
+            self.order = "dmy" if day_first else "mdy"
+
+    def parse(self, cells: pa.Array, faults: Faults) -> dict[str, pa.Array]:
+        exact = self.seconds(cells)
+        if self.listening:
+            exact[:] = 0
         faults.add(
-            ~np.isfinite(times),
+            ~np.isfinite(exact),
             lambda row: f"the time {shown(cells[row].as_py())} is not a date or a number",
         )
-        return pa.array(times)
+        times = np.nan_to_num(exact.astype(np.float64), posinf=0, neginf=0)
+        with np.errstate(over="ignore"):
+            ticks = np.nan_to_num((exact - times).astype(np.float32))
+        return {"time": from_numpy(times), "tick": from_numpy(ticks)}
 
-    def _seconds(self, cells: pa.Array) -> np.ndarray:
+    def seconds(self, cells: pa.Array) -> np.ndarray:
         if pa.types.is_dictionary(cells.type):
             cells = cells.dictionary_decode()
-        if pa.types.is_timestamp(cells.type) or pa.types.is_date(cells.type):
-            return _floats(cells.cast(pa.timestamp("us"), safe=False).cast("int64")) / 1e6
-        try:
-            return _floats(cells)
-        except pa.ArrowException:
-            if not is_text(cells):
+        if pa.types.is_date(cells.type):
+            cells = cells.cast(pa.timestamp("ms"))
+        if pa.types.is_timestamp(cells.type):
+            return _exact(cells.cast("int64")) / _PER_SECOND[cells.type.unit]
+        if not is_text(cells):
+            try:
+                return _exact(cells)
+            except pa.ArrowException:
                 raise GrabiError(f"The times in {self.source} are of type {cells.type}.") from None
         text = cells.cast(pa.large_string())
-        try:
-            return self._seconds(text.cast(pa.timestamp("us")))
-        except pa.ArrowInvalid:
-            pass
+        for kind in (pa.int64(), pa.timestamp("ns"), pa.timestamp("ns", "UTC")):
+            with contextlib.suppress(pa.ArrowInvalid):
+                return self.seconds(text.cast(kind))
         numbers = pc.match_substring_regex(text, NUMBER)
         if 2 * numbers.true_count > len(text):
-            return _floats(pc.if_else(numbers, text, None))
+            return _exact(pc.if_else(numbers, text, None))
         return self._spelled(text)
 
     def _spelled(self, text: pa.Array) -> np.ndarray:
@@ -82,24 +103,20 @@ class Clock:
             np.asarray(field("sign")) == "-", -1, 1
         )
         seconds = (
-            days[dates.indices.to_numpy()]
+            days.astype(np.longdouble)[dates.indices.to_numpy()]
             + 60 * (60 * hours + number("minute") - zone)
             + number("second")
         )
         return np.where(valid, seconds, np.nan)
 
     def _settle_order(self, dates: list[str]) -> None:
-        matches = [match for match in map(_YEAR_LAST.fullmatch, dates) if match]
-        if self.order or not matches:
-            return
-        day_first = any(int(match[1]) > 12 or match[2] == "." for match in matches)
-        month_first = any(int(match[3]) > 12 for match in matches)
-        if day_first == month_first:
+        self.hear(dates)
+        doubtful = next(filter(_YEAR_LAST.fullmatch, dates), None)
+        if doubtful and not (self.order or self.listening):
             raise GrabiError(
-                f"The date {shown(matches[0][0])} in {self.source} may start with the day or the "
+                f"The date {shown(doubtful)} in {self.source} may start with the day or the "
                 "month. Set data.date_order=dmy or data.date_order=mdy."
             )
-        self.order = "dmy" if day_first else "mdy"
 
     def _day(self, date: str) -> float:
         try:
@@ -120,3 +137,15 @@ class Clock:
 
 def _floats(cells: pa.Array) -> np.ndarray:
     return cells.cast("float64", safe=False).to_numpy(zero_copy_only=False)
+
+
+def _exact(cells: pa.Array) -> np.ndarray:
+    """Numbers, with all the digits that a float64 would drop. Nulls become NaN."""
+    if pa.types.is_integer(cells.type):
+        numbers = np.asarray(cells.fill_null(0)).astype(np.longdouble)
+        return np.where(cells.is_null(), np.nan, numbers) if cells.null_count else numbers
+    if pa.types.is_decimal(cells.type):
+        cells = cells.cast(pa.large_string())
+    if is_text(cells) and (pc.max(pc.binary_length(cells)).as_py() or 0) > 17:
+        return np.array(cells.fill_null("nan").to_pylist()).astype(np.longdouble)
+    return _floats(cells).astype(np.longdouble)

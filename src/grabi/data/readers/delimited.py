@@ -1,18 +1,25 @@
 """CSV and its relatives."""
 
+import contextlib
 import itertools
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 from pyarrow import csv
 
+from grabi.base.errors import GrabiError
 from grabi.config.data import Data
 from grabi.data import ids
-from grabi.data.readers import columns
-from grabi.data.readers.base import Reader
-from grabi.data.readers.dialect import SPACES, Dialect, decimal_mark, split
+from grabi.data.readers import text as texts
+from grabi.data.readers.base import Reader, Share
+from grabi.data.readers.columns import Columns
+from grabi.data.readers.dialect import SPACES, Dialect, decimal_mark, shape, split
+from grabi.data.readers.inputs import InputFile
+from grabi.data.readers.names import meaning
+from grabi.data.readers.quotes import Quoting
 from grabi.data.readers.text import Block, TextFile
 from grabi.native import threads
 from grabi.native.jit import jit
@@ -21,32 +28,76 @@ _UNIT = "\x1f"  # stands in for separators that Arrow's parser cannot express
 
 
 class Delimited(Reader):
+    columns: Columns
+
     def __init__(self, file: TextFile, dialect: Dialect, data: Data, kind: str = "text") -> None:
-        super().__init__(file, data)
-        self.file, self.dialect = file, dialect
+        super().__init__(file, data, file.file.keys)
+        self.file, self.dialect, self.kind = file, dialect, kind
         samples = [[row[column] for row in dialect.rows] for column in range(dialect.width)]
-        self.roles = columns.choose(self.name, dialect.names, samples, data)
-        self.has_values = "value" in self.roles
-        self.doubts = columns.doubts(self.roles, dialect.names, data)
-        if file.encoding == "cp1252" and not data.encoding:
-            self.doubts.append(
-                f"{file} is not UTF-8, and was taken for Windows-1252. See data.encoding."
-            )
-        self.names = columns.id_names(self.roles, dialect.names)
-        if self.has_values and not data.decimal:
-            self.decimal = decimal_mark(self.name, samples[self.roles["value"]], dialect.separator)
+        self.take_columns(Columns(self.name, dialect.names, samples, data, self.keys))
+        self.roles = self.columns.positions
+        self._shapes = {n: {*map(shape, samples[n])} for n in self.roles.values()}
+        self.decimal = self.decimal or decimal_mark(
+            self.name, self.columns.sample("value"), dialect.separator
+        )
         self.simple = len(dialect.separator.encode()) == 1 and dialect.separator != SPACES
-        self.description = (
-            f"{file.encoding} {kind}, {dialect}, {columns.describe(self.roles, dialect.names)}"
-            + ", decimal commas" * (self.decimal == ",")
+        self.quoted = self.simple and data.quotes != "none"
+        encoding = file.encoding.replace("ascii", "utf-8")
+        self.description = f"{encoding} {kind}, {dialect}, {self.columns}" + ", decimal commas" * (
+            self.decimal == ","
         )
 
-    def batches(self, part: int, parts: int) -> Iterator[pa.Table]:
-        blocks = self.file.blocks(part, parts, self.dialect.skip, quoted=self.simple)
-        while some := list(itertools.islice(blocks, threads.count())):
-            yield from threads.each(self._convert, some)
+    def for_sibling(self, file: InputFile, head: bytes) -> Reader | None:
+        binary = head.startswith((b"PAR1", b"ARROW1", b"PK\x03\x04"))
+        if binary or self.kind != "text" or file.keys.keys() != self.keys.keys():
+            return None
+        text, separator = TextFile(file, head, self.data.encoding), self.dialect.separator
+        rows = list(split(text.first_lines(20), separator, self.data.quotes))
+        headed = bool(rows) and rows[0][1] == self.dialect.names
+        if not headed and not (rows and self._continues_with(rows[0][1])):
+            return None
+        twin = self.copy_for(file)
+        twin.file, twin.dialect = text, replace(self.dialect, skip=rows[0][0] + headed)
+        if "value" in self.roles and not self.data.decimal:
+            cells = [row[self.roles["value"]] for _, row in rows if len(row) == self.dialect.width]
+            with contextlib.suppress(GrabiError) if self.decimal else contextlib.nullcontext():
+                twin.decimal = decimal_mark(twin.name, cells, separator) or self.decimal
+        text.forget_head()
+        return twin
 
-    def _convert(self, block: Block) -> pa.Table:
+    def _continues_with(self, row: list[str]) -> bool:
+        if len(row) != self.dialect.width or row[0].startswith(("#", "%")):
+            return False
+        return sum(map(bool, map(meaning, row))) < 2 and (
+            self._is_row(row) or not self.dialect.rows
+        )
+
+    def _is_row(self, cells: list[str]) -> bool:
+        return all(shape(cells[n].strip('" ')) in known for n, known in self._shapes.items())
+
+    def spans_lines(self, part: int, parts: int) -> bool:
+        return self.quoted and self.file.divisible and self.file.has_quotes(part, parts)
+
+    def batches(self, part: int, parts: int) -> Iterator[pa.Table]:
+        return self.batches_of([Share(self, part, parts)])
+
+    @classmethod
+    def batches_of(cls, shares: Sequence[Share]) -> Iterator[pa.Table]:
+        bundles = _bundles(shares)
+        while some := list(itertools.islice(bundles, threads.count())):
+            yield from threads.each(_converted, some)
+
+    def blocks(self, part: int, parts: int) -> Iterator[Block]:
+        dialect, lenient = self.dialect, self.data.bad_rows == "skip"
+        separator, style = dialect.separator.encode(), self.data.quotes
+        quoting = Quoting(separator, dialect.width, style, lenient, self._is_row, self.doubts)
+        yield from self.file.blocks(part, parts, dialect.skip, quoting if self.quoted else None)
+        if self.file.is_guessed_legacy:
+            self.doubts.append(
+                f"{self.file} is not UTF-8, and was taken for Windows-1252. See data.encoding."
+            )
+
+    def convert(self, block: Block) -> pa.Table:
         text = self._normalized(block.text)
         try:
             cells = self._parse(text)
@@ -54,17 +105,28 @@ class Delimited(Reader):
         except pa.ArrowInvalid:
             cells, ragged = self._parse_ragged(text)
         if ragged and self.data.bad_rows == "error":
-            line, row = next(
-                ((n, row) for n, row in self._rows(block) if len(row) != self.dialect.width),
-                (self.file.line_at(block.offset), []),
-            )
-            raise self.reject(f"line {line}", f"{len(row)} fields, not {self.dialect.width}")
+            raise self._misshapen(block)
         self.skipped.append(ragged)
 
-        if b" " in text or (b"\t" in text and self.dialect.separator != "\t"):
-            cells = {role: _trimmed(column) for role, column in cells.items()}
+        spaced = b" " in text or (b"\t" in text and self.dialect.separator != "\t")
+        if spaced or (self.dialect.separator == SPACES and b'"' in text):
+            cells = {role: _trimmed(column, self.data.quotes) for role, column in cells.items()}
         cells = self._without_filler(cells)
         return self.batch(cells, lambda row: self._locate(block, row))
+
+    def _misshapen(self, block: Block) -> GrabiError:
+        rows = ((n, row) for n, row in self._rows(block) if len(row) != self.dialect.width)
+        line, row = next(rows, (self.file.line_of(block), []))
+        if b'\\"' in block.text and self.data.quotes == "auto":
+            lines = block.text.splitlines()
+            line = self.file.line_of(block) + next(
+                n for n, one in enumerate(lines) if b'\\"' in one
+            )
+            return self.reject(
+                f"line {line}",
+                "a backslash stands before a quote (data.quotes=backslash reads that)",
+            )
+        return self.reject(f"line {line}", f"{len(row)} fields, not {self.dialect.width}")
 
     def _normalized(self, text: bytes) -> bytes:
         if self.simple:
@@ -84,7 +146,8 @@ class Delimited(Reader):
             ),
             csv.ParseOptions(
                 delimiter=self.dialect.separator if self.simple else _UNIT,
-                quote_char='"' if self.simple else False,
+                quote_char='"' if self.quoted else False,
+                escape_char="\\" if self.data.quotes == "backslash" else False,
                 invalid_row_handler=handler,
             ),
             csv.ConvertOptions(
@@ -104,9 +167,11 @@ class Delimited(Reader):
 
         try:
             text.decode()
+            return self._parse(text, count), ragged
         except UnicodeError:
             raise self.file.misencoded() from None
-        return self._parse(text, count), ragged
+        except pa.ArrowInvalid as error:
+            raise GrabiError(f"Cannot parse {self.file}: {error!s:.200}") from None
 
     def _without_filler(self, cells: dict[str, pa.Array]) -> dict[str, pa.Array]:
         """Drop the rows of empty cells that spreadsheets leave, and repeats of the header."""
@@ -127,21 +192,49 @@ class Delimited(Reader):
         lines = (
             line
             for line, row in self._rows(block)
-            if {role: row[column] for role, column in self.roles.items()} not in self._fillers()
+            if len(row) == self.dialect.width
+            and {role: row[column] for role, column in self.roles.items()} not in self._fillers()
         )
         return f"line {next(itertools.islice(lines, index, None), 'unknown')}"
 
     def _rows(self, block: Block) -> Iterator[tuple[int, list[str]]]:
         """The slow way through a block, which knows line numbers."""
-        first = self.file.line_at(block.offset)
+        first = self.file.line_of(block)
         lines = (line.decode(errors="replace") for line in block.text.splitlines())
-        return ((first + number, row) for number, row in split(lines, self.dialect.separator))
+        rows = split(lines, self.dialect.separator, self.data.quotes)
+        return ((first + number, row) for number, row in rows)
 
 
-def _trimmed(cells: pa.Array) -> pa.Array:
+def _bundles(shares: Sequence[Share]) -> Iterator[list[tuple[Delimited, Block]]]:
+    """Blocks to parse as one. A call to the parser costs as much as thousands of rows."""
+    bundle: list[tuple[Delimited, Block]] = []
+    size, layout = 0, None
+    for reader, part, parts in shares:
+        assert isinstance(reader, Delimited)
+        keys = [reader.keys[key] for key in reader.columns.keys.values()]
+        mine = reader.columns, reader.decimal, reader.clock.order, keys
+        for block in reader.blocks(part, parts):
+            if bundle and (mine != layout or size + len(block.text) > texts.BLOCK_BYTES):
+                yield bundle
+                bundle, size = [], 0
+            bundle.append((reader, block))
+            size, layout = size + len(block.text), mine
+    if bundle:
+        yield bundle
+
+
+def _converted(bundle: list[tuple[Delimited, Block]]) -> pa.Table:
+    if len(bundle) > 1:
+        with contextlib.suppress(GrabiError):  # one at a time, the error names the right file
+            text = b"\n".join(block.text for _, block in bundle)
+            return bundle[0][0].convert(Block(text, 0, 0))
+    return pa.concat_tables(reader.convert(block) for reader, block in bundle)
+
+
+def _trimmed(cells: pa.Array, quotes: str) -> pa.Array:
     cells = pc.ascii_trim(cells, " \t")
     # After ", " Arrow's parser takes quotes for part of the cell.
-    if pc.starts_with(cells, '"').true_count:
+    if quotes != "none" and pc.starts_with(cells, '"').true_count:
         return pc.replace_substring_regex(cells, '^"([^"]*)"$', r"\1")
     return cells
 

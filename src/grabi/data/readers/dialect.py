@@ -1,5 +1,6 @@
 """How a delimited file is laid out, judged from its first lines."""
 
+import contextlib
 import csv
 import re
 from collections import Counter
@@ -9,13 +10,14 @@ from dataclasses import dataclass
 from grabi.base.errors import GrabiError, require
 from grabi.config.data import Data
 from grabi.data.readers.cells import shown
-from grabi.data.readers.columns import is_number, meaning
+from grabi.data.readers.columns import is_number
+from grabi.data.readers.names import meaning
 
 SPACES = " "  # any run of spaces and tabs
 # Where several fit, the earlier wins: "1;2;3,5" has a decimal comma.
 _SEPARATORS = ("\t", "::", ";", "|", ",", SPACES)
-_SPELLINGS = {"tab": "\t", "\\t": "\t", "space": SPACES, "comma": ","}
 _MAX_TITLE_LINES = 50
+_MIXED_BLANKS = re.compile(r"[a-z]?\d+( +[a-z]?\d[\d.]*)+(\t[\d. ]+)+\s*")  # "1 2 3<tab>4"
 
 
 @dataclass
@@ -25,34 +27,50 @@ class Dialect:
     skip: int  # lines before the first row of data
     names: list[str] | None
     rows: list[list[str]]  # the first rows of data
+    titles: int = 0  # lines above the header and the rows
 
     def __str__(self) -> str:
         name = {"\t": "tabs", SPACES: "spaces"}.get(self.separator, f"'{self.separator}'")
-        return f"separated by {name}, {'with a' if self.names else 'no'} header"
+        above = f", from line {self.titles + 1}" if self.titles else ""
+        return f"separated by {name}, {'with a' if self.names else 'no'} header{above}"
 
 
-def split(lines: Iterable[str], separator: str) -> Iterator[tuple[int, list[str]]]:
-    """Each row that is not empty, with the index of its first line."""
-    if separator == SPACES or len(separator) > 1:
-        pattern = "[ \t]+" if separator == SPACES else re.escape(separator)
-        for number, line in enumerate(lines):
-            if line.strip():
-                yield number, [cell.strip() for cell in re.split(pattern, line.strip())]
-        return
-    reader, number = csv.reader(lines, delimiter=separator, skipinitialspace=True), 0
-    try:
-        for cells in reader:
-            if any(map(str.strip, cells)):
-                yield number, [cell.strip() for cell in cells]
-            number = reader.line_num
-    except csv.Error:  # a field past the module's size limit: the rows so far must do
-        return
+def split(
+    lines: Iterable[str], separator: str, quotes: str = "auto"
+) -> Iterator[tuple[int, list[str]]]:
+    """Each row that is not empty, with the index of its first line. An open quote is text."""
+    lines, number = list(lines), 0
+    plain = separator == SPACES or len(separator) > 1 or quotes == "none"
+    pattern = re.compile("[ \t]+" if separator == SPACES else re.escape(separator))
+    while number < len(lines):
+        line, length = lines[number], 1
+        if plain or '"' not in line:
+            cells = pattern.split(line.strip() if separator == SPACES else line)
+            cells = [re.sub('^"([^"]*)"$', r"\1", c) for c in cells] if '"' in line else cells
+        else:
+            cells, length = _quoted_row(lines, number, separator, quotes)
+        if any(map(str.strip, cells)):
+            yield number, [cell.strip() for cell in cells]
+        number += length
+
+
+def _quoted_row(lines: list[str], first: int, separator: str, quotes: str) -> tuple[list[str], int]:
+    """A row's cells, and how many lines it takes."""
+    escape = "\\" if quotes == "backslash" else None
+    style: dict = {"delimiter": separator, "skipinitialspace": True, "escapechar": escape}
+    with contextlib.suppress(csv.Error, ValueError):
+        reader = csv.reader((lines[n] for n in range(first, len(lines))), strict=True, **style)
+        return next(reader), reader.line_num
+    with contextlib.suppress(csv.Error, ValueError):
+        if lines[first].count('"') % 2 == 0:
+            return next(csv.reader([lines[first]], **style)), 1
+    return lines[first].split(separator), 1
 
 
 def sniff(source: str, lines: list[str], data: Data) -> Dialect | None:
     """None for a file without a single row."""
-    separator = _SPELLINGS.get(data.separator or "", data.separator) or best_separator(lines)
-    rows = list(split(lines, separator))
+    separator = data.separator_text or best_separator(lines)
+    rows = list(split(lines, separator, data.quotes))
     if not rows:
         return None
     width = usual_width(rows)
@@ -62,12 +80,15 @@ def sniff(source: str, lines: list[str], data: Data) -> Dialect | None:
         f"{shown(lines[rows[-1][0]])}. Set data.separator.",
     )
     first, has_header = _first_row(source, rows, width, data)
-    names = (rows[first][1] + [""] * width)[:width] if has_header else None
-    body = rows[first + has_header :]
+    body, names = rows[first + has_header :], rows[first][1] if has_header else None
+    if names and len(names) < width:  # R leaves its row names out, and other tools an empty end
+        names = ["", *names] if any(row[-1] for _, row in body) else [*names, ""]
     if has_header and body and re.fullmatch("[-:]+", "".join(body[0][1])):  # a Markdown rule
         body = body[1:]
     skip = body[0][0] if body else len(lines)
-    return Dialect(separator, width, skip, names, [row for _, row in body if len(row) == width])
+    return Dialect(
+        separator, width, skip, names, [row for _, row in body if len(row) == width], rows[first][0]
+    )
 
 
 def best_separator(lines: list[str], spaces: bool = True) -> str:
@@ -80,6 +101,8 @@ def best_separator(lines: list[str], spaces: bool = True) -> str:
 
     # Spaces also occur inside fields and titles, so they count only if nothing else fits.
     best = max(_SEPARATORS[:-1], key=fit)
+    if spaces and best == "\t" and all(map(_MIXED_BLANKS.fullmatch, filter(None, sample))):
+        return SPACES
     return best if not spaces or fit(best) >= 0.5 or fit(best) >= fit(SPACES) else SPACES
 
 
@@ -95,31 +118,35 @@ def _first_row(
     """The index of the first row below any title and comments, and whether it is a header."""
     top = [row for _, row in rows[:_MAX_TITLE_LINES]]
     asked = {key.casefold() for key in (data.user, data.item, data.value) if isinstance(key, str)}
-    if data.header is not False:
-        for index, row in enumerate(top):
-            row = row[1:] if row[0] in ("#", "%") and len(row) > width else row
-            named = [cell for cell in row if meaning(cell) or cell.casefold() in asked]
-            fits = len(row) == width or (
-                len(row) == width - 1 and not any(r[-1] for r in top[index + 1 :])
-            )
-            if len(named) >= 2 and len(row) >= width - 1 and not any(map(is_number, row)):
-                require(
-                    fits,
-                    f"The header of {source} names {len(row)} columns, but its rows have {width}.",
-                )
-                rows[index] = rows[index][0], row
-                return index, True
-            if (
-                len(row) == width
-                and any(map(is_number, row))
-                and sum(map(bool, row)) > width // 2 + 1
-            ):
-                break
-
     body = [row for _, row in rows[len(rows) // 2 :] if len(row) == width]
-    shapes = [{_shape(row[column]) for row in body} for column in range(width)]
+    shapes = [{shape(row[column]) for row in body} for column in range(width)]
+
+    def is_like_the_rest(row: list[str]) -> bool:
+        return len(row) == width and all(map(set.__contains__, shapes, map(shape, row)))
+
+    for index, row in enumerate(top if data.header is not False else []):
+        row = row[1:] if row[0] in ("#", "%") and len(row) > width else row
+        named = [cell for cell in row if meaning(cell) or cell.casefold() in asked]
+        if len(named) >= 2 and width - 1 <= len(row) and not any(map(is_number, row)):
+            if 2 * len(named) < len(row) > width + 1:
+                continue  # a sentence about the columns
+            below = [other for other in top[index + 1 :] if len(other) == width]
+            numbered = [other[0] for other in below] == [str(n + 1) for n in range(len(below))]
+            require(
+                len(row) == width
+                or (len(row) < width and (numbered or not any(r[-1] for r in below))),
+                f"{source}, line {rows[index][0] + 1}: the header names {len(row)} columns, but "
+                f"the rows have {width}. See data.separator and data.header.",
+            )
+            if not data.header and any(map(is_like_the_rest, top[:index])):
+                raise _header_or_edge(source, row)
+            rows[index] = rows[index][0], row
+            return index, True
+        if len(row) == width and any(map(is_number, row)) and sum(map(bool, row)) > width // 2 + 1:
+            break
+
     for index, row in enumerate(top):
-        familiar = [_shape(cell) in seen for cell, seen in zip(row, shapes, strict=False)]
+        familiar = [shape(cell) in seen for cell, seen in zip(row, shapes, strict=False)]
         if row[0].startswith(("#", "%")) and not familiar[0]:
             continue
         if len(row) == width and sum(map(bool, row)) >= 2:
@@ -137,15 +164,22 @@ def _is_header(source: str, row: list[str], below: list[list[str]]) -> bool:
     numbered = [str(column) for column in range(len(row))]  # as pandas names columns
     if row == ["", *numbered[:-1]]:
         return True
-    if row == numbered and len(row) > 2:
+    if row == numbered and (
+        len(row) > 2 or (len(below) > 4 and not any("0" in other for other in below))
+    ):
         raise _header_or_edge(source, row)
+    labels = row[1:]
+    if len(labels) > 2 and all(map(is_number, labels)) and (not row[0] or meaning(row[0])):
+        raise GrabiError(
+            f"{source} looks like a matrix, with a column for each item. Set data.format=matrix."
+        )
     if any(map(is_number, row)) or not below:
         return False
     columns = [[other[column] for other in below] for column in range(len(row))]
     if any(cell in column for cell, column in zip(row, columns, strict=True) if cell):
         return False
-    alike = [_shape(cell) in map(_shape, column) for cell, column in zip(row, columns, strict=True)]
-    if any(same and "9" in _shape(cell) for same, cell in zip(alike, row, strict=True)):
+    alike = [shape(cell) in map(shape, column) for cell, column in zip(row, columns, strict=True)]
+    if any(same and "9" in shape(cell) for same, cell in zip(alike, row, strict=True)):
         return False
     if all(alike):
         raise _header_or_edge(source, row)
@@ -159,7 +193,7 @@ def _header_or_edge(source: str, row: list[str]) -> GrabiError:
     )
 
 
-def _shape(cell: str) -> str:
+def shape(cell: str) -> str:
     """What ids of one kind have in common: "u17" and "u3" are both "a9"."""
     if is_number(cell):
         return "9"
@@ -168,8 +202,8 @@ def _shape(cell: str) -> str:
     return re.sub(r"\w+", "a", cell)
 
 
-def decimal_mark(source: str, cells: list[str], separator: str) -> str:
-    """The decimal mark of a column of values."""
+def decimal_mark(source: str, cells: list[str], separator: str) -> str | None:
+    """The decimal mark of a column of values, if it has one."""
     marked = [cell for cell in cells if is_number(cell) and re.search("[.,]", cell)]
     for cell in marked:
         if not re.fullmatch(r"\D?[1-9]\d{0,2}[.,]\d{3}", cell):
@@ -182,4 +216,4 @@ def decimal_mark(source: str, cells: list[str], separator: str) -> str:
             f"The value {shown(doubtful[0])} in {source} may have decimals or thousands. "
             "Set data.decimal=dot or data.decimal=comma."
         )
-    return "."
+    return "." if marked else None

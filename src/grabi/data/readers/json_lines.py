@@ -10,44 +10,45 @@ import pyarrow.json
 from grabi.base.errors import require
 from grabi.config.data import Data
 from grabi.data import ids
-from grabi.data.readers import columns
 from grabi.data.readers.base import Reader
+from grabi.data.readers.columns import Columns
 from grabi.data.readers.dialect import decimal_mark
 from grabi.data.readers.text import Block, TextFile
 
 
 class JsonLines(Reader):
     def __init__(self, file: TextFile, data: Data) -> None:
-        super().__init__(file, data)
+        super().__init__(file, data, file.file.keys)
         self.file = file
         records = [record for record in map(_record, file.head) if record is not None]
+        by_column = len(records) == 1 and all(
+            isinstance(cell, dict | list) for cell in records[0].values()
+        )
         require(
-            records, f"{file} is not JSON Lines: it needs one whole {{...}} object on each line."
+            records and not by_column,
+            f"{file}, line 1: this is not JSON Lines, which has one {{...}} row on each line. "
+            'pandas writes that with to_json(orient="records", lines=True).',
         )
         names = list(
             {name.casefold(): name for record in reversed(records) for name in record}.values()
         )
         samples = [[_folded(record).get(name.casefold()) for record in records] for name in names]
-        roles = columns.choose(self.name, names, samples, data)
-        self.keys = {role: names[column] for role, column in roles.items()}
-        self.has_values = "value" in roles
-        self.description = f"{file.encoding} JSON Lines, {columns.describe(roles, names)}"
-        self.doubts = columns.doubts(roles, names, data)
-        self.names = columns.id_names(roles, names)
+        self.take_columns(columns := Columns(self.name, names, samples, data, self.keys))
+        roles = columns.positions
+        self.fields = {role: names[column] for role, column in roles.items()}
+        self.description = f"{file.encoding.replace('ascii', 'utf-8')} JSON Lines, {columns}"
 
         texts = {
             role: all(isinstance(cell, str) for cell in samples[column])
             for role, column in roles.items()
         }
-        self.id_types = (
-            "string" if texts["user"] else ids.UNTYPED,
-            "string" if texts["item"] else ids.UNTYPED,
-        )
-        number = {"user": "int64", "item": "int64", "value": "float64", "time": "float64"}
+        user, item = ("string" if texts.get(role) else ids.UNTYPED for role in ("user", "item"))
+        self.id_types = user, item
+        number = {"value": "float64"}
         self.schema = pa.schema(
-            {self.keys[role]: "string" if texts[role] else number[role] for role in roles}
+            {self.fields[r]: "string" if texts[r] else number.get(r, "int64") for r in roles}
         )
-        if self.has_values and not data.decimal:
+        if "value" in roles and not data.decimal:
             cells = [cell for cell in samples[roles["value"]] if isinstance(cell, str)]
             self.decimal = decimal_mark(self.name, cells, separator=",")
 
@@ -68,7 +69,7 @@ class JsonLines(Reader):
             return None
         if any(column.null_count for column in table.columns):
             return None
-        cells = {role: ids.contiguous(table[key]) for role, key in self.keys.items()}
+        cells = {role: ids.contiguous(table[key]) for role, key in self.fields.items()}
         return self.batch(cells, lambda row: self._line(block, _filled(block)[row][0]))
 
     def _line_by_line(self, block: Block) -> pa.Table:
@@ -90,7 +91,7 @@ class JsonLines(Reader):
                 [self._text(role, record.get(key.casefold())) for record in records],
                 pa.large_string(),
             )
-            for role, key in self.keys.items()
+            for role, key in self.fields.items()
         }
         return self.batch(cells, lambda row: self._line(block, places[row]))
 
@@ -98,15 +99,15 @@ class JsonLines(Reader):
         if isinstance(cell, float) and cell.is_integer() and abs(cell) < 2**53:
             return str(int(cell))
         if isinstance(cell, float) and role in ("value", "time"):
-            return str(cell).replace(".", self.decimal if role == "value" else ".")
+            return str(cell).replace(".", self.decimal or "." if role == "value" else ".")
         return (
             str(cell).encode(errors="backslashreplace").decode()
-            if type(cell) in (str, int)
+            if type(cell) in (str, int, bool)
             else None
         )
 
     def _line(self, block: Block, place: int) -> str:
-        return f"line {self.file.line_at(block.offset) + place}"
+        return f"line {self.file.line_of(block) + place}"
 
 
 def _filled(block: Block) -> list[tuple[int, bytes]]:

@@ -1,39 +1,46 @@
-"""Input that already has typed columns: Parquet files and frames in memory."""
+"""Input that already has typed columns: Parquet and Feather files, and frames in memory."""
 
+import zipfile
 from abc import abstractmethod
 from collections.abc import Iterator
 from typing import Any
 
+import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 
 from grabi.base.errors import GrabiError
 from grabi.config.data import Data
 from grabi.data import ids
-from grabi.data.readers import columns
 from grabi.data.readers.base import BATCH_ROWS, Reader
-from grabi.storage.files import Location, explained
+from grabi.data.readers.columns import Columns
+from grabi.data.readers.inputs import InputFile
 
 _SAMPLE_ROWS = 200
 
 
 class _Typed(Reader):
-    def __init__(self, name: object, kind: str, sample: pa.Table, data: Data) -> None:
-        super().__init__(name, data)
-        names = sample.column_names
+    def __init__(
+        self, name: object, kind: str, sample: pa.Table, data: Data, keys: dict | None = None
+    ) -> None:
+        super().__init__(name, data, keys)
+        names, self.schema = sample.column_names, sample.schema
         unnamed = names == [str(column) for column in range(len(names))]
         samples = [_printable(column) for column in sample.columns]
-        self.roles = columns.choose(self.name, None if unnamed else names, samples, data)
-        self.has_values = "value" in self.roles
-        self.doubts = columns.doubts(self.roles, None if unnamed else names, data)
-        self.names = columns.id_names(self.roles, None if unnamed else names)
-        user, item = (ids.type_of(sample.column(self.roles[role])) for role in ("user", "item"))
+        self.take_columns(
+            columns := Columns(self.name, None if unnamed else names, samples, data, keys)
+        )
+        self.roles = columns.positions
+        user, item = (
+            ids.type_of(sample.column(self.roles[role])) if role in self.roles else ids.UNTYPED
+            for role in ("user", "item")
+        )
         self.id_types = user, item
-        self.description = f"{kind}, {columns.describe(self.roles, names)}"
+        self.description = f"{kind}, {columns}"
 
     def batches(self, part: int, parts: int) -> Iterator[pa.Table]:
         for first, rows in self._rows(part, parts):
-            cells = dict(zip(self.roles, map(ids.contiguous, rows.columns), strict=True))
+            cells = dict(zip(self.roles, map(ids.ordinary, rows.columns), strict=True))
             yield self.batch(cells, lambda row: f"row {first + row + 1}")  # noqa: B023
 
     @abstractmethod
@@ -44,15 +51,27 @@ class _Typed(Reader):
 class Parquet(_Typed):
     """Its parts are runs of row groups."""
 
-    def __init__(self, location: Location, data: Data) -> None:
-        self.location = location
-        with explained(location), location.open() as stream:
-            file = pq.ParquetFile(stream, pre_buffer=False, buffer_size=1 << 16)
-            sample = next(file.iter_batches(_SAMPLE_ROWS), None) or file.schema_arrow.empty_table()
-        super().__init__(location, "Parquet", sample, data)
+    def __init__(self, file: InputFile, data: Data) -> None:
+        self.file = file
+        with file.random_access() as stream:
+            table = pq.ParquetFile(stream, pre_buffer=False, buffer_size=1 << 16)
+            sample = (
+                next(table.iter_batches(_SAMPLE_ROWS), None) or table.schema_arrow.empty_table()
+            )
+        super().__init__(file, "Parquet", sample, data, file.keys)
+
+    def for_sibling(self, file: InputFile, head: bytes) -> Reader | None:
+        if not head.startswith(b"PAR1") or file.keys.keys() != self.keys.keys():
+            return None
+        with file.random_access() as stream:
+            if pq.ParquetFile(stream).schema_arrow != self.schema:
+                return None
+        twin = self.copy_for(file)
+        twin.file = file
+        return twin
 
     def _rows(self, part: int, parts: int) -> Iterator[tuple[int, pa.RecordBatch]]:
-        with explained(self.location), self.location.open() as stream:
+        with self.file.random_access() as stream:
             file = pq.ParquetFile(stream, pre_buffer=False, buffer_size=1 << 20)
             names = [file.schema_arrow.names[column] for column in self.roles.values()]
             mine = _share(file.num_row_groups, part, parts)
@@ -63,12 +82,31 @@ class Parquet(_Typed):
                     first += len(rows)
 
 
+class Feather(_Typed):
+    """One rank reads all of it."""
+
+    def __init__(self, file: InputFile, data: Data) -> None:
+        self.file = file
+        with file.random_access() as stream:
+            table = pa.ipc.open_file(stream)
+            sample = table.get_batch(0) if table.num_record_batches else table.schema.empty_table()
+        super().__init__(file, "Feather", sample.slice(0, _SAMPLE_ROWS), data, file.keys)
+
+    def _rows(self, part: int, parts: int) -> Iterator[tuple[int, pa.RecordBatch]]:
+        with self.file.random_access() as stream:
+            table, first = pa.ipc.open_file(stream), 0
+            for number in range(0 if part else table.num_record_batches):
+                rows = table.get_batch(number).select([*self.roles.values()])
+                yield first, rows
+                first += len(rows)
+
+
 class Frame(_Typed):
     """Its parts are runs of rows."""
 
-    def __init__(self, table: pa.Table, data: Data) -> None:
+    def __init__(self, table: pa.Table, data: Data, name: object = "the data") -> None:
         self.table = table
-        super().__init__("the data", "table", table.slice(0, _SAMPLE_ROWS), data)
+        super().__init__(name, "table", table.slice(0, _SAMPLE_ROWS), data)
 
     def _rows(self, part: int, parts: int) -> Iterator[tuple[int, pa.Table]]:
         mine = _share(len(self.table), part, parts)
@@ -77,19 +115,31 @@ class Frame(_Typed):
             yield first, table.slice(first, min(BATCH_ROWS, mine.stop - first))
 
 
+def saved_matrix(file: InputFile, data: Data) -> Frame:
+    """What `scipy.sparse.save_npz` wrote."""
+    import scipy.sparse
+
+    with file.random_access() as stream:
+        try:
+            return Frame(as_table(scipy.sparse.load_npz(stream)), data, file)
+        except (ValueError, KeyError, NotImplementedError, zipfile.BadZipFile) as error:
+            raise GrabiError(f"{file} is not a SciPy sparse matrix: {error}") from None
+
+
 def as_table(data: Any) -> pa.Table:
     """A pandas or Polars frame, an Arrow table, a dict of columns or a SciPy sparse matrix."""
     if isinstance(data, pa.Table):
         return data
     if hasattr(data, "tocoo"):
-        matrix = data.tocoo()
+        matrix = data.tocoo(copy=True)
+        if not getattr(data, "has_canonical_format", True):  # repeats add up, as in SciPy
+            matrix.sum_duplicates()
         if data.format == "bsr":  # its blocks are padded with zeros that nobody observed
-            matrix = matrix.copy()
             matrix.eliminate_zeros()
         if matrix.ndim != 2 or matrix.dtype.kind == "c":
             raise GrabiError("A sparse matrix must have two dimensions and real values.")
-        cells = {"user": matrix.row, "item": matrix.col, "value": matrix.data}
-        table = pa.table(cells)
+        values = matrix.data.astype(np.float64) if matrix.dtype == np.longdouble else matrix.data
+        table = pa.table({"user": matrix.row, "item": matrix.col, "value": values})
         return table.filter(table["value"]).drop_columns("value") if matrix.dtype == bool else table
     if isinstance(data, dict) or (type(data).__module__.startswith("pandas") and data.ndim == 2):
         if any(getattr(getattr(data, "index", None), "names", [])):
@@ -98,6 +148,8 @@ def as_table(data: Any) -> pa.Table:
         if len({len(column) for _, column in pairs}) > 1:
             raise GrabiError("The columns of the data differ in length.")
         return pa.Table.from_arrays([column for _, column in pairs], [name for name, _ in pairs])
+    if type(data).__name__ == "LazyFrame":
+        data = data.collect()
     if hasattr(data, "to_arrow"):
         data = data.to_arrow()
     try:
@@ -117,6 +169,6 @@ def _printable(column: ids.Column) -> list[str | None]:
     if pa.types.is_integer(column.type) and not column.null_count:
         return [str(number) for number in ids.to_numpy(column).tolist()]
     try:
-        return column.cast(pa.large_string()).to_pylist()
+        return ids.ordinary(column).cast(pa.large_string()).to_pylist()
     except pa.ArrowException:  # lists, images: nothing that could be a value or a time
         return ["?"]

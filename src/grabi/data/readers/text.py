@@ -1,110 +1,132 @@
 """A text file, however it is compressed and encoded, as blocks of whole UTF-8 lines."""
 
 import codecs
-import contextlib
-import lzma
 import re
-import zipfile
-import zlib
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Any
-
-import pyarrow as pa
+from functools import cached_property
 
 from grabi.base.errors import GrabiError, require
-from grabi.storage.files import Location, explained, is_data
+from grabi.data.readers.inputs import HEAD_BYTES, InputFile
+from grabi.data.readers.quotes import BadQuote, Quoting
 
 BLOCK_BYTES = 1 << 22
 MAX_LINE_BYTES = 1 << 24
 
-_HEAD_BYTES = 1 << 20
-_COMPRESSIONS = {
-    b"\x1f\x8b": "gzip",
-    b"BZh": "bz2",
-    b"\x28\xb5\x2f\xfd": "zstd",
-    b"\xfd7zXZ\0": "xz",
-}
 _NARROW, _WIDE = ["utf_8", "cp1252"], ["utf_16", "utf_16_le", "utf_16_be", "utf_32"]
 
 
 @dataclass
 class Block:
-    offset: int  # in the decoded text
     text: bytes
+    #: Where its part of the file starts, and how many lines of the part come before it.
+    part_start: int
+    lines_before: int
 
 
 class TextFile:
-    def __init__(
-        self, location: Location, encoding: str | None = None, member: str | None = None
-    ) -> None:
-        """`member` names a file within the zip archive at `location`."""
-        self.location, self.member = location, member
-        self.compression: str | None = None
-        with self._stream() as stream:
-            magic = stream.read(10)
-        self.compression = next((c for m, c in _COMPRESSIONS.items() if magic.startswith(m)), None)
-        with self._stream() as stream:
-            raw = stream.read(_HEAD_BYTES)
-        self.encoding = encoding or _encoding_of(raw)
-        require(self.encoding, f"{self} is neither text nor Parquet.")
+    """`raw` is the file's head."""
+
+    def __init__(self, file: InputFile, raw: bytes, encoding: str | None = None) -> None:
+        self.file, self._raw, self._told = file, raw, bool(encoding)
+        #: ASCII says nothing yet, so the first block that holds anything else decides.
+        self.encoding = encoding or _encoding_of(raw, whole=len(raw) < HEAD_BYTES)
+        require(self.encoding, f"{self} is neither text nor a table that grabi knows.")
         try:
-            text = raw.decode(self.encoding, "replace")
-        except LookupError:
+            self._text = raw.decode(self.encoding, "replace").removeprefix("\ufeff")
+        except (LookupError, UnicodeError):
             raise GrabiError(f"Unknown data.encoding '{encoding}'.") from None
-        require("\0" not in text, f"{self} is neither text nor Parquet.")
-        self.newline = b"\r" if "\r" in text and "\n" not in text else b"\n"
-        #: The first lines, for detection.
-        self.head = re.split(r"\r\n|\r|\n", text.removeprefix("\ufeff"), maxsplit=1000)
-        if len(self.head) > 1000 or (len(raw) == _HEAD_BYTES and len(self.head) > 1):
-            self.head.pop()
-        self.quoted = '"' in text
+        if "\0" in self._text and not encoding:
+            line = self._text.count("\n", 0, self._text.index("\0")) + 1
+            raise GrabiError(
+                f"{self}, line {line}: a NUL byte, so the file is damaged or is not text. "
+                "To read it all the same, set data.encoding."
+            )
+        self.newline = b"\r" if "\r" in self._text and "\n" not in self._text else b"\n"
+        #: Whether ranks may enter it in the middle.
+        self.divisible = file.is_plain and self._is_narrow
 
     def __str__(self) -> str:
-        return f"{self.location}/{self.member}" if self.member else str(self.location)
+        return str(self.file)
+
+    @cached_property
+    def head(self) -> list[str]:
+        """The first lines, for detection."""
+        return self.first_lines(1000)
+
+    def first_lines(self, count: int) -> list[str]:
+        lines = re.split(r"\r\n|\r|\n", self._text, maxsplit=count)
+        cut_short = len(lines) > count or (len(self._raw) == HEAD_BYTES and len(lines) > 1)
+        return lines[:-1] if cut_short else lines
+
+    def forget_head(self) -> None:
+        """A folder may have thousands of files."""
+        self._text, self._raw = "", self._raw if len(self._raw) < 1 << 14 else b""
+        vars(self).pop("head", None)
 
     def blocks(
-        self, part: int = 0, parts: int = 1, skip: int = 0, quoted: bool = False
+        self, part: int = 0, parts: int = 1, skip: int = 0, quoting: Quoting | None = None
     ) -> Iterator[Block]:
-        """One part of the lines after the first `skip`. If `quoted`, a field may span lines.
-
-        Only a plain file can be entered in the middle. Otherwise part 0 is all of it.
-        """
-        start, stop = 0, None
-        if self.compression or self.member or self.encoding != "utf-8" or (quoted and self.quoted):
-            if part:
-                return
-        elif parts > 1:
-            start, stop = (self._boundary(n, parts, skip) for n in (part, part + 1))
-        offset, rest = start, b""
+        """One part of the lines after the first `skip`. If it is not `divisible`, part 0 is all."""
+        if part and not self.divisible:
+            return
+        start, stop = self._span(part, parts, skip)
+        rest, line, skipping = b"", 0, start == 0
         for chunk in self._chunks(start, stop):
             rest += chunk
-            end = self._last_break(rest, quoted) if chunk else len(rest)
-            if offset == 0 and end:
+            if skipping:
                 begin = self._after_lines(rest, skip)
-                if end < begin or (chunk and begin == len(rest)):
-                    end = 0
-                else:
-                    offset, rest, end = begin, rest[begin:], end - begin
-            first_line = rest.find(self.newline) if end else len(rest)
-            if first_line > MAX_LINE_BYTES:
-                raise GrabiError(
-                    f"{self}, line {self.line_at(offset)}: a line, or a quote that is never "
-                    f"closed, is longer than the limit of {MAX_LINE_BYTES >> 20} MiB."
-                )
+                if not chunk or begin < len(rest):
+                    rest, line, skipping = rest[begin:], skip, False
+            longest = rest.find(self.newline) % (len(rest) + 1)
+            final = not chunk or (longest <= MAX_LINE_BYTES < len(rest) - len(chunk))
+            end, text = 0, b""
+            try:
+                end = 0 if skipping else rest.rfind(self.newline) + 1 if chunk else len(rest)
+                text = rest[:end]
+                if quoting and b'"' in text:
+                    end, text = quoting.whole_rows(text, final)
+            except BadQuote as bad:
+                line += rest.count(self.newline, 0, bad.position)
+                raise self._refusal(Block(b"", start, line), bad.reason) from None
+            if longest > MAX_LINE_BYTES:
+                reason = f"it is longer than the limit of {MAX_LINE_BYTES >> 20} MiB"
+                raise self._refusal(Block(b"", start, line), reason)
             if end:
-                yield Block(offset, rest[:end])
-                offset, rest = offset + end, rest[end:]
+                yield Block(self._in_utf8(text), start, line)
+                line, rest = line + rest.count(self.newline, 0, end), rest[end:]
 
-    def line_at(self, offset: int) -> int:
-        """The number of the line at `offset`. It reads up to there, so it is for errors only."""
-        line = 1
-        for chunk in self._chunks(0, None):
-            line += chunk.count(self.newline, 0, offset)
-            offset -= len(chunk)
-            if offset <= 0:
-                break
-        return line
+    def has_quotes(self, part: int, parts: int) -> bool:
+        return any(b'"' in chunk for chunk in self._chunks(*self._span(part, parts, 0)))
+
+    def line_of(self, block: Block) -> int:
+        """The number of a block's first line. It reads up to there, so it is for errors only."""
+        earlier = self._chunks(0, block.part_start) if block.part_start else []
+        return 1 + block.lines_before + sum(chunk.count(self.newline) for chunk in earlier)
+
+    def misencoded(self) -> GrabiError:
+        return GrabiError(f"{self} is not all {self.encoding} text. Set data.encoding.")
+
+    @property
+    def is_guessed_legacy(self) -> bool:
+        return self.encoding == "cp1252" and not self._told
+
+    @property
+    def _is_narrow(self) -> bool:
+        return self.encoding in ("ascii", "utf-8", "cp1252")
+
+    def _refusal(self, block: Block, reason: str) -> GrabiError:
+        return GrabiError(f"{self}, line {self.line_of(block)}: {reason}.")
+
+    def _in_utf8(self, text: bytes) -> bytes:
+        if not self._is_narrow or self.encoding == "utf-8" or text.isascii():
+            return text
+        if self.encoding == "ascii" and not self._told:
+            self.encoding = _encoding_of(text.replace(b"\0", b""), whole=True) or "utf-8"
+        try:
+            return text if self.encoding == "utf-8" else text.decode(self.encoding).encode()
+        except UnicodeError:
+            raise self.misencoded() from None
 
     def _after_lines(self, text: bytes, lines: int) -> int:
         position = len(codecs.BOM_UTF8) if text.startswith(codecs.BOM_UTF8) else 0
@@ -112,21 +134,17 @@ class TextFile:
             position = text.find(self.newline, position) + 1 or len(text)
         return position
 
-    def _last_break(self, text: bytes, quoted: bool) -> int:
-        end = text.rfind(self.newline) + 1
-        if quoted and b'"' in text and text.count(b'"', 0, end) % 2:
-            # The break may lie in a quoted field. A lone quote, as in 12" vinyl, opens none.
-            opening = re.search(rb'(?:^|[,;\t|\r\n])"(?:[^"]|"")*\Z', text[:end])
-            if opening:
-                return text.rfind(self.newline, 0, opening.start() + 1) + 1
-        return end
+    def _span(self, part: int, parts: int, skip: int) -> tuple[int, int | None]:
+        if parts == 1 or not self.divisible:
+            return 0, None
+        return self._boundary(part, parts, skip), self._boundary(part + 1, parts, skip)
 
     def _boundary(self, part: int, parts: int, skip: int) -> int:
         """Where the first line of a part starts."""
-        with explained(self.location), self.location.open() as file:
+        with self.file.stream() as file:
             position = file.size() * part // parts
             if part:
-                position = max(position, self._after_lines(file.read_at(_HEAD_BYTES, 0), skip))
+                position = max(position, self._after_lines(file.read_at(HEAD_BYTES, 0), skip))
             while position and (chunk := file.read_at(1 << 16, position - 1))[:1] != self.newline:
                 if position >= file.size():
                     return file.size()
@@ -134,76 +152,38 @@ class TextFile:
             return position
 
     def _chunks(self, start: int, stop: int | None) -> Iterator[bytes]:
-        """UTF-8 bytes, and last an empty chunk."""
-        decoder = codecs.getincrementaldecoder(self.encoding)()
-        with self._stream() as stream:
+        """Bytes in which ASCII stands for itself, and last an empty chunk."""
+        if self._is_narrow and stop is None and 0 < len(self._raw) < min(HEAD_BYTES, BLOCK_BYTES):
+            yield from (self._raw, b"")
+            return
+        decoder = None if self._is_narrow else codecs.getincrementaldecoder(self.encoding)()
+        with self.file.stream() as stream:
             if start:
                 stream.seek(start)
             while chunk := stream.read(
                 BLOCK_BYTES if stop is None else min(BLOCK_BYTES, stop - start)
             ):
                 start += len(chunk)
-                if self.encoding != "utf-8":
-                    try:
-                        chunk = decoder.decode(chunk).encode()
-                    except UnicodeError:
-                        raise self.misencoded() from None
+                try:
+                    chunk = decoder.decode(chunk).encode() if decoder else chunk
+                except UnicodeError:
+                    raise self.misencoded() from None
                 if chunk:
                     yield chunk
         yield b""
 
-    def misencoded(self) -> GrabiError:
-        return GrabiError(f"{self} is not all {self.encoding} text. Set data.encoding.")
 
-    @contextlib.contextmanager
-    def _stream(self) -> Iterator[Any]:
-        with explained(self), _unpacking(self), contextlib.ExitStack() as stack:
-            stream = stack.enter_context(self.location.open())
-            if self.member:
-                stream = stack.enter_context(
-                    stack.enter_context(zipfile.ZipFile(stream)).open(self.member)
-                )
-            if self.compression == "xz":
-                stream = stack.enter_context(lzma.open(stream))
-            elif self.compression:
-                stream = pa.CompressedInputStream(stream, self.compression)
-            yield stream
-
-
-def text_files(location: Location, encoding: str | None) -> list[TextFile]:
-    """The file itself, or the members of a zip archive."""
-    with explained(location), _unpacking(location), location.open() as stream:
-        if stream.read(4) not in (b"PK\x03\x04", b"PK\x05\x06"):
-            return [TextFile(location, encoding)]
-        names = zipfile.ZipFile(stream).namelist()
-    require(
-        not {"[Content_Types].xml", "content.xml"} & {*names},
-        f"{location} is a spreadsheet. Save it as CSV.",
-    )
-    return [
-        TextFile(location, encoding, name)
-        for name in sorted(names)
-        if not name.endswith("/") and is_data(name)
-    ]
-
-
-@contextlib.contextmanager
-def _unpacking(file: object) -> Iterator[None]:
-    try:
-        yield
-    except (zipfile.BadZipFile, zlib.error, lzma.LZMAError, RuntimeError) as error:
-        raise GrabiError(f"Cannot unpack {file}: {error}") from None
-
-
-def _encoding_of(head: bytes) -> str:
+def _encoding_of(sample: bytes, whole: bool) -> str:
     """Valid UTF-8 always wins, because ids are no prose to judge a reading by."""
+    wide = 50 * sample.count(0) > len(sample) and sample.count(0) > 1
+    if sample.isascii() and not wide:
+        return "ascii"
     import charset_normalizer
 
-    if len(head) == _HEAD_BYTES:  # end before two ASCII bytes, and so between two characters
-        head = head[
-            : next((n for n in range(len(head) - 4, 0, -4) if head[n : n + 2].isascii()), 0)
-        ]
-    among = _WIDE if b"\0" in head else _NARROW
-    found = charset_normalizer.from_bytes(head, cp_isolation=among, threshold=100)
+    if not whole:  # end before two ASCII bytes, and so between two characters
+        ends = (n for n in range(len(sample) - 4, 0, -4) if sample[n : n + 2].isascii())
+        sample = sample[: next(ends, 0)]
+    among = _WIDE if wide or sample.startswith((b"\xff\xfe", b"\xfe\xff")) else _NARROW
+    found = charset_normalizer.from_bytes(sample, cp_isolation=among, threshold=100)
     best = min(found, key=lambda match: match.encoding != "utf_8", default=None)
     return codecs.lookup(best.encoding).name if best else ""

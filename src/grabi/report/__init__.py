@@ -20,15 +20,16 @@ def render(summary: dict[str, Any], samples: pa.Table) -> str:
         curves=_curves(summary["epochs"]),
         lists=lists,
         trial_points=[(one["trial"], one["validation"]) for one in trials if one["finished"]],
-        trial_keys=[_changed(**one["options"]) for one in trials],
+        trial_keys=[_changed(one.get("half_life"), **one["options"]) for one in trials],
         phases={name: seconds for name, seconds in summary["seconds"].items() if name != "total"},
         ranks=[f"rank {rank}" for rank in range(len(summary["per_rank"]))],
     )
 
 
-def _changed(name: str, **options: Any) -> str:
+def _changed(half_life: str | None, name: str, **options: Any) -> str:
     algo = ALGORITHMS[name](**options)
-    return " ".join([name, *(f"{key}={options[key]}" for key in algo.changed())])
+    keys = [f"{key}={options[key]}" for key in algo.changed()]
+    return " ".join([name, *keys, *([f"half_life={half_life}"] if half_life else [])])
 
 
 def _curves(epochs: list[dict[str, Any]]) -> dict[str, list[tuple[int, float]]]:

@@ -6,8 +6,8 @@ import pyarrow as pa
 from grabi.comm.route import Route
 from grabi.data.directory import UNKNOWN
 from grabi.native import arrays
+from grabi.serving.lists import Lists
 from grabi.serving.model import TrainedModel
-from grabi.serving.seen import Lists
 from grabi.serving.server import Askers, Server
 
 USERS, ITEMS = 3, 5

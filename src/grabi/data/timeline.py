@@ -1,0 +1,48 @@
+"""A log's times as whole numbers, which keep nanoseconds apart where floats would not."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from grabi.comm import Group
+
+_BLOCK = 1 << 20
+
+
+@dataclass(frozen=True)
+class Timeline:
+    """Step 0 is at `origin` seconds."""
+
+    origin: float = 0.0
+    steps_per_second: float = 1.0
+
+    @classmethod
+    def spanning(cls, seconds: np.ndarray, world: Group) -> "Timeline":
+        """The finest one that holds all ranks' times."""
+        ends = extremes(seconds, world) or (0, 0)
+        span = max(ends[1] / 2 - ends[0] / 2, 1e-9)  # halves cannot overflow
+        return cls(ends[0], 10.0 ** math.floor(math.log10(4e18 / span)))
+
+    def steps(self, seconds: np.ndarray, ticks: np.ndarray) -> np.ndarray:
+        """Converts in place. `ticks` are what rounding took from the `seconds`."""
+        steps = seconds.view(np.int64)
+        for start in range(0, len(seconds), _BLOCK):
+            block = slice(start, start + _BLOCK)
+            exact = seconds[block].astype(np.longdouble) - self.origin + ticks[block]
+            steps[block] = np.rint(exact * self.steps_per_second)
+        return steps
+
+    def step_at(self, seconds: float | np.longdouble) -> int:
+        exact = (np.longdouble(seconds) - self.origin) * self.steps_per_second
+        return int(np.rint(np.clip(exact, -9e18, 9e18)))
+
+    def seconds_at(self, step: int) -> float:
+        return self.origin + step / self.steps_per_second
+
+
+def extremes(numbers: np.ndarray, world: Group) -> tuple | None:
+    """The least and the greatest of all ranks' numbers, if there are any."""
+    mine = [numbers.min().item(), numbers.max().item()] if len(numbers) else []
+    ends = [end for some in world.all_gather(mine) for end in some]
+    return (min(ends), max(ends)) if ends else None

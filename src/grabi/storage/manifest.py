@@ -1,0 +1,79 @@
+"""The manifest, which says what a stored folder is and which files belong to it."""
+
+import json
+import re
+import zlib
+from dataclasses import dataclass
+from typing import Any
+
+from grabi.base.errors import require
+from grabi.storage.files import Location
+
+MANIFEST = "manifest.json"
+_PART = re.compile(r"(?:[\w-]+/)+\.?part-\d{5}-\d{5,}(?:-(\d+))?\.parquet(?:\.draft)?")
+
+
+@dataclass(frozen=True)
+class Format:
+    name: str
+    version: int
+
+
+MODEL = Format("grabi model", 2)
+CHECKPOINT = Format("grabi checkpoint", 2)
+SHARDS = Format("grabi shards", 2)
+
+
+def part_name(table: str, rank: int, number: int, generation: int) -> str:
+    """A result that replaces another is of the next generation, so no name means two files."""
+    return f"{table}/part-{rank:05}-{number:05}{f'-{generation}' if generation else ''}.parquet"
+
+
+def generation_of(name: str) -> int | None:
+    """None if grabi would not give a part this name."""
+    match = _PART.fullmatch(name)
+    return int(match[1] or 0) if match else None
+
+
+def write_manifest(location: Location, fields: dict[str, Any]) -> None:
+    (location / MANIFEST).write_json(fields | {"checksum": _checksum(fields)})
+
+
+def read_manifest(location: Location, kind: Format) -> dict[str, Any]:
+    file = location / MANIFEST
+    require(file.exists(), f"{location} holds no finished {kind.name}: it has no {MANIFEST}.")
+    manifest = file.read_json()
+    found = manifest.get("format") if isinstance(manifest, dict) else None
+    require(found == kind.name, f"{location} holds {found or 'something else'}, not {kind.name}.")
+    version, parts = manifest.get("version"), manifest.get("parts")
+    require(isinstance(version, int) and isinstance(parts, dict), f"{file} is damaged.")
+    require(
+        version <= kind.version,
+        f"{location} has format version {version}, and this grabi reads up to {kind.version}. "
+        "Upgrade grabi.",
+    )
+    stated = manifest.pop("checksum", None)  # the first release wrote none
+    require(stated in (None, _checksum(manifest)), f"{file} is damaged: its checksum is wrong.")
+    return manifest
+
+
+def check_parts(location: Location, manifest: dict[str, Any]) -> None:
+    for part, size in manifest["parts"].items():
+        found = (location / part).size()
+        require(found is not None, f"{location / part} is missing.")
+        require(found == size, f"{location / part} is damaged: it has {found} bytes, not {size}.")
+
+
+def listed_parts(location: Location) -> list[str] | None:
+    """The parts that the folder's manifest names, or None if it is too damaged to say."""
+    if not (location / MANIFEST).exists():
+        return []
+    content = (location / MANIFEST).read()
+    try:
+        return [name for name in json.loads(content)["parts"] if generation_of(name) is not None]
+    except (ValueError, LookupError, TypeError):
+        return None
+
+
+def _checksum(fields: dict[str, Any]) -> str:
+    return f"{zlib.crc32(json.dumps(fields, sort_keys=True).encode()):08x}"

@@ -1,0 +1,65 @@
+"""How well the items without edges are ranked among themselves, beside TF-IDF on their features."""
+
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+
+from grabi.data.directory import UNKNOWN
+from grabi.serving.catalogue import Filter
+from grabi.serving.metrics import DEFAULT_K, Evaluation
+from grabi.serving.model import TrainedModel
+from grabi.trainer.run.priors import Encoded
+
+_BLOCK_NUMBERS = 1 << 22
+
+
+def cold_items(model: TrainedModel, test: Evaluation, encoded: Encoded) -> dict[str, Any]:
+    """Collective. The `cold` of summary.json, if some test edge has such an item."""
+    world, items, k = model.world, model.items, test.measuring.k or DEFAULT_K
+    rows = np.flatnonzero(items.degrees == 0)
+    numbers = np.concatenate(
+        [
+            np.array(some, np.int32)
+            for some in world.all_gather((rows + items.directory.first).tolist())
+        ]
+    )
+    among = test.among(np.isin(test.items, numbers), Filter(rows))
+    edges = world.all_sum(len(among.hits(model)))
+    if not edges:
+        return {}
+
+    features, pasts = _features_by_number(model, encoded), model.pairs.pasts
+    liked = (pasts.values > 0).astype(np.float32), pasts.edges.items, pasts.starts
+    own = scipy.sparse.csr_array(liked, (len(pasts.starts) - 1, features.shape[0]))
+    candidates = features[numbers].T.tocsr()
+
+    def by_tfidf(users: np.ndarray) -> np.ndarray:
+        """A user's profile is the sum of its items' features."""
+        best = np.empty((len(users), min(k, len(numbers))), np.int32)
+        size = max(1, _BLOCK_NUMBERS // len(numbers))
+        for start in range(0, len(users), size):
+            some = users[start : start + size]
+            scores = (own[some.clip(0)] @ features @ candidates).toarray() * (some != UNKNOWN)[
+                :, None
+            ]
+            best[start : start + size] = numbers[np.argsort(-scores, axis=1, kind="stable")[:, :k]]
+        return best
+
+    measured = {
+        "metrics": among.ranking(model, k),
+        "tfidf": among.ranking(model, k, lister=by_tfidf),
+    }
+    return {"cold": {"items": len(numbers), "edges": edges, **measured}}
+
+
+def _features_by_number(model: TrainedModel, encoded: Encoded) -> Any:
+    """On every rank, a row for each of the model's items."""
+    world, features, known = model.world, encoded.features, encoded.blank_map
+    entries = (known.matrix(features) - known.constants(len(features.ids))).tocoo()
+    rows = model.items.directory.find(features.ids)[entries.row]
+    count = world.from_rank0(entries.nnz)
+    columns = entries.data.astype(np.float32), rows, entries.col.astype(np.int32)
+    values, rows, codes = (world.broadcast(column, count, 0) for column in columns)
+    shape = len(model.items.directory), len(known.table.directory)
+    return scipy.sparse.csr_array((values, (rows, codes)), shape)
