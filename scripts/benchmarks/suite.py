@@ -31,6 +31,7 @@ PARTS = {
     "around": ["around"],
     "serving": ["serving"],
     "quality": ["quality"],
+    "logs": ["logs"],
     "limits": ["limits"],
     "cuts": ["cuts"],
     "papers": ["papers"],

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 import grabi
+import reference
 from cases import CASES
 from support import dense, ratings, rms, scores
 
@@ -32,6 +33,38 @@ def test_matches_the_dense_reference(fit, case, layers, shards, kernels):
     last, layout = model.summary["epochs"][-1], model.summary["layout"]
     assert last["loss"] == pytest.approx(loss, abs=tolerance)
     assert (layout["layers"], layout["shards"]) == (layers, shards)
+
+
+@pytest.mark.parametrize("kernels", ["float64", "numba"])
+@pytest.mark.parametrize(("layers", "shards"), LAYOUTS)
+@pytest.mark.parametrize("case", CASES)
+def test_weighted_edges_match_the_dense_reference(fit, case, layers, shards, kernels):
+    (algo, solve), (keys, tolerance) = CASES[case], KERNELS[kernels]
+    random, kinds = np.random.default_rng(0), {"view": 0.5, "cart": 1, "buy": 3}
+    events, days = random.choice([*kinds], len(EDGES)), random.integers(0, 3, len(EDGES))
+    log = EDGES.append_column("event", [events]).append_column("time", [10**9 - 86_400 * days])
+    weights = dense(EDGES.set_column(2, "weight", [[*map(kinds.get, events)] / 2.0**days]))[0]
+
+    layout = {"ranks": layers * shards, "layers": layers, "partition": "grabi"}
+    model = fit(log, algo, weights=kinds, half_life="1d", **layout, **keys)
+    expected, loss = solve(*dense(EDGES), algo, weights)
+    np.testing.assert_allclose(scores(model), expected, atol=max(tolerance, 1e-7), rtol=0)
+    assert model.summary["epochs"][-1]["loss"] == pytest.approx(loss, abs=max(tolerance, 1e-7))
+
+
+@pytest.mark.parametrize("kernels", ["float64", "numba"])
+@pytest.mark.parametrize(("layers", "shards"), LAYOUTS)
+@pytest.mark.parametrize("case", ["als", "ials", "softmax"])
+def test_features_match_the_dense_reference(fit, case, layers, shards, kernels):
+    (algo, solve), (keys, tolerance) = CASES[case], KERNELS[kernels]
+    tags = [np.random.default_rng(count).random((count, 3)) < 0.4 for count in (40, 25)]
+    users, items = (dict(zip(("id", "tag"), np.nonzero(some), strict=True)) for some in tags)
+
+    layout = {"ranks": layers * shards, "layers": layers, "partition": "grabi"}
+    model = fit(EDGES, algo, user_features=users, item_features=items, **layout, **keys)
+    expected, _ = solve(*dense(EDGES), algo, features=[*map(reference.tag_rows, tags)])
+    np.testing.assert_allclose(scores(model), expected, atol=tolerance, rtol=0)
+    assert rms(expected - solve(*dense(EDGES), algo)[0]) > 5 * 2e-3
 
 
 @pytest.mark.parametrize(("layers", "shards"), [(1, 4), (2, 2), (4, 1)])

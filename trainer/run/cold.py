@@ -24,9 +24,10 @@ def cold_items(model: TrainedModel, test: Evaluation, encoded: Encoded) -> dict[
             for some in world.all_gather((rows + items.directory.first).tolist())
         ]
     )
-    among = test.among(np.isin(test.items, numbers), Filter(rows))
+    # A new item without features is not in the model, and counts as missed.
+    among = test.among(np.isin(test.items, [UNKNOWN, *numbers]), Filter(rows))
     edges = world.all_sum(len(among.hits(model)))
-    if not edges:
+    if not (edges and len(numbers)):
         return {}
 
     features, pasts = _features_by_number(model, encoded), model.pairs.pasts

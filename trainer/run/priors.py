@@ -1,8 +1,4 @@
-"""Features in training: what they predict of each vector, which the algorithm pulls it towards.
-
-The prediction is a ridge regression from the features F to the vectors Y. It is kept in its dual
-form, (F·Fᵀ + reg)·A = Y, so that its state is one more row per vertex. The map is then Fᵀ·A.
-"""
+"""Features in training: what they predict of each vector, which the algorithm pulls it towards."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -24,9 +20,10 @@ from grabi.serving.embedding import Embedding
 from grabi.serving.feature_map import FeatureMap
 from grabi.trainer.algorithms.base import Solver
 from grabi.trainer.grid.tables import from_owners, to_owners
+from grabi.trainer.run.ridge import Ridge
 
 STEPS, FINAL_STEPS = 6, 200  # of conjugate gradients, after an epoch and at the end
-_SETTLED = 1e-9  # of the squared length of Y
+_COLUMNS = ("vector", "bias")
 
 
 def read_features(data: Data, world: Group) -> dict[str, Features]:
@@ -98,58 +95,39 @@ class Prior:
         self.encoded, self.solver = encoded, solver
         self.side = solver.grid.users if side == "users" else solver.grid.items
         kind = np.float64 if self.side.kernels.dtype == torch.float64 else np.float32
-        self.matrix = encoded.matrix.astype(kind)
-        self.transposed = self.matrix.T.tocsr()
-        self.dual: np.ndarray = np.zeros((self.matrix.shape[0], solver.options.dim + 1), kind)
+        self.ridge = Ridge(encoded.matrix.astype(kind), solver.options.feature_reg, self.side.world)
+        self.dual: np.ndarray = np.zeros((encoded.matrix.shape[0], solver.options.dim + 1), kind)
 
     def refit(self) -> None:
         """Follow the vectors as they now are."""
         tables = self.solver.tables(self.side)
-        self.adopt(self._solved({n: to_owners(self.side, t) for n, t in tables.items()}, STEPS))
+        wanted = np.column_stack([to_owners(self.side, tables[name]) for name in _COLUMNS])
+        self.adopt(self.ridge.improved(self.dual, wanted, STEPS))
 
     def adopt(self, dual: np.ndarray) -> None:
         side, self.dual = self.side, dual
-        predicted = self.matrix @ self._weights(dual)
+        predicted = self.ridge.matrix @ self.ridge.weights(dual)
+        if self.solver.options.unit_vectors:  # what all share would crowd them onto one pole
+            predicted -= side.world.all_sum(predicted.sum(0, np.float64)) / len(side.directory)
         centre = Factors(side.kernels.empty(len(side.keys), len(side.columns.mine)), side.zeros())
-        for table, columns in zip(
-            centre.tensors, (predicted[:, :-1], predicted[:, -1]), strict=True
-        ):
-            from_owners(side, np.ascontiguousarray(columns), table)
+        from_owners(side, np.ascontiguousarray(predicted[:, :-1]), centre.vectors)
+        from_owners(side, np.ascontiguousarray(predicted[:, -1]), centre.tensors[1])
         self.solver.centres[side.name] = centre
 
     def final_map(self, trained: Embedding) -> FeatureMap:
-        weights, length = self._weights(self._solved(trained.columns, FINAL_STEPS)), None
-        if self.solver.options.name == "softmax":  # the cosine that a prediction has with the truth
-            predicted = self.matrix @ weights[:, :-1]
+        """Most of the ratings of new ids will be of busy ones, so those count for more."""
+        algo, world, count = self.solver.options, self.side.world, len(trained.directory)
+        ridge, wanted = self.ridge, np.column_stack([trained.columns[name] for name in _COLUMNS])
+        dual, length = self.dual, None
+        if algo.task == "ratings":
+            shares = trained.degrees * count / self.solver.grid.edges
+            roots = np.sqrt(shares, dtype=dual.dtype)[:, None]
+            ridge = Ridge(ridge.matrix.multiply(roots).tocsr(), ridge.reg, world)
+            wanted, dual = roots * wanted, np.zeros_like(dual)
+        weights = ridge.weights(ridge.improved(dual, wanted, FINAL_STEPS))
+        if algo.unit_vectors:  # the mean cosine that a prediction has with the truth
+            predicted = ridge.matrix @ weights[:, :-1]
             cosines = np.einsum("nd,nd->n", predicted, trained.vectors)
             cosines /= np.linalg.norm(predicted, axis=1).clip(1e-30)
-            length = self.side.world.all_sum(cosines.sum(dtype=np.float64)) / len(trained.directory)
+            length = world.all_sum(cosines.sum(dtype=np.float64)) / count
         return self.encoded.blank_map.with_weights(weights[:, :-1], weights[:, -1], length)
-
-    def _weights(self, dual: np.ndarray) -> np.ndarray:
-        return self.side.world.all_reduce(torch.from_numpy(self.transposed @ dual)).numpy()
-
-    def _solved(self, columns: dict[str, np.ndarray], steps: int) -> np.ndarray:
-        """Conjugate gradients from the last solution. All columns share the steps' lengths."""
-        world, reg = self.side.world, self.solver.options.feature_reg
-
-        def product(table: np.ndarray) -> np.ndarray:
-            return self.matrix @ self._weights(table) + reg * table
-
-        def dot(left: np.ndarray, right: np.ndarray) -> float:
-            return world.all_sum(np.einsum("nd,nd->n", left, right).sum(dtype=np.float64))
-
-        wanted, dual = np.column_stack([columns["vector"], columns["bias"]]), self.dual.copy()
-        direction = residual = wanted - product(dual)
-        norm, enough = dot(residual, residual), _SETTLED * dot(wanted, wanted)
-        enough *= np.finfo(dual.dtype).eps / np.finfo(np.float32).eps
-        for _ in range(steps):
-            if not norm > enough:
-                break
-            turned = product(direction)
-            length = norm / dot(direction, turned)
-            dual += length * direction
-            residual = residual - length * turned
-            before, norm = norm, dot(residual, residual)
-            direction = residual + norm / before * direction
-        return dual

@@ -14,6 +14,7 @@ class Algorithm(Options):
     prefix = "algo."
     name: ClassVar[str]
     biased: ClassVar[bool] = False
+    unit_vectors: ClassVar[bool] = False
     #: How a new user gets a vector from a history, if it can: see `serving.fold_in`.
     fold_in: ClassVar[str | None] = "least squares"
 
@@ -105,6 +106,7 @@ class Softmax(Algorithm):
 
     name = "softmax"
     fold_in = "softmax"
+    unit_vectors = True
 
     dim: int = option(64, "D, the length of a vector", least=1, most=MAX_DIM)
     epochs: int = option(20, "each of `steps` steps over all edges", least=1)
@@ -123,7 +125,7 @@ class Softmax(Algorithm):
     sampled: int = option(1 << 18, "the most items in all of a step's samples", least=1)
     rate: float = option(1.0, "the length of the first steps, for vectors of length 1", least=0)
     feature_reg: float = option(2.0, "the penalty on the map from features to vectors", least=1e-3)
-    feature_pull: float = option(2.0, "how many clicks a vector's features are worth", least=0)
+    feature_pull: float = option(1.0, "how many clicks a vector's features are worth", least=0)
     repeats: float = option(
         0.0, "with keep_seen, this times ln(1 + a user's own count) joins an item's score", least=0
     )

@@ -1,0 +1,56 @@
+"""A ridge regression from sparse features F to dense rows Y, whose rows are spread over the ranks.
+
+Its weights are kept as W = Fᵀ·A. So its state, the dual A, is one more row for each vertex, which
+a checkpoint stores like any other.
+"""
+
+from typing import Any
+
+import numpy as np
+import torch
+
+from grabi.comm import Group
+
+_SETTLED = 100  # times the precision: the share of its first length that the gradient falls to
+
+
+class Ridge:
+    """Minimizes |Y − F·W|² + reg·|W|². Methods are collective."""
+
+    def __init__(self, matrix: Any, reg: float, world: Group) -> None:
+        self.matrix, self.reg, self.world = matrix, reg, world
+        self._transposed = matrix.T.tocsr()
+
+    def weights(self, dual: np.ndarray) -> np.ndarray:
+        return self.world.all_reduce(torch.from_numpy(self._transposed @ dual)).numpy()
+
+    def improved(self, dual: np.ndarray, wanted: np.ndarray, steps: int) -> np.ndarray:
+        """Conjugate gradients on W, so that the loss falls at every step, however few there are.
+
+        All columns share the steps' lengths.
+        """
+        dual = dual.copy()
+        direction = residual = wanted - self.matrix @ self.weights(dual) - self.reg * dual
+        change = gradient = self.weights(residual)
+        norm = first = self._shared_square(gradient)
+        for _ in range(steps):
+            if not norm > (_SETTLED * np.finfo(dual.dtype).eps) ** 2 * first:
+                break
+            image = self.matrix @ change
+            curvature = self.world.all_sum(_square(image)) + self.reg * self._shared_square(change)
+            length = norm / curvature
+            dual += length * direction
+            residual = residual - length * (image + self.reg * direction)
+            gradient = self.weights(residual)
+            before, norm = norm, self._shared_square(gradient)
+            direction = residual + norm / before * direction
+            change = gradient + norm / before * change
+        return dual
+
+    def _shared_square(self, table: np.ndarray) -> float:
+        """Of a table that every rank has. They must agree to the bit on when to stop."""
+        return self.world.from_rank0(_square(table))
+
+
+def _square(table: np.ndarray) -> float:
+    return float(np.einsum("nd,nd->n", table, table).sum(dtype=np.float64))
