@@ -69,6 +69,8 @@ def test_the_tutorial_runs_on_its_data(data, in_a_folder):
     Path("ml-latest-small").mkdir()
     Path("ml-latest-small/ratings.csv").symlink_to(data / "ml-small" / "ratings.csv.gz")
     Path("ml-latest-small/movies.csv").symlink_to(data / "ml-small" / "movies.csv")
+    Path("purchases.csv").symlink_to(data / "shop" / "purchases.csv.gz")
+    Path("titles.csv").write_bytes((data / "shop" / "titles.csv").read_bytes())
     run_examples(TUTORIAL)
 
 

@@ -77,20 +77,19 @@ def _cmfrec_errors(
 
 
 def events(_: float) -> None:
-    """Purchases after each of five moments, by users who were known by then."""
+    """Purchases after each of seven moments, by users who were known by then."""
     log = pd.read_csv(data_file("events/events.csv.gz"))
-    recalls = []
-    for moment in log.time.quantile([0.5, 0.6, 0.7, 0.8, 0.9]):
-        known = log[log.user.isin(log.user[log.time <= moment])]
-        found = {}
-        for algo in ("auto", "softmax"):
-            for name, weights in (("", None), (", weighted", {"view": 1, "cart": 3, "buy": 10})):
+    moments = []
+    for moment in log.time.quantile(np.arange(3, 10) / 10):
+        known, found = log[log.user.isin(log.user[log.time <= moment])], {}
+        for algo in ("auto", "ials", "softmax"):
+            for suffix, weights in (("", None), (", weighted", {"view": 1, "cart": 3, "buy": 10})):
                 model = grabi.fit(known, algo, split_at=moment, target="buy", weights=weights)
-                found[algo + name] = model.summary["metrics"]
-        recalls.append(
-            {name: one["recall@20"] for name, one in (found | _baselines(model)).items()}
-        )
-    _show("purchases", {name: {"recall@20": r} for name, r in pd.DataFrame(recalls).mean().items()})
+                found[algo + suffix] = model.summary["metrics"]
+        moments.append(pd.DataFrame(found | _baselines(model)))
+    means = sum(moments) / len(moments)
+    for name, metrics in means.items():
+        print(f"| {name} | {metrics['recall@20']:.4f} | {metrics['ndcg@20']:.4f} |")
 
 
 def _baselines(model: grabi.Model) -> dict[str, dict]:

@@ -91,6 +91,14 @@ def test_a_users_own_counts_join_the_score():
     np.testing.assert_allclose(found, expected, atol=1e-5)
 
 
+def test_what_was_only_viewed_gains_without_keep_seen():
+    log, algo = shop(400), grabi.IALS(**vars(SMALL) | {"repeats": 100})
+    model = grabi.fit(log, algo, weights=KINDS, target="buy")
+    own = log[log.user == 3].groupby("item").event.agg(set)
+    viewed = {item for item, kinds in own.items() if "buy" not in kinds}
+    assert {*model.recommend(3, k=len(viewed))["item"].to_pylist()} == viewed
+
+
 def test_recent_bestsellers_and_buying_again():
     old = [(f"u{n}", "old", "buy", 0) for n in range(40)]
     new = [("u0", "new", "buy", 9), ("u1", "new", "buy", 9), ("me", "mine", "buy", 1)]

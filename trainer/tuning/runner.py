@@ -61,7 +61,7 @@ class Runner:
         self.start = start - (self.journal.earlier[-1].clock if self.journal.earlier else 0)
         self.budget = self._budget(first)
         facts = self.facts
-        idle = {"repeats": not job.keep_seen, "feature_pull": not job.data.features}
+        idle = {"repeats": not job.ranks_own_items, "feature_pull": not job.data.features}
         ages = prepared.dataset.in_time_order and not (job.data.half_life or job.data.shards)
         self.search = Search(
             self._attempt,

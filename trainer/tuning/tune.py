@@ -101,7 +101,7 @@ def _starts(job: Tune, facts: dict[str, Any] | None) -> list[Algorithm]:
             job.algo.task == "ratings" or not of_ratings,
             f"tune.metric={job.tune.metric} needs a model of ratings, and {job.algo.name} is none.",
         )
-        open_ = job.keep_seen and "repeats" in {*names_of(job.algo)} - job.fixed_options
+        open_ = job.ranks_own_items and "repeats" in {*names_of(job.algo)} - job.fixed_options
         return [replace(job.algo, repeats=_REPEATS) if open_ else job.algo]  # type: ignore[call-arg]
     require(
         not (of_ratings and facts and facts["values"] == "none"),
@@ -115,7 +115,7 @@ def _starts(job: Tune, facts: dict[str, Any] | None) -> list[Algorithm]:
     given = {name: getattr(job.algo, name) for name in job.fixed_options}
     if job.data.features:
         lead = [algo for algo in lead if algo.takes_features]
-    if job.keep_seen and not of_ratings:
+    if job.ranks_own_items and not of_ratings:
         lead = [replace(algo, repeats=_REPEATS) for algo in lead]  # type: ignore[call-arg]
     lead = [replace(algo, dim=min(algo.dim, job.tune.most_dim)) for algo in lead]
     return [replace(algo, **given) for algo in lead if given.keys() <= {*names_of(algo)}]

@@ -80,7 +80,7 @@ class IALS(Algorithm):
     cg_steps: int = option(3, "conjugate-gradient steps per half-step", least=1)
     feature_reg: float = option(2.0, "the penalty on the map from features to vectors", least=1e-3)
     repeats: float = option(
-        0.0, "with keep_seen, this times ln(1 + a user's own count) joins an item's score", least=0
+        0.0, "this times ln(1 + a user's own weighted count) joins an item's score", least=0
     )
 
     def penalty(self, degrees: Any) -> Any:
@@ -127,7 +127,7 @@ class Softmax(Algorithm):
     feature_reg: float = option(2.0, "the penalty on the map from features to vectors", least=1e-3)
     feature_pull: float = option(1.0, "how many clicks a vector's features are worth", least=0)
     repeats: float = option(
-        0.0, "with keep_seen, this times ln(1 + a user's own count) joins an item's score", least=0
+        0.0, "this times ln(1 + a user's own weighted count) joins an item's score", least=0
     )
 
     def sample(self, users: int, items: int) -> tuple[int, int]:

@@ -94,6 +94,10 @@ class Tune(Train):
             raise unknown(f"option of algo={self.algo.name} in tune.keep:", name, options)
 
     @property
+    def ranks_own_items(self) -> bool:
+        return self.keep_seen or bool(self.data.target)
+
+    @property
     def fixed_options(self) -> set[str]:
         """The options of `algo` that the search leaves alone."""
         kept = {*self.algo.changed(), *(self.tune.keep or "").split(",")} - {""}

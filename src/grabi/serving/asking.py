@@ -89,6 +89,7 @@ class Asking:
             for table, theirs in zip(askers[:3], kept[:3], strict=True):
                 table[absent] = theirs
         if keep_seen:
-            own = pasts if server.repeats else None
-            askers = askers._replace(excluded=Lists.empty(len(rows)), own=own)
+            askers = askers._replace(excluded=Lists.empty(len(rows)))
+        if server.counts_repeats(keep_seen):
+            askers = askers._replace(own=pasts)
         return askers, pasts

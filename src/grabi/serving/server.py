@@ -64,7 +64,7 @@ class Server:
         cold = rows == UNKNOWN
         cold[~cold] = self.learned_nothing(side, rows[~cold])
         seen = Lists.empty(len(rows)) if keep_seen else model.pairs.lists(side).pick(rows)
-        repeating = keep_seen and side == "users" and self.repeats
+        repeating = side == "users" and self.counts_repeats(keep_seen)
         return Askers(
             vectors, biases, cold, seen, model.pairs.pasts.pick(rows) if repeating else None
         )
@@ -77,9 +77,10 @@ class Server:
         unliked = (embedding.likes[rows] == 0) & (embedding.degrees[rows] > 0)
         return unliked | ~embedding.vectors[rows].any(-1)
 
-    @property
-    def repeats(self) -> float:
-        return getattr(self.model.algo, "repeats", 0.0)
+    def counts_repeats(self, keep_seen: bool) -> bool:
+        """Whether users' own items gain. Those that were only viewed are open to any list."""
+        gain = getattr(self.model.algo, "repeats", 0)
+        return bool(gain) and (keep_seen or self.model.pairs.graph.edges.targets is not None)
 
     def ranker(self, side: str, wanted: Filter | None = None, queries: int = 0) -> "Ranker":
         """What ranks the partners for so many `queries` by vertices of `side`."""

@@ -21,6 +21,8 @@ def recommendations(server: Server, user: Any, k: int) -> pa.Table | None:
     model, users = server.model, server.model.users
     if (row := _row(users.directory, user)) == UNKNOWN or server.learned_nothing("users", row):
         return None
+    if server.counts_repeats(keep_seen=False):
+        return None
     seen, catalogue = model.pairs.lists("users"), server.catalogues["items"].by_score
     excluded = Lists(seen.starts[row : row + 2], seen.entries)
     numbers, scores = catalogue.best(users.vectors[row : row + 1], excluded, k)
