@@ -41,7 +41,12 @@ class Placement:
         group = self.group
         vertices = sum(len(self.graph.side(side).directory) for side in SIDES)
         replicas = group.all_sum(sum(len(some.rows) for some in self.replicas.values()))
-        loads = group.all_sum(np.diff(arrays.offsets(self.assigned, self.shards)))
+        mine = (
+            [0, len(self.assigned)]
+            if self.shards == 1
+            else arrays.offsets(self.assigned, self.shards)
+        )
+        loads = group.all_sum(np.diff(mine))
         return {
             "mirrors": replicas - vertices,
             "replication_factor": replicas / vertices,

@@ -33,6 +33,8 @@ class Shard:
     def distinct_edges(self) -> Graph:
         """This layer's share of the shard, so that the ranks together have each edge once."""
         graph, layer = self.graph, self.graph.group.rank % self.layers
+        if self.layers == 1:
+            return graph
         first, stop = (len(graph.edges) * n // self.layers for n in (layer, layer + 1))
         return Graph(graph.users, graph.items, graph.edges[first:stop])
 

@@ -59,10 +59,10 @@ class Solver(ABC):
 def ratings_scale(grid: Grid, centred: bool = True) -> Scale:
     """The mean and spread of the values. Dividing them out lets one default fit any scale."""
     side = grid.users
-    low, high = grid.extremes(side.values[: len(side.adjacency.neighbours)])
-    mean = grid.sum_shares(edge_sum(side, side.values))[0] / grid.edges if centred else 0.0
+    low, high = grid.extremes(side.narrow_values[: len(side.adjacency.neighbours)])
+    mean = grid.sum_shares(edge_sum(side, side.narrow_values))[0] / grid.edges if centred else 0.0
     spread = math.sqrt(
-        grid.sum_shares(edge_sum(side, side.values, power=2, origin=mean))[0] / grid.edges
+        grid.sum_shares(edge_sum(side, side.narrow_values, power=2, origin=mean))[0] / grid.edges
     )
     flat = low == high and (centred or high == 0)
     return Scale(mean, 1.0 if flat else spread, low, high)
@@ -71,14 +71,16 @@ def ratings_scale(grid: Grid, centred: bool = True) -> Scale:
 def edge_sum(side: Rows, numbers: Tensor, power: int = 1, origin: float = 0) -> float:
     """This rank's share of Σ (number − origin)^power over all edges, in float64."""
     size = 1 << (16 if numbers.is_cpu else 24)  # a CPU wants them in cache, a GPU few launches
-    blocks = numbers.expand(len(side.adjacency.neighbours)).split(size)
-    return float(sum(side.edge_share((block.double() - origin).pow_(power)) for block in blocks))
+    edges = len(side.adjacency.neighbours)
+    blocks, times = ([numbers], edges) if len(numbers) == 1 else (numbers.split(size), 1)
+    shares = (side.edge_share((block.double() - origin).pow_(power)) for block in blocks)
+    return times * float(sum(shares))
 
 
 def squares_sum(side: Side, scale: Scale) -> float:
     """This rank's share of Σ weight·value² over all edges, with the values standardized."""
     if side.weights is None:
-        return edge_sum(side, side.values, power=2, origin=scale.mean) / scale.scale**2
+        return edge_sum(side, side.narrow_values, power=2, origin=scale.mean) / scale.scale**2
     return edge_sum(side, scale.standardized(side.values) ** 2 * side.weights)
 
 

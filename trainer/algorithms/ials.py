@@ -10,7 +10,7 @@ from torch import Tensor
 
 from grabi.config.algorithms import IALS
 from grabi.kernels.api import Cost
-from grabi.kernels.types import Factors
+from grabi.kernels.types import Factors, LazyTerms, Terms
 from grabi.trainer.algorithms.base import Solver, edge_sum
 from grabi.trainer.algorithms.least_squares import centred, half_step, penalty, problem_of
 from grabi.trainer.grid import Grid, Side
@@ -26,7 +26,7 @@ class IALSSolver(Solver):
             vectors = self.random_vectors(side, -size, size).mul_((degrees > 0)[:, None])
             self.factors[side.name] = Factors(vectors)
             self.problems[side.name] = problem_of(options, self.scale, side, degrees)
-        self.baseline = edge_sum(grid.users, self.problems["users"].terms.targets)
+        self.baseline = _sum_of_targets(grid.users, self.problems["users"].source)
 
     def epoch(self, number: int) -> Cost:
         (users, items), steps, algo = self.grid.sides, self.options.cg_steps, self.options
@@ -38,9 +38,18 @@ class IALSSolver(Solver):
         return (self.baseline + cost) / self.grid.edges
 
 
+def _sum_of_targets(side: Side, terms: Terms | LazyTerms) -> float:
+    if isinstance(terms, Terms):
+        return edge_sum(side, terms.targets)
+    blocks = (slice(start, start + (1 << 20)) for start in range(0, len(terms.values), 1 << 20))
+    return float(sum(side.edge_share(terms.part(block).targets) for block in blocks))
+
+
 def _nonzero_degrees(side: Side) -> Tensor:
     """An edge of value 0 is the same as none."""
-    zeros = (side.values == 0).to(side.values.dtype).expand(len(side.adjacency.neighbours))
+    if not side.world.all_sum(not side.narrow_values.all()):
+        return side.degrees
+    zeros = (side.narrow_values == 0).to(side.degrees.dtype).expand(len(side.adjacency.neighbours))
     degrees = side.degrees.clone()
     side.owned(degrees).sub_(side.scalar_sum(zeros.contiguous()))
     side.sync(degrees)

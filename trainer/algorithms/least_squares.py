@@ -7,16 +7,23 @@ from torch import Tensor
 
 from grabi.config.algorithms import ALS, IALS, Algorithm
 from grabi.kernels.api import Cost, settled
-from grabi.kernels.types import Factors, LeastSquares, Terms
+from grabi.kernels.types import Factors, LazyTerms, LeastSquares, Terms
 from grabi.serving.objective import edge_terms
 from grabi.serving.scale import Scale
 from grabi.trainer.algorithms.base import constant
 from grabi.trainer.grid import Rows, Side
 
+KEPT_TERMS = 1 << 24  # with more edges than this, terms are made anew in each half-step
+
 
 def problem_of(algo: Algorithm, scale: Scale, side: Side, degrees: Tensor) -> LeastSquares:
     """What each vector of a side minimizes over its edges, while the other side is fixed."""
-    terms = Terms(*edge_terms(algo, scale, side.values, side.weights, torch))
+
+    def make(values: Tensor, weights: Tensor | None) -> Terms:
+        return Terms(*edge_terms(algo, scale, values.to(degrees.dtype), weights, torch))
+
+    lazy = LazyTerms(side.narrow_values, side.weights, make)
+    terms = lazy if len(lazy.values) > KEPT_TERMS and degrees.is_cpu else lazy.part(slice(None))
     return LeastSquares(terms, algo.penalty(degrees), getattr(algo, "bias_reg", 0.0))
 
 

@@ -12,6 +12,7 @@ from grabi.data.graph import Graph, Vertices
 from grabi.kernels.api import Backend, Cost
 from grabi.kernels.types import Adjacency
 from grabi.native import arrays
+from grabi.native.grouping import Grouping
 from grabi.partition.shard import Shard
 from grabi.partition.whole import edge_homes
 from grabi.trainer.grid.columns import Columns
@@ -47,7 +48,7 @@ class Grid:
 
     def extremes(self, numbers: torch.Tensor) -> tuple[float, float]:
         """The least and the greatest of all ranks' numbers."""
-        mine = [end.item() for end in numbers.aminmax()] if len(numbers) else []
+        mine = [float(end) for end in numbers.aminmax()] if len(numbers) else []
         ends = [end for some in self.world.all_gather(mine) for end in some]
         return min(ends), max(ends)
 
@@ -82,7 +83,7 @@ def build_grid(
                 n_whole=mine.starts[MASTER],
                 readers=mine.link(READER, kernels, wire),
                 overlapping=remote,
-                values=values,
+                narrow_values=values,
                 weights=weights,
                 degrees=torch.from_numpy(mine.degrees[mine.order]).to(
                     kernels.device, kernels.dtype
@@ -163,18 +164,24 @@ def _adjacency(
     starts[rows + 1] = np.diff(graph.starts(name))
     starts = starts.cumsum()
 
-    present = edges.ends(other(name)), edges.values, edges.weights
-    columns = [torch.from_numpy(column) for column in present if column is not None]
-    regroup = name == "items" or not _is_identity(rows)  # one rank trains on the shard's own arrays
-    if regroup:
-        columns = kernels.grouped(columns, *map(torch.from_numpy, (edges.ends(name), starts[rows])))
+    if name == "items" and kernels.device.type == "cpu" and edges.runs is not None:
+        by_item = Grouping(edges.items, len(rows), starts[rows])  # needs no column of users
+        numbers = (by_item(one) for one in (edges.values, edges.weights) if one is not None)
+        columns, regroup = [*map(torch.from_numpy, (by_item.rows(edges.runs), *numbers))], True
+    else:
+        present = edges.ends(other(name)), edges.values, edges.weights
+        columns = [torch.from_numpy(column) for column in present if column is not None]
+        regroup = name == "items" or not _is_identity(rows)  # else the shard's own arrays serve
+        if regroup:
+            labels = edges[:].ends(name)  # of a copy, so that the shard does not keep them
+            columns = kernels.grouped(columns, *map(torch.from_numpy, (labels, starts[rows])))
     if not _is_identity(their_rows):
         room = columns[0] if regroup else None
         columns[0] = kernels.take(torch.from_numpy(their_rows), columns[0], room)
     values = torch.ones(1) if edges.values is None else columns[1]
     adjacency = Adjacency(*(t.to(kernels.device) for t in (torch.from_numpy(starts), columns[0])))
     weights = None if edges.weights is None else columns[-1].to(kernels.device, kernels.dtype)
-    return adjacency, values.to(kernels.device, kernels.dtype), weights
+    return adjacency, values.to(kernels.device), weights
 
 
 def _is_identity(rows: np.ndarray) -> bool:

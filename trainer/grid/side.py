@@ -193,12 +193,16 @@ class Side(Rows):
     n_whole: int
     readers: Link
     overlapping: bool
-    values: Tensor  # per edge, or a single 1 for clicks
+    narrow_values: Tensor  # per edge, in the shard's own type; or a single 1 for clicks
     weights: Tensor | None  # per edge, unless all count alike
     degrees: Tensor
     directory: Directory
     numbers: np.ndarray
     keys: np.ndarray
+
+    @cached_property
+    def values(self) -> Tensor:
+        return self.narrow_values.to(self.kernels.dtype)
 
     def zeros(self) -> Tensor:
         """A number per vertex."""
@@ -207,8 +211,12 @@ class Side(Rows):
     def random_rows(self, salt: np.uint64, low: float, high: float) -> Tensor:
         """Vectors that depend on nothing but `salt` and the ids."""
         dtype = np.float64 if self.kernels.dtype == torch.float64 else np.float32
-        drawn = torch.from_numpy(uniform_rows(self.keys, salt, self.columns.mine, dtype))
-        return self.kernels.empty(*drawn.shape).copy_(drawn).mul_(high - low).add_(low)
+        table = self.kernels.empty(len(self.keys), len(self.columns.mine))
+        for start in range(0, len(table), BLOCK_ROWS):
+            block = slice(start, start + BLOCK_ROWS)
+            drawn = torch.from_numpy(uniform_rows(self.keys[block], salt, self.columns.mine, dtype))
+            table[block].copy_(drawn).mul_(high - low).add_(low)
+        return table
 
     def sync(self, *tables: Tensor) -> None:
         """Send the owned rows to every rank that has a copy of them."""

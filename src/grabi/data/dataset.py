@@ -48,13 +48,14 @@ class Dataset:
         """Collective. Sums of hashes of the edges that steer training, whoever holds which."""
         graphs = {"training": self.train, "validation": self.held_out.get("validation")}
         return {
-            name: sum(
-                graph.group.all_gather(digest(graph.users.keys, graph.items.keys, graph.edges))
-            )
-            % 2**64
+            name: sum(graph.group.all_gather(_digest(graph))) % 2**64
             for name, graph in graphs.items()
             if graph
         }
+
+
+def _digest(graph: Graph) -> int:
+    return sum(digest(graph.users.keys, graph.items.keys, some) for some in graph.edges.blocks())
 
 
 def load_dataset(
@@ -138,7 +139,7 @@ def split_log(
             graph.edges.held = held
         else:
             held_out[name] = merging.merged(graph.only(held)) if by_time else graph.only(held)
-            graph = graph.only(~held)
+            graph = graph.reduced_to(np.logical_not(held, out=held))
     require(graph.total_edges, "No edges are left to train on. Lower data.holdout.")
     if by_time:
         graph = merging.weighed(graph)

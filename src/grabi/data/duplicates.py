@@ -20,17 +20,19 @@ def merge_duplicates(graph: Graph, policy: str) -> int:
         return 0
 
     # Only the runs of repeats are worked on, because they are usually few.
-    involved = np.flatnonzero(repeats | np.append(repeats[1:], False)[: len(repeats)])
-    starts = np.flatnonzero(~repeats[involved])
-    runs, kept = edges[involved], involved[starts]
+    involved = repeats.copy()
+    involved[:-1] |= repeats[1:]
+    if edges.values is not None:
+        edges.values = edges.floats
+    runs, starts = edges[involved], np.flatnonzero(~repeats[involved])
+    kept = np.flatnonzero(np.greater(involved, repeats, out=involved))
     for name, merged in _merged(runs, starts, policy).items():
         if name in ("values", "weights"):
             with graph.group.sharing_errors():
                 fits = np.abs(merged) <= np.finfo(np.float32).max
                 require(fits.all(), "A sum of duplicates is too large for a 32-bit float.")
         getattr(edges, name)[kept] = merged
-    for name in edges.names:
-        setattr(edges, name, getattr(edges, name)[~repeats])
+    edges.keep(np.logical_not(repeats, out=repeats))
     return count
 
 

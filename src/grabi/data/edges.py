@@ -1,13 +1,17 @@
 """Edges as parallel arrays."""
 
-from collections.abc import Callable
+import copy
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, fields
+from typing import TYPE_CHECKING
 
 import numpy as np
 
-from grabi.native import arrays, threads
+from grabi.native import arrays
+from grabi.native.grouping import compressed, kept_starts, rows_of
 
 SIDES = ("users", "items")
+_BLOCK = 1 << 20
 STORED = {"value": np.float32, "weight": np.float32, "target": np.bool_, "recent": np.bool_}
 
 
@@ -21,6 +25,7 @@ class Edges:
 
     users: np.ndarray
     items: np.ndarray
+    #: float32, or in a large log a narrower type that holds every value exactly.
     values: np.ndarray | None = None
     #: How much each edge counts, if not all count alike.
     weights: np.ndarray | None = None
@@ -35,34 +40,90 @@ class Edges:
     #: Which edges are for validation, if they are to be cut together with the others.
     held: np.ndarray | None = None
 
+    @classmethod
+    def in_runs(cls, starts: np.ndarray, columns: dict[str, np.ndarray]) -> "Edges":
+        """Edges that are grouped by user. Their column `users` is made only if it is asked for."""
+        edges = cls(starts, **columns)
+        vars(edges)["_starts"] = vars(edges).pop("users")
+        return edges
+
+    if not TYPE_CHECKING:  # or mypy would take any name for an attribute
+
+        def __getattr__(self, name: str) -> np.ndarray:
+            if name != "users" or "_starts" not in vars(self):
+                raise AttributeError(name)
+            self.users = rows_of(self._starts)
+            return self.users
+
+    @property
+    def runs(self) -> np.ndarray | None:
+        """Where each user's edges start, for as long as that stands for the column `users`."""
+        return None if "users" in vars(self) else vars(self)["_starts"]
+
     def __len__(self) -> int:
-        return len(self.users)
+        return len(self.items)
 
     def __getitem__(self, selection: np.ndarray | slice) -> "Edges":
         if isinstance(selection, slice):
+            users = self.users[selection] if self.runs is None else rows_of(self.runs, selection)
+            return Edges(users, **{name: getattr(self, name)[selection] for name in self.others})
+        if selection.dtype != bool:
             return self.map(lambda column: column[selection])
-        picked = threads.each(lambda name: getattr(self, name)[selection], self.names)
-        return Edges(**dict(zip(self.names, picked, strict=True)))
+        part = copy.copy(self)
+        part.keep(selection)
+        return part
+
+    def keep(self, kept: np.ndarray) -> None:
+        """Drop the other edges. Columns are replaced one by one, to spare memory."""
+        if self.runs is None:
+            self.users = compressed(self.users, kept)
+        else:
+            vars(self)["_starts"] = kept_starts(self.runs, kept)
+        for name in self.others:
+            setattr(self, name, compressed(getattr(self, name), kept))
+
+    def blocks(self) -> Iterator["Edges"]:
+        """All edges, in pieces whose temporary arrays stay small."""
+        return (self[start : start + _BLOCK] for start in range(0, max(1, len(self)), _BLOCK))
+
+    def starts(self, side: str, count: int) -> np.ndarray:
+        """Where each vertex's edges start, if they are grouped by `side`."""
+        known = self.runs if side == "users" else None
+        return arrays.offsets(self.ends(side), count) if known is None else known
 
     @property
     def names(self) -> list[str]:
-        return [spec.name for spec in fields(self) if getattr(self, spec.name) is not None]
+        return ["users", *self.others]
+
+    @property
+    def others(self) -> list[str]:
+        """The columns beside `users`."""
+        return [spec.name for spec in fields(self)[1:] if getattr(self, spec.name) is not None]
 
     @property
     def stored(self) -> list[str]:
         """The columns that a table of these edges has, beside the ids."""
         return [role for role in STORED if getattr(self, f"{role}s") is not None]
 
+    @property
+    def floats(self) -> np.ndarray:
+        """The values as float32, with 1 for a click."""
+        if self.values is None:
+            return np.ones(len(self), np.float32)
+        return self.values.astype(np.float32, copy=False)
+
     def amounts(self) -> np.ndarray:
         """Each edge's value times its weight."""
-        values = np.ones(len(self), np.float32) if self.values is None else self.values
-        return values if self.weights is None else values * self.weights
+        return self.floats if self.weights is None else self.floats * self.weights
 
     def repeats(self) -> np.ndarray:
         """Which of the sorted edges join the same pair as the one before."""
         repeats = np.zeros(len(self), bool)
         np.equal(self.items[1:], self.items[:-1], out=repeats[1:])
-        repeats[1:] &= self.users[1:] == self.users[:-1]
+        if self.runs is None:
+            repeats[1:] &= self.users[1:] == self.users[:-1]
+        else:
+            repeats[self.runs[self.runs < len(self)]] = False
         return repeats
 
     def ends(self, side: str) -> np.ndarray:
@@ -70,20 +131,3 @@ class Edges:
 
     def map(self, function: Callable[[np.ndarray], np.ndarray]) -> "Edges":
         return Edges(**{name: function(getattr(self, name)) for name in self.names})
-
-    def sort(self, users: int, items: int) -> None:
-        """Order by user, then item. Columns are replaced one by one, to spare memory."""
-        self.group_by("items", items)
-        self.group_by("users", users)
-
-    def group_by(self, side: str, count: int) -> np.ndarray:
-        """Order stably by one side, and return where each vertex's edges start."""
-        starts = arrays.offsets(self.ends(side), count)
-
-        def regroup(name: str) -> None:
-            setattr(self, name, arrays.grouped(getattr(self, name), self.ends(side), starts))
-
-        threads.each(regroup, [name for name in self.names if name != side])
-        delattr(self, side)
-        setattr(self, side, np.repeat(np.arange(count, dtype=np.int32), np.diff(starts)))
-        return starts

@@ -1,6 +1,7 @@
 """One rank's part of a bipartite graph, and how its edges move to other ranks."""
 
-from dataclasses import dataclass, replace
+from collections.abc import Iterator
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
@@ -11,6 +12,7 @@ from grabi.comm.route import Route
 from grabi.data.directory import Directory
 from grabi.data.edges import SIDES, Edges
 from grabi.data.hashing import uniform_pairs
+from grabi.data.sorting import flipped_edges, sorted_edges
 from grabi.native import arrays
 
 BLOCK_EDGES = 1 << 20
@@ -50,13 +52,11 @@ class Graph:
     @classmethod
     def of(cls, users: Directory, items: Directory, edges: Edges) -> "Graph":
         """Take over `edges`, whose ends are numbers in the two directories."""
-        graph = cls(
-            Vertices.fetch(users, arrays.distinct(edges.users, len(users))),
-            Vertices.fetch(items, arrays.distinct(edges.items, len(items))),
-            edges,
-        )
-        edges.sort(len(graph.users), len(graph.items))
-        return graph
+        sides = [
+            Vertices.fetch(directory, arrays.distinct(edges.ends(side), len(directory)))
+            for side, directory in zip(SIDES, (users, items), strict=True)
+        ]
+        return cls(sides[0], sides[1], sorted_edges([edges], *map(len, sides)))
 
     @property
     def group(self) -> Group:
@@ -78,7 +78,7 @@ class Graph:
     def starts(self, side: str) -> np.ndarray:
         """Where each vertex's edges start, if they are grouped by `side`. Not collective."""
         if side not in self._starts:
-            self._starts[side] = arrays.offsets(self.edges.ends(side), len(self.side(side)))
+            self._starts[side] = self.edges.starts(side, len(self.side(side)))
         return self._starts[side]
 
     def degree_table(self, side: str) -> np.ndarray:
@@ -90,27 +90,40 @@ class Graph:
         """The degree, over all ranks, of each vertex here."""
         return self.side(side).directory.fetch(self.degree_table(side), self.side(side).numbers)
 
+    def draws(self, salt: np.uint64) -> Iterator[np.ndarray]:
+        """Blocks of a number in [0, 1) per edge, fixed by its two ids. Not collective."""
+        for edges in self.edges.blocks():
+            yield uniform_pairs(self.users.keys, self.items.keys, edges.users, edges.items, salt)
+
     def draw(self, salt: np.uint64) -> np.ndarray:
-        """A number in [0, 1) per edge, fixed by its two ids. Not collective."""
-        edges = self.edges
-        return uniform_pairs(self.users.keys, self.items.keys, edges.users, edges.items, salt)
+        return np.concatenate([*self.draws(salt)])
 
     def only(self, kept: np.ndarray) -> "Graph":
         """The graph of some edges. Vertices that lose all of theirs leave the directories."""
-        edges = self.edges[kept]
+        return self._trimmed(self.edges[kept])
 
-        def remaining(side: str) -> Vertices:
-            vertices = self.side(side)
-            rows = arrays.distinct(edges.ends(side), len(vertices))
-            return Vertices.fetch(*vertices.directory.only(vertices.numbers[rows]))
+    def reduced_to(self, kept: np.ndarray) -> "Graph":
+        """`only`, in half the memory, for a graph that is not needed again."""
+        self.edges.keep(kept)
+        return self._trimmed(self.edges)
 
-        return Graph(remaining("users"), remaining("items"), edges)
+    def _trimmed(self, edges: Edges) -> "Graph":
+        rows = {"items": arrays.distinct(edges.items, len(self.items))}
+        if edges.runs is None:
+            rows["users"] = arrays.distinct(edges.users, len(self.users))
+        else:
+            rows["users"] = np.flatnonzero(np.diff(edges.runs))
+            columns = {name: getattr(edges, name) for name in edges.others}
+            edges = Edges.in_runs(np.append(edges.runs[rows["users"]], len(edges)), columns)
+        users, items = (
+            Vertices.fetch(*self.side(side).directory.only(self.side(side).numbers[rows[side]]))
+            for side in SIDES
+        )
+        return Graph(users, items, edges)
 
     def flipped(self) -> "Graph":
         """The same local edges, with the items in the users' place."""
-        edges = replace(self.edges, users=self.edges.items, items=self.edges.users)
-        edges.group_by("users", len(self.items))
-        return Graph(self.items, self.users, edges)
+        return Graph(self.items, self.users, flipped_edges(self.edges, len(self.items)))
 
     def send_to_owners(self) -> "Graph":
         """All of each user's edges on the rank that owns the user."""
@@ -165,7 +178,7 @@ class Graph:
         sends = np.diff(arrays.offsets(destinations, group.size))
         sends = np.sum([np.roll(sends, copy) for copy in range(copies)], axis=0)
         length = sum(group.exchange_counts(sends.tolist()))
-        arrived = self.edges.map(lambda column: np.empty(length, column.dtype))
+        arrived = self.edges[:0].map(lambda column: np.empty(length, column.dtype))
         filled = 0
         for block in group.blocks(len(self.edges), BLOCK_EDGES):
             leaving = self.edges[block]

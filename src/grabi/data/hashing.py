@@ -99,7 +99,7 @@ def uniform_pairs(
 
 
 def digest(user_keys: np.ndarray, item_keys: np.ndarray, edges: "Edges") -> int:
-    columns = [np.empty(0, np.float32) if edges.values is None else edges.values]
+    columns = [np.empty(0, np.float32) if edges.values is None else edges.floats]
     columns += [one.astype(np.float32) for one in (edges.weights, edges.targets) if one is not None]
     return sum(
         (2 * n + 1)

@@ -14,9 +14,11 @@ from grabi.config.data import Data
 from grabi.data import ids
 from grabi.data.directory import Directory, owners_of
 from grabi.data.edges import STORED, Edges
-from grabi.data.graph import Graph
+from grabi.data.graph import Graph, Vertices
 from grabi.data.hashing import keys_of
 from grabi.data.readers import Input, Source, open_source
+from grabi.data.slabs import Slabs
+from grabi.data.sorting import sorted_edges
 from grabi.data.timeline import Timeline
 from grabi.data.vocabulary import Vocabulary
 from grabi.native import arrays, threads
@@ -79,7 +81,9 @@ def number(
 ) -> tuple[Graph, Timeline]:
     """The graph of each rank's `batches`, which stay where they are."""
     vocabularies = {"user": Vocabulary(), "item": Vocabulary()}
-    columns = {role: _Growing(_TYPES[role]) for role in [*vocabularies, *extras]}
+    columns = {role: Slabs(_TYPES[role]) for role in [*vocabularies, *extras]}
+    if "value" in columns and world.size == 1:  # several ranks would have to agree on a type
+        columns["value"].narrows = True
 
     def append(batch: pa.Table, role: str) -> None:
         convert = vocabularies[role].encode if role in vocabularies else ids.to_numpy
@@ -89,21 +93,40 @@ def number(
         threads.each(functools.partial(append, batch), columns)
     pa.default_memory_pool().release_unused()
 
-    ticks, timeline = columns.pop("tick", None), Timeline()
-    edges = Edges(**{f"{role}s": columns.pop(role).finish() for role in list(columns)})
-    if ticks and edges.times is not None:
-        timeline = Timeline.spanning(edges.times, world)
-        edges.times, ticks = timeline.steps(edges.times, ticks.finish()), None
+    slabs, timeline = {f"{r}s": columns.pop(r).finish() for r in list(columns)}, Timeline()
+    if "times" in slabs:
+        ends = [end for some in slabs["times"] if len(some) for end in (some.min(), some.max())]
+        timeline = Timeline.spanning(np.array(ends), world)
+        slabs["times"] = [*map(timeline.steps, slabs["times"], slabs.pop("ticks"))]
     if origins:
-        # Just inside the rank's own interval, so that rounding cannot reach a neighbour's.
-        first, last = (world.rank + np.array([1e-3, 1 - 1e-3])) / world.size
-        edges.origins = np.linspace(first, last, len(edges), dtype=np.float32)
-    directories = []
-    for (role, vocabulary), id_type in zip(vocabularies.items(), id_types, strict=True):
-        directory, numbers = Directory.of(world, vocabulary.ids(), id_type)
-        arrays.take(numbers, edges.ends(f"{role}s"), out=edges.ends(f"{role}s"))
-        directories.append(directory)
-    return Graph.of(directories[0], directories[1], edges), timeline
+        slabs["origins"] = _origins([*map(len, slabs["users"])], world)
+    users, items = (
+        _numbered(vocabularies[role], slabs[f"{role}s"], id_type, world)
+        for role, id_type in zip(vocabularies, id_types, strict=True)
+    )
+    edges = [
+        Edges(**{name: some.pop(0) for name, some in slabs.items()})
+        for _ in range(len(slabs["users"]))
+    ]
+    return Graph(users, items, sorted_edges(edges, len(users), len(items))), timeline
+
+
+def _numbered(
+    vocabulary: Vocabulary, slabs: list[np.ndarray], id_type: str, world: Group
+) -> Vertices:
+    """The vertices that this rank has met. Their codes in `slabs` become rows among them."""
+    directory, numbers = Directory.of(world, vocabulary.ids(), id_type)
+    vertices = Vertices.fetch(directory, arrays.distinct(numbers, len(directory)))
+    for codes in slabs:
+        arrays.take(numbers, codes, out=codes)
+    return vertices
+
+
+def _origins(lengths: list[int], world: Group) -> list[np.ndarray]:
+    # Just inside the rank's own interval, so that rounding cannot reach a neighbour's.
+    first, last = (world.rank + np.array([1e-3, 1 - 1e-3])) / world.size
+    origins = np.linspace(first, last, sum(lengths), dtype=np.float32)
+    return np.split(origins, np.cumsum(lengths)[:-1])
 
 
 def _to_owners(batch: pa.Table | None, world: Group) -> list[pa.Table]:
@@ -117,22 +140,3 @@ def _to_owners(batch: pa.Table | None, world: Group) -> list[pa.Table]:
     text, places = ids.encoded(batch["user"])
     owners = owners_of(keys_of(text), world.size)
     return Route(world, owners if places is None else owners[places]).send_table(batch)
-
-
-class _Growing:
-    """An array of unknown final length. Resizing remaps pages rather than copying them."""
-
-    def __init__(self, dtype: type) -> None:
-        self._array: np.ndarray = np.empty(0, dtype)
-        self._length = 0
-
-    def extend(self, more: np.ndarray) -> None:
-        stop = self._length + len(more)
-        if stop > len(self._array):
-            self._array.resize(stop + stop // 8, refcheck=False)
-        self._array[self._length : stop] = more
-        self._length = stop
-
-    def finish(self) -> np.ndarray:
-        self._array.resize(self._length, refcheck=False)
-        return self._array

@@ -32,14 +32,12 @@ def choose_held(
     graph: Graph, rule: str, share: float, salt: np.uint64, symmetric: bool = False
 ) -> tuple[Graph, np.ndarray]:
     """The graph, whose edges may have moved to other ranks, and which of them to hold out."""
+    if rule == "random" and symmetric:  # a pair and its mirror image draw alike
+        edges = graph.edges
+        mirrored = uniform_pairs(graph.items.keys, graph.users.keys, edges.items, edges.users, salt)
+        return graph, (graph.draw(salt) + mirrored) % 1 < share
     if rule == "random":
-        draws, edges = graph.draw(salt), graph.edges
-        if symmetric:  # a pair and its mirror image draw alike
-            draws += uniform_pairs(
-                graph.items.keys, graph.users.keys, edges.items, edges.users, salt
-            )
-            draws %= 1
-        return graph, draws < share
+        return graph, np.concatenate([draws < share for draws in graph.draws(salt)])
     if rule == "last":
         graph = graph.send_to_owners()
     held = _last(graph, salt) if rule == "last" else latest(graph, share)

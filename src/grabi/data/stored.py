@@ -25,12 +25,14 @@ class EdgeRows:
         self.row_bytes = 4 + sum(ids.nbytes // max(1, len(ids)) for ids in self.ids)
 
     def __call__(self, selection: Any) -> pa.Table:
-        edges = self.edges.map(lambda column: column[selection])
+        edges = self.edges[selection]
         table = pa.table(
             {"user": self.ids[0].take(edges.users), "item": self.ids[1].take(edges.items)}
         )
         for role in edges.stored:
-            table = table.append_column(role, [getattr(edges, f"{role}s")])
+            table = table.append_column(
+                role, [getattr(edges, f"{role}s").astype(STORED[role], copy=False)]
+            )
         return table
 
 

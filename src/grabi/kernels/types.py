@@ -78,6 +78,17 @@ class Terms(NamedTuple):
         return Terms(*(term if len(term) == 1 else term[edges] for term in self))
 
 
+class LazyTerms(NamedTuple):
+    """Terms that are made from a run of edges' values when it is solved, to spare memory."""
+
+    values: Tensor
+    weights: Tensor | None
+    make: Callable[[Tensor, Tensor | None], Terms]
+
+    def part(self, edges: slice) -> Terms:
+        return self.make(self.values[edges], None if self.weights is None else self.weights[edges])
+
+
 class Residuals(NamedTuple):
     """Per row, with e = target − weight·s on each edge."""
 
@@ -92,15 +103,19 @@ class LeastSquares:
     the edges' `terms` + penalty·|x|² + bias_penalty·b² + x·gram·x − 2·(x, b)·pulls.
     """
 
-    terms: Terms
+    source: Terms | LazyTerms
     penalties: Tensor  # per row
     bias_penalty: float = 0.0
     gram: Tensor | None = None
     pulls: Factors | None = None
 
+    @property
+    def terms(self) -> Terms:
+        return self.source if isinstance(self.source, Terms) else self.source.part(slice(None))
+
     def part(self, rows: slice, edges: slice) -> "LeastSquares":
         return LeastSquares(
-            self.terms.part(edges), self.penalties[rows], self.bias_penalty, self.gram
+            self.source.part(edges), self.penalties[rows], self.bias_penalty, self.gram
         )
 
 

@@ -3,32 +3,27 @@
 import numpy as np
 
 from grabi.native import threads
+from grabi.native.grouping import Grouping, add_counts
 from grabi.native.jit import inline, jit, kernel
 
 
-@jit
 def offsets(labels: np.ndarray, count: int) -> np.ndarray:
     """Where each label's run would start if `labels` were sorted, and where the last would end."""
     starts = np.zeros(count + 1, np.int64)
-    for label in labels:
-        starts[np.uint32(label + 1)] += 1
-    for label in range(count):
-        starts[label + 1] += starts[label]
-    return starts
+    add_counts(labels, starts[1:])
+    return starts.cumsum(out=starts)
 
 
 def grouped(column: np.ndarray, labels: np.ndarray, starts: np.ndarray) -> np.ndarray:
     """`column`, stably grouped by `labels`, with the run of label l from `starts[l]` on."""
-    out = np.empty(len(column), column.dtype)
-    _scatter(column, labels, starts.copy(), out)
-    return out
+    return Grouping(labels, len(starts), starts)(column)
 
 
 def order_by(labels: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
     """A stable argsort of labels below `count`, and their `offsets`."""
-    starts = offsets(labels, count)
+    by_label = Grouping(labels, count)
     positions = np.arange(len(labels), dtype=np.int32 if len(labels) < 2**31 else np.int64)
-    return grouped(positions, labels, starts), starts
+    return by_label(positions), by_label.starts
 
 
 def take(table: np.ndarray, indices: np.ndarray, out: np.ndarray | None = None) -> np.ndarray:
@@ -52,14 +47,6 @@ def popcount(word: np.uint64) -> np.int64:
 @inline
 def lowest_bit(word: np.uint64) -> np.int64:
     return popcount(~word & (word - np.uint64(1)))
-
-
-@kernel
-def _scatter(column: np.ndarray, labels: np.ndarray, cursors: np.ndarray, out: np.ndarray) -> None:
-    for position in range(len(column)):
-        label = np.uint32(labels[position])  # unsigned indices skip numba's wrap-round test
-        out[np.uint64(cursors[label])] = column[position]
-        cursors[label] += 1
 
 
 @kernel

@@ -6,7 +6,7 @@ import numpy as np
 
 from grabi.config.algorithms import ALS, IALS
 from grabi.data.edges import SIDES, other
-from grabi.native.jit import jit
+from grabi.native.jit import kernel
 from grabi.serving.embedding import Embedding
 from grabi.serving.model import TrainedModel
 from grabi.serving.scale import Scale
@@ -40,9 +40,9 @@ def biases_only(model: TrainedModel) -> TrainedModel:
     tables, local = {}, {side: np.zeros(len(graph.side(side))) for side in SIDES}
     for side in ("items", "users") * BIAS_ROUNDS:
         vertices, theirs = graph.side(side), local[other(side)] + mean
-        sums = _residual_sums(
-            edges.ends(side), edges.ends(other(side)), edges.values, theirs, len(vertices)
-        )
+        sums = np.zeros(len(vertices))
+        for some in edges.blocks():
+            _add_residuals(some.ends(side), some.ends(other(side)), some.floats, theirs, sums)
         route, rows = vertices.directory.visit(vertices.numbers)
         degrees = model.side(side).degrees
         tables[side] = np.bincount(rows, route.send(sums), len(degrees)) / (degrees + ALS.bias_reg)
@@ -61,11 +61,9 @@ def _of_biases(model: TrainedModel, scale: Scale, biases: dict[str, np.ndarray])
     return replace(model, algo=ALS(), scale=scale, users=side("users"), items=side("items"))
 
 
-@jit
-def _residual_sums(
-    ends: np.ndarray, others: np.ndarray, values: np.ndarray, offsets: np.ndarray, count: int
-) -> np.ndarray:
-    sums = np.zeros(count)
+@kernel
+def _add_residuals(
+    ends: np.ndarray, others: np.ndarray, values: np.ndarray, offsets: np.ndarray, sums: np.ndarray
+) -> None:
     for edge in range(len(ends)):
         sums[np.uint32(ends[edge])] += values[edge] - offsets[np.uint32(others[edge])]
-    return sums

@@ -64,13 +64,12 @@ class Pasts:
         counted = edges.items != UNKNOWN
         if algo.task == "ranking" and edges.values is not None:
             counted &= edges.values != 0
-        edges = edges if counted.all() else edges.map(lambda column: column[counted])
-        return cls(edges, arrays.offsets(edges.users, users))
+        edges = edges if counted.all() else edges[counted]
+        return cls(edges, edges.starts("users", users))
 
     @property
     def values(self) -> np.ndarray:
-        edges = self.edges
-        return np.ones(len(edges), np.float32) if edges.values is None else edges.values
+        return self.edges.floats
 
     @property
     def seen(self) -> Lists:

@@ -1,5 +1,6 @@
 """The pairs that a model was trained on."""
 
+import copy
 from collections.abc import Callable
 from dataclasses import replace
 
@@ -42,8 +43,10 @@ class Seen:
     def count(self, side: str, chosen: np.ndarray) -> np.ndarray:
         """The table of how many of the `chosen` edges each vertex has."""
         vertices = self.graph.side(side)
-        counts = np.diff(arrays.offsets(self.graph.edges.ends(side)[chosen], len(vertices)))
-        return vertices.directory.add_up(vertices.numbers, counts)
+        edges = self.graph.edges if chosen.all() else self.graph.edges[chosen]
+        return vertices.directory.add_up(
+            vertices.numbers, np.diff(edges.starts(side, len(vertices)))
+        )
 
     def within(self, side: str, larger: Directory) -> "Seen":
         """The same pairs, for a model that knows more ids. Numbers keep their order."""
@@ -71,7 +74,7 @@ class Seen:
     def _pasts(self, graph: Graph) -> Pasts:
         graph = graph.send_to_owners()
         users, directory = graph.users, graph.users.directory
-        edges = replace(graph.edges)
+        edges = copy.copy(graph.edges)
         if len(users) != len(directory.ids):
             edges.users = arrays.take(users.numbers - directory.first, edges.users)
         if len(graph.items) != len(graph.items.directory):

@@ -20,13 +20,16 @@ from grabi.kernels.types import (
     Descending,
     Descent,
     Factors,
+    LazyTerms,
     LeastSquares,
     Residuals,
     Terms,
 )
 from grabi.native import arrays, threads
+from grabi.native.grouping import Grouping
 from grabi.native.row_vectors import as_rows
 
+_LAZY_EDGES = 1 << 18  # whose terms are made at a time
 _CACHED_NUMBERS = 1 << 16  # of each table, in a block that stays in the second-level cache
 
 
@@ -51,10 +54,8 @@ class CpuBackend(ReferenceBackend):
         return torch.from_numpy(room[first : first + size].reshape(shape))
 
     def grouped(self, columns: Sequence[Tensor], labels: Tensor, starts: Tensor) -> list[Tensor]:
-        def regroup(column: Tensor) -> Tensor:
-            return torch.from_numpy(arrays.grouped(column.numpy(), labels.numpy(), starts.numpy()))
-
-        return threads.each(regroup, columns)
+        by_label = Grouping(labels.numpy(), len(starts), starts.numpy())
+        return [torch.from_numpy(by_label(column.numpy())) for column in columns]
 
     def take(self, table: Tensor, indices: Tensor, out: Tensor | None = None) -> Tensor:
         room = None if out is None else out.numpy()
@@ -153,6 +154,16 @@ class CpuBackend(ReferenceBackend):
             return solve_in_eigenbasis(
                 self, solve, problem, rows.vectors[:count], others.vectors, room
             )
+        if isinstance(problem.source, LazyTerms):
+
+            def piece(run: tuple[int, int]) -> Cost:
+                (part, edges), some = adjacency.part(slice(*run)), slice(*run)
+                with threads.limit(1):
+                    smaller = problem.part(some, edges)
+                    return self.least_squares(part, smaller, rows.part(some), others, steps)
+
+            pieces = max(most_runs(), len(adjacency.neighbours) // _LAZY_EDGES)
+            return sum(threads.each(piece, adjacency.schedule(_make_runs, pieces)))
         gram = rows.vectors[:0] if gram is None else gram
         penalties = problem.penalties, np.float32(problem.bias_penalty), gram
         arguments = (

@@ -1,0 +1,70 @@
+"""Edges in the order of users and then items, in little more memory than they take themselves."""
+
+from itertools import pairwise
+
+import numpy as np
+
+from grabi.data.edges import Edges
+from grabi.native import arrays
+from grabi.native.grouping import Grouping, add_counts
+
+_PARTS = 16  # each is being filled at once, and so holds a huge page that is partly empty
+
+Columns = dict[str, np.ndarray]
+
+
+def sorted_edges(slabs: list[Edges], users: int, items: int) -> Edges:
+    """It takes the columns from `slabs`, so that each is freed as soon as it has been moved."""
+    tables = [{name: vars(slab).pop(name) for name in slab.names} for slab in slabs]
+    if len(tables) == 1:
+        return Edges.in_runs(_sort(tables[0], users, items), tables[0])
+
+    # Sorting needs room for a copy, so many edges are sorted one range of users at a time.
+    starts = np.zeros(users + 1, np.int64)
+    for table in tables:
+        add_counts(table["users"], starts[1:])
+    starts = starts.cumsum()
+    bounds = np.append(starts.searchsorted(starts[-1] * np.arange(_PARTS) // _PARTS), users)
+    columns = _dealt(tables, bounds, starts)
+    for first, stop in pairwise(bounds):
+        span = slice(starts[first], starts[stop])
+        part = {name: column[span] for name, column in columns.items()}
+        part["users"] -= first
+        _sort(part, stop - first, items)
+        for name, column in part.items():
+            columns[name][span] = column
+    del columns["users"]
+    return Edges.in_runs(starts, columns)
+
+
+def flipped_edges(edges: Edges, items: int) -> Edges:
+    """Sorted edges, with the items in the users' place."""
+    by_item = Grouping(edges.items, items)
+    columns = {name: by_item(getattr(edges, name)) for name in edges.others if name != "items"}
+    columns["items"] = by_item(edges.users) if edges.runs is None else by_item.rows(edges.runs)
+    return Edges.in_runs(by_item.starts, columns)
+
+
+def _sort(columns: Columns, users: int, items: int) -> np.ndarray:
+    """Returns where each user's edges start, which takes the place of the column `users`."""
+    grouping = Grouping(columns.pop("items"), items)
+    for name in columns:
+        columns[name] = grouping(columns[name])
+    item_starts, grouping = grouping.starts, Grouping(columns.pop("users"), users)
+    for name in columns:
+        columns[name] = grouping(columns[name])
+    columns["items"] = grouping.rows(item_starts)
+    return grouping.starts
+
+
+def _dealt(tables: list[Columns], bounds: np.ndarray, starts: np.ndarray) -> Columns:
+    """One table, grouped by the ranges of users between `bounds`. It empties `tables`."""
+    kinds = {name: np.result_type(*{table[name].dtype for table in tables}) for name in tables[0]}
+    columns = {name: np.empty(starts[-1], kind) for name, kind in kinds.items()}
+    parts, cursors = np.arange(_PARTS, dtype=np.uint8).repeat(np.diff(bounds)), starts[bounds[:-1]]
+    for table in tables:
+        by_part = Grouping(arrays.take(parts, table["users"]), _PARTS, cursors)
+        for name, column in columns.items():
+            by_part(table.pop(name).astype(column.dtype, copy=False), column)
+        cursors = cursors + np.diff(by_part.starts)
+    return columns

@@ -1,0 +1,154 @@
+"""A stable counting sort on all threads, and the runs that it leaves."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from grabi.native import threads
+from grabi.native.jit import kernel
+
+_LEAST_SPAN = 1 << 17  # entries that are worth handing to a thread
+
+
+class Grouping:
+    """Moves columns so that equal `labels`, all below `count`, stand together.
+
+    The run of label l begins at `starts[l]`, or at `firsts[l]` if that is given.
+    """
+
+    def __init__(self, labels: np.ndarray, count: int, firsts: np.ndarray | None = None) -> None:
+        self._labels, self._spans = labels, _spans(len(labels), count)
+        counts = _counts_by_span(labels, count, self._spans)
+        self.starts = np.concatenate([[0], counts.sum(0).cumsum()])
+        self._cursors = counts.cumsum(0) - counts + (self.starts[:-1] if firsts is None else firsts)
+
+    def __call__(self, column: np.ndarray, out: np.ndarray | None = None) -> np.ndarray:
+        out = np.empty(len(column), column.dtype) if out is None else out
+        bits, room = _bits(column), _bits(out)
+        self._each(lambda span, cursors: _scatter(bits[span], self._labels[span], cursors, room))
+        return out
+
+    def rows(self, starts: np.ndarray) -> np.ndarray:
+        """The same for the column `rows_of(starts)`, which need not exist."""
+        out = np.empty(len(self._labels), np.int32)
+
+        def move(span: slice, cursors: np.ndarray) -> None:
+            first, bounds = _within(starts, span)
+            _scatter_rows(first, bounds, self._labels[span], cursors, out)
+
+        self._each(move)
+        return out
+
+    def _each(self, move: Callable[[slice, np.ndarray], None]) -> None:
+        threads.each(
+            lambda n: move(self._spans[n], self._cursors[n].copy()), range(len(self._spans))
+        )
+
+
+def add_counts(labels: np.ndarray, counts: np.ndarray) -> None:
+    """`np.bincount`, on all threads and without a 64-bit copy."""
+    if len(labels) < 2 * _LEAST_SPAN:
+        _count(labels, counts)
+    else:
+        counts += _counts_by_span(labels, len(counts), _spans(len(labels), len(counts))).sum(0)
+
+
+def rows_of(starts: np.ndarray, span: slice = slice(None)) -> np.ndarray:
+    """The run that each position in `span` belongs to, given where the runs start."""
+    first, bounds = _within(starts, span)
+    return np.arange(first, first + len(bounds) - 1, dtype=np.int32).repeat(np.diff(bounds))
+
+
+def kept_starts(starts: np.ndarray, kept: np.ndarray) -> np.ndarray:
+    """Where the runs start once only the `kept` entries are left."""
+    lengths = np.zeros(len(starts), np.int64)
+    threads.each(
+        lambda rows: _count_kept(starts[rows.start : rows.stop + 1], kept, lengths[1:][rows]),
+        threads.spans(len(starts) - 1),
+    )
+    return lengths.cumsum()
+
+
+def compressed(column: np.ndarray, kept: np.ndarray) -> np.ndarray:
+    """`column[kept]`, on all threads."""
+    spans = threads.spans(len(column), _LEAST_SPAN)
+    if len(spans) == 1:
+        return column[kept]
+    stops = np.cumsum([0, *(np.count_nonzero(kept[span]) for span in spans)])
+    out = np.empty(stops[-1], column.dtype)
+    threads.each(
+        lambda n: _compress(
+            _bits(column)[spans[n]], kept[spans[n]], _bits(out)[slice(*stops[n : n + 2])]
+        ),
+        range(len(spans)),
+    )
+    return out
+
+
+def _spans(length: int, count: int) -> list[slice]:
+    """Each has a counter for every label, so there are few where labels are many."""
+    pieces = max(1, min(threads.count(), length // max(_LEAST_SPAN, 4 * count)))
+    return [slice(length * n // pieces, length * (n + 1) // pieces) for n in range(pieces)]
+
+
+def _counts_by_span(labels: np.ndarray, count: int, spans: list[slice]) -> np.ndarray:
+    counts = np.zeros((len(spans), count), np.int64)
+    threads.each(lambda n: _count(labels[spans[n]], counts[n]), range(len(spans)))
+    return counts
+
+
+def _within(starts: np.ndarray, span: slice) -> tuple[int, np.ndarray]:
+    """The first run that reaches into `span`, and the runs' bounds from the start of `span`."""
+    start, stop, _ = span.indices(int(starts[-1]))
+    first = int(starts.searchsorted(start, "right")) - 1
+    return first, starts[first : max(first, int(starts.searchsorted(stop))) + 1].clip(
+        start, stop
+    ) - start
+
+
+def _bits(column: np.ndarray) -> np.ndarray:
+    """One kernel then serves all types of a size, even those that numba lacks."""
+    return column.view(f"u{column.itemsize}")
+
+
+@kernel
+def _count(labels: np.ndarray, counts: np.ndarray) -> None:
+    for position in range(len(labels)):
+        counts[np.uint32(labels[position])] += 1  # unsigned indices skip numba's wrap-round test
+
+
+@kernel
+def _scatter(column: np.ndarray, labels: np.ndarray, cursors: np.ndarray, out: np.ndarray) -> None:
+    for position in range(len(column)):
+        label = np.uint32(labels[position])
+        out[np.uint64(cursors[label])] = column[position]
+        cursors[label] += 1
+
+
+@kernel
+def _scatter_rows(
+    first: int, starts: np.ndarray, labels: np.ndarray, cursors: np.ndarray, out: np.ndarray
+) -> None:
+    for row in range(len(starts) - 1):
+        for position in range(starts[row], starts[row + 1]):
+            label = np.uint32(labels[np.uint64(position)])
+            out[np.uint64(cursors[label])] = first + row
+            cursors[label] += 1
+
+
+@kernel
+def _count_kept(starts: np.ndarray, kept: np.ndarray, out: np.ndarray) -> None:
+    for row in range(len(out)):
+        total = 0
+        for position in range(starts[row], starts[row + 1]):
+            total += kept[np.uint64(position)]
+        out[row] = total
+
+
+@kernel
+def _compress(column: np.ndarray, kept: np.ndarray, out: np.ndarray) -> None:
+    position, length = np.uint64(0), np.uint64(0)
+    while length < np.uint64(len(out)):  # writing every entry spares the CPU a guess at each
+        out[length] = column[position]
+        length += np.uint64(kept[position])
+        position += np.uint64(1)
