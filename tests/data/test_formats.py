@@ -146,7 +146,7 @@ def test_what_is_ambiguous_is_refused_until_a_key_settles_it(
         (zipped({"[Content_Types].xml": ""}), "Save it as CSV"),
         (
             zipped({"a.csv": CLEAN, "b.csv": "movie,title\n1,Up\n"}),
-            "a.csv has values, but .*b.csv has none",
+            "a.csv has values, but .*b.csv has no values",
         ),
         (zipped({"a.csv": CLEAN})[:60], "Cannot unpack"),
         (
@@ -177,6 +177,7 @@ def test_what_cannot_be_read_says_why(tmp_path, content, cause):
             "7:\n1,5,2005-01-01\n8:\n1,3,2005-01-02\n2,4,2005-01-02\n",
             [(1, 7, 5), (1, 8, 3), (2, 8, 4)],
         ),
+        (",user,item\n0,5,6\n1,7,8\n", [(5, 6), (7, 8)]),
         ("1,2,20240101\n", [(1, 2)]),
         ("1,2,1300000000\n3,4,1300000005\n", [(1, 2), (3, 4)]),
         ('user,item,plays\n1,2,"1,234.5"\n', [(1, 2, 1234.5)]),

@@ -39,7 +39,7 @@ class Features:
     @classmethod
     def read(cls, source: Any, side: str, encoding: str | None = None) -> "Features":
         """One row per tag, or one per id with columns of categories, lists and numbers."""
-        table = read_table(source, side.removesuffix("s"), encoding)
+        table = read_table(source, side.removesuffix("s"), encoding, numbers=True)
         columns = {
             bare(table.names[n]) if table.names else str(n): column
             for n, column in enumerate(table.columns)

@@ -10,8 +10,9 @@ import pyarrow.parquet as pq
 from grabi.base.errors import GrabiError, require
 from grabi.base.text import public
 from grabi.data import ids
+from grabi.data.readers.cells import parse_numbers, shown
 from grabi.data.readers.columns import is_number
-from grabi.data.readers.dialect import best_separator, shape, split, usual_width
+from grabi.data.readers.dialect import best_separator, decimal_mark, shape, split, usual_width
 from grabi.data.readers.inputs import InputFile, find_files
 from grabi.data.readers.names import OWN, meaning
 from grabi.data.readers.tables import as_table
@@ -32,13 +33,18 @@ class SideTable:
         return ids.as_text(self.columns[self.key]).fill_null("")
 
 
-def read_table(source: Any, role: str, encoding: str | None = None) -> SideTable:
-    """From a file or a frame whose ids are first, unless a header names them."""
+def read_table(
+    source: Any, role: str, encoding: str | None = None, numbers: bool = False
+) -> SideTable:
+    """From a file or a frame whose ids are first, unless a header names them.
+
+    With `numbers`, the other columns lose their decimal commas and marks for thousands.
+    """
     if not isinstance(source, str):
         return _of_table(as_table(source), role)
     files = find_files(source).files
     require(files, f"No file matches {public(source)}.")
-    first, *rest = (_read_file(file, role, encoding) for file in files)
+    first, *rest = (_read_file(file, role, encoding, numbers) for file in files)
     for file, other in zip(files[1:], rest, strict=True):
         alike = other.names in (None, first.names) and len(other.columns) == len(first.columns)
         require(alike, f"{files[0]} and {file} have different columns.")
@@ -83,7 +89,7 @@ def _of_table(table: pa.Table, role: str) -> SideTable:
     return SideTable(names, [*map(ids.ordinary, table.columns)], _key_among(names, role) or 0)
 
 
-def _read_file(file: InputFile, role: str, encoding: str | None) -> SideTable:
+def _read_file(file: InputFile, role: str, encoding: str | None, numbers: bool) -> SideTable:
     head = file.head()
     if head.startswith((b"PAR1", b"ARROW1")):
         with file.random_access() as stream:
@@ -101,15 +107,21 @@ def _read_file(file: InputFile, role: str, encoding: str | None) -> SideTable:
         raise text.misencoded() from None
     numbered = list(split(lines, best_separator(text.head, spaces=False)))
     rows = [row for _, row in numbered]
-    header = _header(rows, role)
+    width = min(usual_width(numbered), len(rows[-1])) if rows else 1
+    header = _header(rows, role, width)
     names = None if header is None else rows[header]
-    rows = rows if header is None else rows[header + 1 :]
+    rows = rows if header is None else [row for row in rows[header + 1 :] if row != names]
     width = len(names) if names else usual_width(numbered) if rows else 1
-    columns = [
-        pa.array([row[n] if n < len(row) else "" for row in rows], pa.large_string())
-        for n in range(width)
-    ]
-    return SideTable(names, columns, (names and _key_among(names, role)) or 0)
+    cells = [[row[n] if n < len(row) else "" for row in rows] for n in range(width)]
+    while len(cells) > 1 and not any(cells[-1]) and not (names and names[len(cells) - 1]):
+        cells.pop()  # what a separator at the end of each line leaves
+    key = (names and _key_among(names, role)) or 0
+    if numbers:
+        cells = [
+            some if n == key else _with_decimal_dots(file, some) for n, some in enumerate(cells)
+        ]
+    columns = [pa.array(some, pa.large_string()) for some in cells]
+    return SideTable(names and names[: len(cells)], columns, key)
 
 
 def _key_among(names: list[str], role: str) -> int | None:
@@ -124,29 +136,44 @@ def _key_among(names: list[str], role: str) -> int | None:
     )
 
 
-def _header(rows: list[list[str]], role: str) -> int | None:
+def _header(rows: list[list[str]], role: str, width: int) -> int | None:
     """The header's row. A word such as `product` is an id, unless it stands out from the rest."""
-    last = rows[-1] if rows else []
-    for index, row in enumerate(rows[:10]):
-        key = _key_among(row, role)
-        if len(row) != len(last) or any(map(is_number, row)):
+    full = [(n, row) for n, row in enumerate(rows[:1000]) if len(row) >= width]
+    for place, (index, row) in enumerate(full[:10]):
+        if any(map(is_number, row)) or sum(map(bool, row)) < min(width, 2):  # data, or a title
             continue
-        suggested = meaning(row[key or 0])
-        sure = key is not None and (
-            not suggested or suggested.doubt == OWN or not suggested.is_bare
+        key = _key_among(row, role)
+        name, suggested = row[key or 0], meaning(row[key or 0])
+        above, below = (
+            {shape(other[key or 0]) for _, other in some if other[key or 0]}
+            for some in (full[:place], full[place + 1 :])
         )
-        below = {
-            shape(other[key or 0]) for other in rows[index + 1 :][:1000] if len(other) == len(row)
-        }
-        above = {shape(other[0]) for other in rows[:index] if len(other) == len(row)}
-        stands_out = (
-            bool(below) and shape(row[key or 0]) not in below and "9" not in shape(row[key or 0])
-        )
-        named = (
-            sure
-            or (key is not None and len(row) > 1)
-            or (stands_out and (key is not None or len(row) > 1))
-        )
-        if named and not above & below:
+        stands_out = bool(below) and shape(name) not in below and "9" not in shape(name)
+        if key is None:
+            named = stands_out and width > 1
+        else:
+            sure = not suggested or suggested.doubt == OWN or not suggested.is_bare
+            named = sure or stands_out or width > 1
+        if named and not (above & below and all(all(row) for _, row in full[:place])):
             return index
     return None
+
+
+def _with_decimal_dots(file: InputFile, cells: list[str]) -> list[str]:
+    """A column of numbers, as a program would write it. Any other stays as it is."""
+    if not all(map(is_number, filter(None, cells))) or not any("," in cell for cell in cells):
+        return cells
+    try:
+        mark = decimal_mark(str(file), cells, ",") or "."
+    except GrabiError:
+        cell = shown(next(cell for cell in cells if "," in cell))
+        raise GrabiError(
+            f"The number {cell} in {file} may have decimals or thousands. Save it with a decimal "
+            "dot, and without a mark for thousands."
+        ) from None
+    numbers = parse_numbers(ids.text_of(cells), mark)
+    return (
+        cells
+        if numbers.null_count > cells.count("")
+        else numbers.cast("string").fill_null("").to_pylist()
+    )

@@ -63,7 +63,9 @@ def parse_values(cells: pa.Array, decimal: str, faults: Faults) -> pa.Array:
     if pa.types.is_dictionary(cells.type):
         cells = cells.dictionary_decode()
     try:
-        values = _numbers(cells, decimal) if is_text(cells) else cells.cast("float32", safe=False)
+        values = (
+            parse_numbers(cells, decimal) if is_text(cells) else cells.cast("float32", safe=False)
+        )
     except pa.ArrowException:
         raise GrabiError(f"Values must be numbers, not {cells.type}. See data.value.") from None
 
@@ -98,7 +100,7 @@ def parse_events(cells: pa.Array, data: Data, faults: Faults) -> dict[str, pa.Ar
     return columns
 
 
-def _numbers(text: pa.Array, decimal: str) -> pa.Array:
+def parse_numbers(text: pa.Array, decimal: str) -> pa.Array:
     """Nulls stand for what is not a number."""
     if decimal == ".":
         try:

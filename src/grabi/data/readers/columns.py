@@ -11,7 +11,7 @@ from typing import Any
 from grabi.base.errors import GrabiError, require, unknown
 from grabi.config.data import Data
 from grabi.data.readers.cells import shown
-from grabi.data.readers.names import IDENTIFIER, OWN, POSSIBLE, ROLES, USUAL, bare, meaning
+from grabi.data.readers.names import IDENTIFIER, OWN, POSSIBLE, ROLES, USUAL, Meaning, bare, meaning
 
 _INDEX = re.compile(r"|id|index|rowid|unnamed\d+|indexlevel\d+")
 _NUMBER = re.compile(r"[+\-\u2212]?(\d[\d.,' \u00a0\u202f]*|[.,]\d+)([eE][+-]?\d+)?")
@@ -128,13 +128,21 @@ class Columns:
             and not (meaning(name) or name.endswith("_seq"))
         ]
 
-    def _by_name(self, role: str) -> None:
-        found = sorted(
+    def _named(self, role: str) -> list[tuple[Meaning, int]]:
+        """The columns whose names suggest a role, from the surest. A folder's key must be plain."""
+        return sorted(
             (suggested, column)
             for column, name in enumerate(self.names)
             if (suggested := meaning(name)) and suggested.role == role
             if column not in self._roles.values() and not name.endswith("_seq")
+            if column < self.width or suggested.doubt < POSSIBLE
         )
+
+    def _by_name(self, role: str) -> None:
+        found = self._named(role)
+        if role == "value":
+            numeric = [(one, n) for one, n in found if one.doubt == OWN or self._is_numeric(n)]
+            found = numeric or [(one, n) for one, n in found if one.doubt == USUAL]
         if self._asked[role] is not None or not found:
             return
         best, column = found[0]
@@ -144,18 +152,35 @@ class Columns:
             f"{self.source} has two columns {shown(name)}. Set data.{role} to a position.",
         )
         rivals = [n for one, n in found if one.doubt == best.doubt and one.word != best.word]
-        if role in _IDS and best.doubt == POSSIBLE and best.is_bare:
-            rivals += [n for n in self._free() if IDENTIFIER.search(bare(self.names[n]))]
+        if role in _IDS:
+            rivals += self._unnamed_rivals(best, column)
+            rivals = [n for n in rivals if not self._say_the_same(column, n)]
         if rivals and best.doubt != OWN and role in (*_IDS, "value"):
-            raise self._question(role, [column, *rivals])
-        if role == "value" and best.doubt > USUAL and not self._is_numeric(column):
-            return
+            raise self._question(role, among=[column, *rivals])
         self._roles[role] = column
+
+    def _unnamed_rivals(self, best: Meaning, column: int) -> list[int]:
+        """Columns that may hold the ids instead, though no name says whose they are."""
+        free = [n for n in self._free() if not self._numbers_the_rows(n)]
+        if column >= self.width:
+            return free if len(free) > 1 and best.is_bare else []
+        weak = {one.role for one in map(meaning, self.names) if one and one.doubt == POSSIBLE}
+        if best.doubt != POSSIBLE or not best.is_bare or {*_IDS} <= weak:  # as source and target
+            return []
+        return [n for n in free if IDENTIFIER.search(bare(self.names[n]))]
+
+    def _say_the_same(self, column: int, other: int) -> bool:
+        """Whether either gives the same graph, as a product's id and its SKU do."""
+        mine, theirs = self.samples[column], self.samples[other]
+        pairs = {*zip(mine, theirs, strict=False)}
+        return len(mine) == len(theirs) and len(pairs) == len({*mine}) == len({*theirs}) > 1
 
     def _ids_by_position(self) -> None:
         missing, free = [role for role in _IDS if role not in self._roles], self._free()
         if not missing:
             return
+        if len(free) < len(missing) and "event" in self._roles and not self.data.needs_events:
+            free = sorted([*free, self._roles.pop("event")])  # people also go to events
         if self.is_named and len(free) > len(missing):
             free = [column for column in free if not _INDEX.fullmatch(bare(self.names[column]))]
         dated = [n for n in free if all(map(_SURE_DATE.fullmatch, self.samples[n]))]
@@ -164,7 +189,8 @@ class Columns:
         spare = len(free) - len(missing)
         if spare < 0 or ((self.is_named or shifted) and spare > ("value" not in self._roles)):
             wide = " If its columns are items, set data.format=matrix." * (self.width > 4)
-            raise self._question(missing[0], advice=wide)
+            advice = f" Column {dated[0]} looks like times." if shifted else wide
+            raise self._question(*missing, advice=advice)
         if not self.is_named and spare:
             self._require_no_counter(missing, free)
         self._roles |= dict(zip(missing, free, strict=False))
@@ -178,7 +204,7 @@ class Columns:
 
     def _require_no_counter(self, missing: list[str], free: list[int]) -> None:
         """Row numbers and Unix times both rise from row to row, as ids seldom do."""
-        for role, column in zip(missing, free, strict=False):
+        for column in free[: len(missing)]:
             cells = self.samples[column]
             if len(cells) < 5 or not all(re.fullmatch("[0-9]{1,19}", cell) for cell in cells):
                 continue
@@ -186,35 +212,43 @@ class Columns:
             rising = min(steps) >= 0 and 2 * steps.count(0) < len(steps)
             others = [n for n in free if n != column and not _look_like_times(self.samples[n])]
             stamps = all(re.fullmatch(r"1[0-8]\d{8}(\d{3}){0,3}", cell) for cell in cells)
-            counter = cells[0] in "01" and {*steps} == {1} and column == 0
-            if (counter and len(others) > 2) or (rising and stamps and len(others) > 1):
+            stamps &= len(others) == len(free) - 1  # else the log has its times elsewhere
+            counter, spare = self._numbers_the_rows(column), len(others) - len(missing)
+            if (counter and spare > 0) or (rising and stamps and spare >= 0):
                 kind = "row numbers" if counter else "times"
-                raise self._question(role, advice=f" Column {column} looks like {kind}.")
+                raise self._question(*missing, advice=f" Column {column} looks like {kind}.")
+
+    def _numbers_the_rows(self, column: int) -> bool:
+        if self.is_named and (name := bare(self.names[column])):
+            return bool(_INDEX.fullmatch(name))
+        cells = self.samples[column]
+        counts = ([str(first + n) for n in range(len(cells))] for first in (0, 1))
+        return column == 0 and (self.is_named or (len(cells) >= 5 and cells in counts))
 
     def _value_by_content(self) -> None:
         if "value" in self._roles or self._asked["value"] is not None:
             return
         free = [n for n in self._free() if not _look_like_times(self.samples[n])]
-        numeric = [n for n in free if self._is_numeric(n)]
+        numeric = [n for n in free if self._is_numeric(n) and not self._numbers_the_rows(n)]
         if self.is_named:
             named = [n for n in numeric if not IDENTIFIER.search(bare(self.names[n]))]
             full = [n for n in named if 2 * len(self.samples[n]) >= self._rows]
             numeric = [n for n in full if not is_truth(self.samples[n][0])]
             if len(numeric) > 1:
-                raise self._question("value", numeric)
+                raise self._question("value", among=numeric)
             for column in [] if numeric else named[:1]:
                 self.doubts.append(
                     f"Left out the column {shown(self.names[column])}. See data.value."
                 )
         if not numeric:
             return
-        column = self._roles["value"] = numeric[0]
-        if self._is_a_trait_of_items(column):
-            raise self._question("value", advice=f" Column {column} looks like ids of categories.")
+        column = self._roles["value"] = min(numeric, key=lambda n: is_truth(self.samples[n][0]))
         if self.is_named:
             self.doubts.append(
                 f"Took the column {shown(self.names[column])} for values. See data.value."
             )
+        elif self._is_a_trait_of_items(column):
+            raise self._question("value", advice=f" Column {column} looks like ids of categories.")
         else:
             self._guessed.add("value")
 
@@ -259,13 +293,14 @@ class Columns:
                     "See data.weights and data.target."
                 )
 
-    def _question(self, role: str, among: Sequence[int] = (), advice: str = "") -> GrabiError:
+    def _question(self, *roles: str, among: Sequence[int] = (), advice: str = "") -> GrabiError:
         names = [self.names[column] for column in among] or self.names[:20]
         known = ", ".join(map(shown, names)) if self.is_named else f"0 to {self.width - 1}"
-        clicks = ", or to none for clicks" * (role == "value")
+        clicks = ", or to none for clicks" * ("value" in roles)
+        what, keys = (" and ".join(map(form.format, roles)) for form in ("the {}s", "data.{}"))
         return GrabiError(
-            f"Cannot tell which column of {self.source} holds the {role}s. "
-            f"Set data.{role} to one of {known}{clicks}.{advice}"
+            f"Cannot tell which column of {self.source} holds {what}. "
+            f"Set {keys} to one of {known}{clicks}.{advice}"
         )
 
 

@@ -1,8 +1,9 @@
 """CSV and its relatives."""
 
 import contextlib
+import functools
 import itertools
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -111,7 +112,7 @@ class Delimited(Reader):
         spaced = b" " in text or (b"\t" in text and self.dialect.separator != "\t")
         if spaced or (self.dialect.separator == SPACES and b'"' in text):
             cells = {role: _trimmed(column, self.data.quotes) for role, column in cells.items()}
-        cells = self._without_filler(cells)
+        cells = self._without_filler(cells, text)
         return self.batch(cells, lambda row: self._locate(block, row))
 
     def _misshapen(self, block: Block) -> GrabiError:
@@ -136,8 +137,12 @@ class Delimited(Reader):
         return text.replace(self.dialect.separator.encode(), _UNIT.encode())
 
     def _parse(self, text: bytes, handler: object = None) -> dict[str, pa.Array]:
-        wanted = [str(column) for column in self.roles.values()]
-        table = csv.read_csv(
+        table = self._table(text, self.roles.values(), handler)
+        return {role: ids.contiguous(table[str(column)]) for role, column in self.roles.items()}
+
+    def _table(self, text: bytes, columns: Iterable[int], handler: object) -> pa.Table:
+        wanted = [str(column) for column in columns]
+        return csv.read_csv(
             pa.BufferReader(text or b"\n"),
             csv.ReadOptions(
                 column_names=[str(column) for column in range(self.dialect.width)],
@@ -154,7 +159,6 @@ class Delimited(Reader):
                 include_columns=wanted, column_types=dict.fromkeys(wanted, pa.large_string())
             ),
         )
-        return {role: ids.contiguous(table[str(column)]) for role, column in self.roles.items()}
 
     def _parse_ragged(self, text: bytes) -> tuple[dict[str, pa.Array], int]:
         """The rows of the right width, and how many others there are that are not blank."""
@@ -173,27 +177,36 @@ class Delimited(Reader):
         except pa.ArrowInvalid as error:
             raise GrabiError(f"Cannot parse {self.file}: {error!s:.200}") from None
 
-    def _without_filler(self, cells: dict[str, pa.Array]) -> dict[str, pa.Array]:
-        """Drop the rows of empty cells that spreadsheets leave, and repeats of the header."""
-        for filler in self._fillers():
-            matches = (pc.equal(cells[role], cell) for role, cell in filler.items())
-            rows = next(matches)
-            if rows.true_count:
-                for match in matches:
-                    rows = pc.and_(rows, match)
-                cells = {role: column.filter(pc.invert(rows)) for role, column in cells.items()}
-        return cells
+    def _without_filler(self, cells: dict[str, pa.Array], text: bytes) -> dict[str, pa.Array]:
+        """Drop the rows of empty cells that spreadsheets leave, and repeats of the header.
 
-    def _fillers(self) -> list[dict[str, str]]:
-        rows = [[""] * self.dialect.width, *filter(None, [self.dialect.names])]
-        return [{role: row[column] for role, column in self.roles.items()} for row in rows]
+        One that differs in a column that is not read, such as a row of totals, counts as skipped.
+        """
+        filler = None
+        for row in self._fillers():
+            matches = (pc.equal(cells[role], row[n]) for role, n in self.roles.items())
+            if (first := next(matches)).true_count:
+                rows = functools.reduce(pc.and_, matches, first)
+                filler = rows if filler is None else pc.or_(filler, rows)
+        if filler is None or not filler.true_count:
+            return cells
+        valid = text.decode(errors="replace").encode()  # columns that are not read may not be
+        table = self._table(valid, range(self.dialect.width), lambda _: "skip").filter(filler)
+        columns = (_trimmed(ids.contiguous(one), self.data.quotes) for one in table.columns)
+        dropped = map(list, zip(*(column.to_pylist() for column in columns), strict=True))
+        self.skipped.append(sum(row not in self._fillers() for row in dropped))
+        return {role: column.filter(pc.invert(filler)) for role, column in cells.items()}
+
+    def _fillers(self) -> list[list[str]]:
+        return [[""] * self.dialect.width, *filter(None, [self.dialect.names])]
 
     def _locate(self, block: Block, index: int) -> str:
+        fillers = self._fillers()
         lines = (
             line
             for line, row in self._rows(block)
             if len(row) == self.dialect.width
-            and {role: row[column] for role, column in self.roles.items()} not in self._fillers()
+            and not any(all(row[n] == one[n] for n in self.roles.values()) for one in fillers)
         )
         return f"line {next(itertools.islice(lines, index, None), 'unknown')}"
 

@@ -22,7 +22,7 @@ _IMPOSTORS = {
     r"/annex/objects/": "a git-annex pointer, not the data. Run `git annex get`",
     r"<(!doctype|html|\?xml)": "a web page or XML, not a table. A download may have failed",
     r"\[?\{'.*':": "Python's dicts as printed, not JSON. Write them with json.dumps",
-    r"(row|rating)?[(\[].*,.*[)\]],?$": "tuples as printed, not a table. Write them as CSV",
+    r"(row|rating)?[(\[][^)\]]*,.*[)\]],?$": "tuples as printed, not a table. Write them as CSV",
 }
 
 

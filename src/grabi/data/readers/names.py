@@ -8,9 +8,9 @@ from typing import NamedTuple
 _WORDS = {
     "user": (
         "user uid u",
-        "customer member visitor reviewer client person reader listener player "
+        "customer member visitor reviewer client account person reader listener player "
         "kunde nutzer benutzer utilisateur usuario cliente utente",
-        "account doc document row source src",
+        "doc document row source src",
     ),
     "item": (
         "item iid i",

@@ -186,7 +186,10 @@ def _agreed_layouts(shares: list[Share], data: Data, world: Group) -> list[dict[
 
     alone = "Name only the edges in data.path, such as ratings.csv or log.zip/ratings.csv."
     require_same(
-        "extras", layouts, lambda one: " and ".join(f"{e}s" for e in one["extras"]) or "none", alone
+        "extras",
+        layouts,
+        lambda one: " and ".join(f"{e}s" for e in one["extras"]) or "no values",
+        alone,
     )
     require_same("kind", layouts, lambda one: one["description"], alone)
     require_same("ids", known("ids"), lambda one: one["ids"], alone)

@@ -1,0 +1,55 @@
+"""Which column is which. A question is for two that are as likely, and differ."""
+
+import pytest
+
+from grabi import GrabiError
+from support import read
+
+RATED = [(user, item, (user * item) % 5 + 1) for user in (5, 6, 7) for item in (3, 1, 2)]
+CLICKED = [edge[:2] for edge in RATED]
+
+
+def write(path, header, pattern):
+    """`n` numbers the rows, and `t` is a Unix time."""
+    rows = [
+        pattern.format(u=u, i=i, r=r, n=n, t=1_600_000_000 + 7 * n)
+        for n, (u, i, r) in enumerate(RATED)
+    ]
+    path.parent.mkdir(exist_ok=True)
+    path.write_text("\n".join([header, *rows]))
+    return path
+
+
+@pytest.mark.parametrize(
+    ("header", "pattern", "edges"),
+    [
+        ("Source,Target,Type,Id,Weight", "{u},{i},Directed,{n},{r}", RATED),
+        ("src,dst,edge_id", "{u},{i},{n}", CLICKED),
+        ("account,product,order_id", "{u},{i},{n}", CLICKED),
+        ("customer_id,product_id,sku,quantity", "{u},{i},s{i},{r}", RATED),
+        ("user,item,overall,note", "{u},{i},{r},fine", RATED),
+        ("user,event,rating", "{u},{i},{r}", RATED),
+        ("Unnamed: 0,user,item", "{n},{u},{i}", CLICKED),
+        ("user,item,price", "{u},{i},{i}000", [(u, i, 1000 * i) for u, i in CLICKED]),
+        ("", "{u},{i},true,{r}", RATED),
+    ],
+)
+def test_no_question_is_needed(tmp_path, header, pattern, edges):
+    assert read(write(tmp_path / "log", header, pattern)) == sorted(edges)
+
+
+@pytest.mark.parametrize("first", ["{n},{u},{i},{r}", "{t},{u},{i},{r}"])
+def test_half_an_answer_never_makes_ids_of_row_numbers_or_times(tmp_path, first):
+    path = write(tmp_path / "log", "", first)
+    with pytest.raises(GrabiError, match=r"Set data\.item .* Column 0 looks like"):
+        read(path, user=1)
+    assert read(path, user=1, item=2) == sorted(RATED)
+
+
+def test_a_folders_key_does_not_displace_the_files_ids(tmp_path):
+    write(tmp_path / "source=web" / "log", "", "{u},{i}")
+    assert read(tmp_path) == sorted(CLICKED)
+    (tmp_path / "source=web").rename(tmp_path / "customer=acme")
+    with pytest.raises(GrabiError, match=r"Set data\.user"):
+        read(tmp_path)
+    assert read(tmp_path, user=0) == sorted(CLICKED)
