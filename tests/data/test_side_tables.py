@@ -87,6 +87,7 @@ def test_a_path_is_kept_as_typed(recommend):
     [
         "5\n17\n",
         "5,17",
+        "movieId,\n5,\n17,\n",
         "item\n5\n17\n",
         "Blocked items\n\nmovieId\n5\n17\n",
         "n;item\n1;5\n2;17\n",
@@ -131,3 +132,8 @@ def test_a_feature_that_may_have_decimals_or_thousands(tmp_path):
     (tmp_path / "prices").write_text("item;price\n1;1,200\n2;15\n")
     with pytest.raises(GrabiError, match=r"'1,200' in .*prices may have decimals or thousands"):
         Features.read(str(tmp_path / "prices"), "items")
+
+
+def test_a_table_whose_last_row_is_cut_short(tmp_path):
+    (tmp_path / "titles").write_text("title,item\nUp,5\nCaf")
+    assert read_titles(str(tmp_path / "titles")).to_pylist()[0] == {"id": "5", "title": "Up"}

@@ -107,21 +107,22 @@ def _read_file(file: InputFile, role: str, encoding: str | None, numbers: bool) 
         raise text.misencoded() from None
     numbered = list(split(lines, best_separator(text.head, spaces=False)))
     rows = [row for _, row in numbered]
+    if all(len(row) == 1 or not row[-1] for row in rows):  # a separator ends each line
+        for row in rows:
+            del row[max(1, len(row) - 1) :]
     width = min(usual_width(numbered), len(rows[-1])) if rows else 1
     header = _header(rows, role, width)
     names = None if header is None else rows[header]
     rows = rows if header is None else [row for row in rows[header + 1 :] if row != names]
     width = len(names) if names else usual_width(numbered) if rows else 1
     cells = [[row[n] if n < len(row) else "" for row in rows] for n in range(width)]
-    while len(cells) > 1 and not any(cells[-1]) and not (names and names[len(cells) - 1]):
-        cells.pop()  # what a separator at the end of each line leaves
     key = (names and _key_among(names, role)) or 0
     if numbers:
         cells = [
             some if n == key else _with_decimal_dots(file, some) for n, some in enumerate(cells)
         ]
     columns = [pa.array(some, pa.large_string()) for some in cells]
-    return SideTable(names and names[: len(cells)], columns, key)
+    return SideTable(names, columns, key)
 
 
 def _key_among(names: list[str], role: str) -> int | None:
@@ -143,9 +144,10 @@ def _header(rows: list[list[str]], role: str, width: int) -> int | None:
         if any(map(is_number, row)) or sum(map(bool, row)) < min(width, 2):  # data, or a title
             continue
         key = _key_among(row, role)
-        name, suggested = row[key or 0], meaning(row[key or 0])
+        column = key or 0
+        name, suggested = row[column], meaning(row[column])
         above, below = (
-            {shape(other[key or 0]) for _, other in some if other[key or 0]}
+            {shape(cell) for _, other in some for cell in other[column : column + 1] if cell}
             for some in (full[:place], full[place + 1 :])
         )
         stands_out = bool(below) and shape(name) not in below and "9" not in shape(name)
