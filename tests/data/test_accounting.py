@@ -86,6 +86,12 @@ def test_a_row_that_reads_like_a_header_takes_no_rows_with_it(tmp_path):
     assert read(tmp_path / "log", header=False) == sorted(pairs)
 
 
+def test_a_name_that_starts_like_a_comment(tmp_path):
+    write(tmp_path, {"a": "#1 fan,1,3\nann,1,4\nbo,2,5\n", "b": "#2 fan,2,3\nann,2,4\n"})
+    write(tmp_path, {"c": "# made in,2024,1\ncy,2,1\n"})
+    assert [edge[0] for edge in read(tmp_path)] == ["#1 fan", "#2 fan", "ann", "ann", "bo", "cy"]
+
+
 def test_a_row_with_nothing_in_the_columns_read_is_counted(tmp_path):
     write(tmp_path, {"log": "user,item,review\n1,2,fine\n,,\n,,lost\n3,4,\n"})
     facts = load_dataset(Data(path=str(tmp_path), holdout=0), 0, Group()).facts
@@ -144,18 +150,17 @@ def test_the_keys_of_hive_folders_are_columns(tmp_path, read_on_ranks, kind):
     assert read_on_ranks(tmp_path, duplicates="latest") == [(7, 1, 2), (8, 1, 3)]
 
 
-@pytest.mark.parametrize("items", ["1 2 3", "1 2 a-b", "x y z"])
+@pytest.mark.parametrize("items", ["1 2 3", "1 2 a-b", "x y a-b"])
 def test_parts_go_on_under_the_first_ones_header(tmp_path, read_on_ranks, items):
     edges = [(user, item, 4) for item in items.split() for user in (7, 8)]
     lines = ["item,user,rating\n", *(f"{item},{user},4\n" for user, item, _ in edges)]
     write(tmp_path, {"xaa": "".join(lines[:3]), "xab": "".join(lines[3:5])})
     write(tmp_path, {"xac": "".join(lines[5:])})
-    try:
-        found = read_on_ranks(tmp_path)
-    except GrabiError as refusal:
-        assert items == "1 2 a-b" and "xaa has" in str(refusal) and "xac has" in str(refusal)
+    if items == "1 2 a-b":  # the last part may be of another table
+        with pytest.raises(GrabiError, match=r"xaa has .*, but .*xac has"):
+            read_on_ranks(tmp_path)
     else:
-        assert [(user, str(item), stars) for user, item, stars in found] == sorted(edges)
+        assert [(u, str(i), stars) for u, i, stars in read_on_ranks(tmp_path)] == sorted(edges)
 
 
 def test_parts_that_differ_in_their_decimal_mark_are_named(tmp_path, read_on_ranks):

@@ -16,8 +16,8 @@ from grabi.config.data import Data
 from grabi.data import ids
 from grabi.data.readers import text as texts
 from grabi.data.readers.base import Reader, Share
-from grabi.data.readers.columns import Columns
-from grabi.data.readers.dialect import SPACES, Dialect, decimal_mark, shape, split
+from grabi.data.readers.columns import Columns, is_number
+from grabi.data.readers.dialect import SPACES, Dialect, decimal_mark, is_comment, shape, split
 from grabi.data.readers.inputs import InputFile
 from grabi.data.readers.names import meaning
 from grabi.data.readers.quotes import Quoting
@@ -37,7 +37,10 @@ class Delimited(Reader):
         samples = [[row[column] for row in dialect.rows] for column in range(dialect.width)]
         self.take_columns(Columns(self.name, dialect.names, samples, data, self.keys))
         self.roles = self.columns.positions
-        self._shapes = {n: {*map(shape, samples[n])} for n in self.roles.values()}
+        self._shapes = [
+            {*map(shape, cells)} if n in self.roles.values() else set()
+            for n, cells in enumerate(samples)
+        ]
         self.decimal = self.decimal or decimal_mark(
             self.name, self.columns.sample("value"), dialect.separator
         )
@@ -67,14 +70,17 @@ class Delimited(Reader):
         return twin
 
     def _continues_with(self, row: list[str]) -> bool:
-        if len(row) != self.dialect.width or row[0].startswith(("#", "%")):
+        if len(row) != self.dialect.width or is_comment(row, self._shapes):
             return False
+        # Names come in many shapes, so it is enough that the numbers are in their places.
+        numeric = [n for n, known in enumerate(self._shapes) if known == {"9"}]
+        numbered = bool(numeric) and all(is_number(row[n]) for n in numeric)
         return sum(map(bool, map(meaning, row))) < 2 and (
-            self._is_row(row) or not self.dialect.rows
+            numbered or self._is_row(row) or not self.dialect.rows
         )
 
     def _is_row(self, cells: list[str]) -> bool:
-        return all(shape(cells[n].strip('" ')) in known for n, known in self._shapes.items())
+        return all(shape(cells[n].strip('" ')) in self._shapes[n] for n in self.roles.values())
 
     def spans_lines(self, part: int, parts: int) -> bool:
         return self.quoted and self.file.divisible and self.file.has_quotes(part, parts)

@@ -147,7 +147,7 @@ def _first_row(
 
     for index, row in enumerate(top):
         familiar = [shape(cell) in seen for cell, seen in zip(row, shapes, strict=False)]
-        if row[0].startswith(("#", "%")) and not familiar[0]:
+        if is_comment(row, shapes) and not familiar[0]:
             continue
         if len(row) == width and sum(map(bool, row)) >= 2:
             if data.header is not None:
@@ -158,6 +158,17 @@ def _first_row(
         if familiar[0]:
             return index, False  # a short row of data, not a title: the reader will report it
     raise GrabiError(f"Cannot find where the rows of {source} begin.")
+
+
+def is_comment(row: list[str], shapes: list[set[str]]) -> bool:
+    """A name may start with `#` too. Then its row has numbers where the table's `shapes` do."""
+    if not row[0].startswith(("#", "%")):
+        return False
+    if len(row) != len(shapes) or not row[0][1:2].strip() or shapes[0] == {"9"}:
+        return True
+    return not any(
+        "9" in shape(cell) and shape(cell) in shapes[n] for n, cell in enumerate(row) if n
+    )
 
 
 def _is_header(source: str, row: list[str], below: list[list[str]]) -> bool:
