@@ -1,14 +1,17 @@
 """What only large logs go through, tried on small ones by shrinking the thresholds."""
 
 import numpy as np
+import pyarrow as pa
 import pytest
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import grabi
 from cases import CASES
+from grabi.data.readers.plain_rows import plain_cells
+from grabi.data.vocabulary import Vocabulary
 from grabi.native import grouping, threads
-from support import ratings, scores
+from support import ratings, read, scores
 
 
 @pytest.fixture
@@ -75,3 +78,53 @@ def test_a_large_log_keeps_its_times_and_weights(shrink):
     large = grabi.fit(edges, CASES["ials"][0], **keys)
     assert (scores(large) == scores(small)).all()
     assert large.summary["metrics"] == small.summary["metrics"]
+
+
+DIGITS = st.text("0123456789", min_size=1, max_size=20)
+INTEGERS = st.integers(0, 10**18).map(str)
+DECIMALS = st.tuples(st.sampled_from(["", "-"]), st.integers(0, 10**7), st.integers(0, 10**10))
+ODD_CELLS = st.sampled_from(
+    ["", "007", "-1", "1e3", " 5", "1.2.3", '"7"', "é", ".", "16777217", "9" * 20]
+)
+
+
+@settings(max_examples=150)
+@given(
+    st.lists(
+        st.tuples(INTEGERS, DIGITS, INTEGERS, DECIMALS.map("{0[0]}{0[1]}.{0[2]}".format)),
+        min_size=1,
+    ),
+    st.none() | st.tuples(st.integers(0, 3), ODD_CELLS),
+    st.sampled_from(["\n", "\r\n"]),
+    st.booleans(),
+)
+def test_plain_rows_are_parsed_as_arrow_parses_them_or_not_at_all(rows, odd, newline, ended):
+    rows = [list(row) for row in rows]
+    if odd:
+        rows[-1][odd[0]] = odd[1]
+    text = newline.join(map(",".join, rows)) + newline * ended
+    cells = plain_cells(text.encode(), ",", 4, {"item": 0, "user": 2, "value": 3})
+    assert cells or odd or any(len(row[n]) > 18 for row in rows for n in (0, 2, 3))
+    if cells:
+        items, _, users, values = zip(*rows, strict=True)
+        assert cells["user"].cast("string").to_pylist() == list(users)
+        assert cells["item"].cast("string").to_pylist() == list(items)
+        assert cells["value"] == pa.array(values).cast("float32")
+
+
+def test_blocks_of_plain_rows_and_of_others_share_their_ids(tmp_path, monkeypatch):
+    lines = [f"{n % 50},{n % 7},{n % 5}.5" for n in range(350)] + ["007,1,2", "x,1,3", "7,8,4"] * 2
+    (tmp_path / "log.csv").write_text("user,item,rating\n" + "\n".join(lines + lines))
+    expected = read(tmp_path / "log.csv")
+    monkeypatch.setattr("grabi.data.readers.text.BLOCK_BYTES", 300)
+    monkeypatch.setattr("grabi.data.readers.delimited._WORTH_COMPILING", 1)
+    assert read(tmp_path / "log.csv") == expected and len(expected) == 353
+
+
+@given(st.lists(st.lists(st.integers(-2, 9)) | st.lists(st.text("0123456789é", max_size=20))))
+def test_a_vocabulary_gives_each_text_one_code(batches):
+    vocabulary = Vocabulary()
+    codes = [vocabulary.encode(pa.array(batch)) for batch in batches if batch]
+    known = vocabulary.ids().to_pylist()
+    assert len(known) == len(set(known))
+    assert [known[n] for some in codes for n in some] == [str(one) for b in batches for one in b]

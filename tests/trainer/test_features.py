@@ -51,6 +51,11 @@ def test_lists_categories_and_numbers():
     np.testing.assert_allclose(found["price"], 0.25 * np.array([-1, 0, 1, 0]) * 1.5**0.5)
 
 
+def test_a_stray_word_among_numbers_gets_a_warning(caplog):
+    encoded({"item": range(50), "kind": ["a"] * 50, "price": ["#DIV/0!", *map(str, range(49))]})
+    assert "'price' counts as categories, because '#DIV/0!' is no number" in caplog.text
+
+
 def test_a_row_per_tag_is_the_same_as_a_list():
     rows = encoded({"item": [1, 1, 2, 3], "tag": ["a", "b", "a", "b"]})
     assert rows.equals(encoded({"item": [1, 2, 3], "tags": ["a|b", "a", "b"]}))

@@ -117,7 +117,9 @@ class Prior:
     def final_map(self, trained: Embedding) -> FeatureMap:
         """Most of the ratings of new ids will be of busy ones, so those count for more."""
         algo, world, count = self.solver.options, self.side.world, len(trained.directory)
-        ridge, wanted = self.ridge, np.column_stack([trained.columns[name] for name in _COLUMNS])
+        # In training a vector sways its own prediction, which a stiffer penalty holds back.
+        ridge = Ridge(self.ridge.matrix, self.ridge.reg / 2, world)
+        wanted = np.column_stack([trained.columns[name] for name in _COLUMNS])
         dual, length = self.dual, None
         if algo.task == "ratings":
             shares = trained.degrees * count / self.solver.grid.edges

@@ -8,9 +8,10 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from grabi.base.errors import GrabiError, require
+from grabi.base.notices import logger
 from grabi.data import ids
 from grabi.data.readers.catalogues import read_table
-from grabi.data.readers.cells import NUMBER
+from grabi.data.readers.cells import NUMBER, shown
 from grabi.data.readers.names import IDENTIFIER, bare
 
 _FEW = 32  # whole numbers with no more values than this are categories too
@@ -89,6 +90,9 @@ def _entries(
     measured = is_number.all() and len(rows) <= len(column) and not per_tag
     measured = measured and not IDENTIFIER.search(name)
     few = measured and (numbers % 1 == 0).all() and len(np.unique(numbers)) <= _FEW
+    if not per_tag and len(np.unique(numbers[is_number])) > _FEW and 0.9 < is_number.mean() < 1:
+        odd = shown(cells[int(is_number.argmin())])
+        logger.warning("The feature '%s' counts as categories, because %s is no number.", name, odd)
     tags = pc.binary_join_element_wise(pa.scalar(name, _TEXT), cells, pa.scalar("=", _TEXT))
     strengths = np.ones(len(rows)) if weights is None else weights[rows]
     measure = pa.repeat(pa.scalar(name or "number", _TEXT), is_number.sum())

@@ -2,106 +2,179 @@
 
 import numpy as np
 import pyarrow as pa
+from numpy import uint64
 
 from grabi.data import ids
-from grabi.data.hashing import GOLDEN, packed, text_key
-from grabi.native.arrays import take
-from grabi.native.jit import inline, jit
+from grabi.data.hashing import GOLDEN, mix
+from grabi.native import arrays, threads
+from grabi.native.jit import inline, kernel
+from grabi.native.row_vectors import prefetch
+from grabi.native.words import word_at
 
-_LONG = np.uint64(0xFF << 56)
-_SLOT = np.dtype([("word", np.uint64), ("code", np.int64)])
+_LONG = uint64(0xFF << 56)
+_SLOT = np.dtype([("word", uint64), ("code", np.int64)])
+_AHEAD = 16  # ids between a slot's prefetch and its use
+_SPARSEST = 16  # entries in the table of integers, for each id that is known
 
 
 class Vocabulary:
-    """An open-addressing hash table from id to code, which lasts from batch to batch."""
+    """An open-addressing hash table from id to code, which lasts from batch to batch.
+
+    All threads look ids up, and one then adds the few that are new. Small integers skip the hash.
+    """
 
     def __init__(self) -> None:
-        self._size = 0
+        self._size = self._read = 0
         self._slots = np.zeros(1 << 10, _SLOT)
         self._offsets = np.zeros(len(self._slots) // 4 + 1, np.int64)
         self._text = np.empty(1 << 12, np.uint8)
+        self._by_integer = np.zeros(0, np.int32)  # each code plus 1, so that 0 is none
 
     def encode(self, column: ids.Column) -> np.ndarray:
-        text, places = ids.encoded(column)
-        offsets, data = ids.buffers(text)
-        codes = np.empty(len(text), np.int32)
-        done = 0
-        while True:
-            state = self._slots, self._offsets, self._text, self._size
-            done, self._size = _encode(*state, offsets, data, done, codes)
-            if done == len(codes):
-                return codes if places is None else take(codes, places)
-            self._grow()
+        column, self._read = ids.plain(column), self._read + len(column)
+        if pa.types.is_integer(column.type) and self._has_room_for(numbers := ids.to_numpy(column)):
+            codes = arrays.take(self._by_integer, numbers)
+            if len(new := np.flatnonzero(codes == 0)):
+                codes[new] = self._of_any(ids.from_numpy(numbers[new])) + 1
+                self._by_integer[numbers[new]] = codes[new]
+            return np.subtract(codes, 1, out=codes)
+        return self._of_any(column)
 
     def ids(self) -> pa.LargeStringArray:
         """The ids met so far, by code."""
         offsets, text = pa.py_buffer(self._offsets), pa.py_buffer(self._text)
         return pa.LargeStringArray.from_buffers(self._size, offsets, text)
 
+    def _has_room_for(self, numbers: np.ndarray) -> bool:
+        high, most = (
+            int(numbers.max(initial=0)),
+            min(self._read, _SPARSEST * self._size + (1 << 20)),
+        )
+        if high >= most or numbers.min(initial=0) < 0:
+            return False
+        if high >= len(self._by_integer):
+            self._by_integer = np.pad(self._by_integer, (0, 2 * high + 1 - len(self._by_integer)))
+        return True
+
+    def _of_any(self, column: pa.Array) -> np.ndarray:
+        text, places = ids.encoded(column)
+        offsets, data = ids.buffers(text)
+        words, codes = np.empty(len(text), uint64), np.empty(len(text), np.int32)
+
+        def look_up(span: slice) -> None:
+            bounds = offsets[span.start : span.stop + 1]
+            _look_up(self._table, bounds, data, words[span], codes[span])
+
+        threads.each(look_up, threads.spans(len(text)))
+        new = np.flatnonzero(codes < 0)
+        while len(new):
+            done, self._size = _add(self._table, self._size, offsets, data, words, new, codes)
+            if len(new := new[done:]):
+                self._grow()
+        return codes if places is None else arrays.take(codes, places)
+
+    @property
+    def _table(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        return self._slots, self._offsets, self._text
+
     def _grow(self) -> None:
         if self._size + 1 < len(self._offsets):
             self._text = np.resize(self._text, 2 * len(self._text))
         else:
             self._offsets = np.resize(self._offsets, 2 * self._size + 1)
-            self._slots = _rehashed(self._slots, np.zeros(2 * len(self._slots), _SLOT))
+            old, self._slots = self._slots, np.zeros(2 * len(self._slots), _SLOT)
+            _rehash(old, self._slots)
 
 
 @inline
-def _first_slot(word: np.uint64, slots: int) -> np.int64:
-    return np.int64(((word ^ (word >> np.uint64(29))) * GOLDEN) >> np.uint64(30)) & (slots - 1)
+def _piece(text: np.ndarray, at: int, stop: int) -> uint64:
+    """Up to 8 bytes, and at least one."""
+    return word_at(text, at) & (~uint64(0) >> uint64(64 - 8 * min(8, stop - at)))
 
 
-@jit
-def _encode(
-    slots: np.ndarray,
-    known_offsets: np.ndarray,
-    known: np.ndarray,
+@inline
+def _word(text: np.ndarray, start: int, stop: int) -> uint64:
+    """A short id itself, beside its length, or a long one's hash. It is never 0."""
+    if stop - start < 8:
+        return (_piece(text, start, stop) if stop > start else uint64(0)) | uint64(
+            (stop - start + 1) << 56
+        )
+    word = uint64(stop - start)
+    for at in range(start, stop, 8):
+        word = mix(word ^ _piece(text, at, stop))
+    return word | _LONG
+
+
+@inline
+def _first_slot(word: uint64, slots: int) -> np.int64:
+    return np.int64(((word ^ (word >> uint64(29))) * GOLDEN) >> uint64(30)) & (slots - 1)
+
+
+@inline
+def _slot_of(table: tuple, word: uint64, text: np.ndarray, start: int, stop: int) -> uint64:
+    """The slot that holds an id, or the empty one where it belongs."""
+    slots, offsets, known = table
+    slot = uint64(_first_slot(word, len(slots)))
+    while slots[slot].word:
+        same = slots[slot].word == word
+        if same and word >= _LONG:
+            code = uint64(slots[slot].code)
+            first, last = offsets[code], offsets[code + uint64(1)]
+            same = last - first == stop - start
+            for step in range(0, stop - start if same else 0, 8):
+                same &= _piece(known, first + step, last) == _piece(text, start + step, stop)
+        if same:
+            break
+        slot = (slot + uint64(1)) & uint64(len(slots) - 1)
+    return slot
+
+
+@kernel
+def _look_up(
+    table: tuple, offsets: np.ndarray, text: np.ndarray, words: np.ndarray, codes: np.ndarray
+) -> None:
+    """Fill in each id's word, and its code or −1."""
+    slots = table[0]
+    for row in range(len(words)):
+        words[row] = _word(text, offsets[row], offsets[uint64(row + 1)])
+    for row in range(len(words)):
+        prefetch(slots, _first_slot(words[uint64(min(row + _AHEAD, len(words) - 1))], len(slots)))
+        slot = _slot_of(table, words[row], text, offsets[row], offsets[uint64(row + 1)])
+        codes[row] = slots[slot].code if slots[slot].word else -1
+
+
+@kernel
+def _add(
+    table: tuple,
     size: int,
     offsets: np.ndarray,
     text: np.ndarray,
-    first: int,
+    words: np.ndarray,
+    rows: np.ndarray,
     codes: np.ndarray,
 ) -> tuple[int, int]:
-    """Fill `codes` from row `first` until the table needs to grow. Returns (next row, size)."""
-    for row in range(first, len(codes)):
-        start, length = offsets[row], offsets[row + 1] - offsets[row]
-        # A short id fits in its word, beside its length, and needs no comparison of bytes.
-        if length < 8:
-            word = packed(text, start, start + length) | np.uint64((length + 1) << 56)
-        else:
-            word = text_key(text, start, start + length) | _LONG
-
-        slot = _first_slot(word, len(slots))
-        while slots[slot].word:
-            if slots[slot].word == word:
-                if length < 8:
-                    break
-                at = known_offsets[slots[slot].code]
-                same = known_offsets[slots[slot].code + 1] - at == length
-                for byte in range(length if same else 0):
-                    same &= known[np.uint64(at + byte)] == text[np.uint64(start + byte)]
-                if same:
-                    break
-            slot = (slot + 1) & (len(slots) - 1)
-        else:
-            end = known_offsets[size]
-            if size + 1 == len(known_offsets) or end + length > len(known):
-                return row, size
-            for byte in range(length):
+    """Fill in the codes of `rows` until the table needs to grow. Returns (rows done, size)."""
+    slots, known_offsets, known = table
+    for done, row in enumerate(rows):
+        start, stop, end = offsets[row], offsets[row + 1], known_offsets[size]
+        slot = _slot_of(table, words[row], text, start, stop)
+        if not slots[slot].word:
+            if size + 1 == len(known_offsets) or end + stop - start > len(known):
+                return done, size
+            for byte in range(stop - start):
                 known[end + byte] = text[start + byte]
-            known_offsets[size + 1] = end + length
-            slots[slot].word, slots[slot].code = word, size
+            known_offsets[size + 1] = end + stop - start
+            slots[slot].word, slots[slot].code = words[row], size
             size += 1
         codes[row] = slots[slot].code
-    return len(codes), size
+    return len(rows), size
 
 
-@jit
-def _rehashed(old: np.ndarray, new: np.ndarray) -> np.ndarray:
+@kernel
+def _rehash(old: np.ndarray, new: np.ndarray) -> None:
     for entry in old:
         if entry.word:
             slot = _first_slot(entry.word, len(new))
             while new[slot].word:
                 slot = (slot + 1) & (len(new) - 1)
             new[slot] = entry
-    return new

@@ -13,6 +13,8 @@ from numba.core import caching
 from numba.core.compiler_lock import global_compiler_lock
 from numba.core.runtime import rtsys
 
+from grabi.base.notices import logger
+
 #: Longer than any kernel takes to compile. A process that holds a lock so long is suspended.
 PATIENCE_SECONDS = 30.0
 
@@ -60,6 +62,8 @@ class KernelCache(caching.FunctionCache):
                 return compile_(signature)
             import filelock
 
+            _announce()
+
             lock = filelock.FileLock(f"{self.cache_path}/{self._impl.filename_base}.lock")
             with global_compiler_lock, contextlib.ExitStack() as held:
                 with contextlib.suppress(OSError, NotImplementedError):  # a timeout is an OSError
@@ -89,6 +93,12 @@ class KernelCache(caching.FunctionCache):
         if self._may_save:
             with contextlib.suppress(OSError):
                 super().save_overload(sig, data)
+
+
+@functools.cache
+def _announce() -> None:
+    """Once in a process. Serving compiles too, so this is no job's business."""
+    logger.info("Compiling kernels for this CPU, which takes some seconds. Later runs reuse them.")
 
 
 def _python_function(value: Any) -> Callable | None:

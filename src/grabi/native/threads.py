@@ -65,7 +65,9 @@ def each(function: Callable[[T], R], tasks: Iterable[T]) -> list[R]:
     for helper in helpers:
         if not helper.cancel():
             helper.result()
-    return [results[position] for position in range(len(tasks))]
+    # A cancelled helper waits in the pool's queue, and must keep no arrays alive meanwhile.
+    function = None  # type: ignore[assignment]
+    return [results.pop(position) for position in range(len(tasks))]
 
 
 def meanwhile(work: Callable[[], R]) -> Callable[[], R]:

@@ -20,11 +20,13 @@ from grabi.data.readers.columns import Columns, is_number
 from grabi.data.readers.dialect import SPACES, Dialect, decimal_mark, is_comment, shape, split
 from grabi.data.readers.inputs import InputFile
 from grabi.data.readers.names import meaning
+from grabi.data.readers.plain_rows import plain_cells
 from grabi.data.readers.quotes import Quoting
 from grabi.data.readers.text import Block, TextFile
 from grabi.native import threads
 from grabi.native.jit import jit
 
+_WORTH_COMPILING = 1 << 20  # bytes in a block
 _UNIT = "\x1f"  # stands in for separators that Arrow's parser cannot express
 
 
@@ -92,7 +94,7 @@ class Delimited(Reader):
     def batches_of(cls, shares: Sequence[Share]) -> Iterator[pa.Table]:
         bundles = _bundles(shares)
         while some := list(itertools.islice(bundles, threads.count())):
-            yield from threads.each(_converted, some)
+            yield from itertools.chain(*threads.each(_converted, some))
 
     def blocks(self, part: int, parts: int) -> Iterator[Block]:
         dialect, lenient = self.dialect, self.data.bad_rows == "skip"
@@ -106,6 +108,10 @@ class Delimited(Reader):
 
     def convert(self, block: Block) -> pa.Table:
         text = self._normalized(block.text)
+        if len(text) >= _WORTH_COMPILING and self.decimal != ",":
+            separator = self.dialect.separator if self.simple else _UNIT
+            if cells := plain_cells(text, separator, self.dialect.width, self.roles):
+                return self.batch(cells, lambda row: self._locate(block, row))
         try:
             cells = self._parse(text)
             ragged = 0
@@ -242,12 +248,12 @@ def _bundles(shares: Sequence[Share]) -> Iterator[list[tuple[Delimited, Block]]]
         yield bundle
 
 
-def _converted(bundle: list[tuple[Delimited, Block]]) -> pa.Table:
+def _converted(bundle: list[tuple[Delimited, Block]]) -> list[pa.Table]:
     if len(bundle) > 1:
         with contextlib.suppress(GrabiError):  # one at a time, the error names the right file
             text = b"\n".join(block.text for _, block in bundle)
-            return bundle[0][0].convert(Block(text, 0, 0))
-    return pa.concat_tables(reader.convert(block) for reader, block in bundle)
+            return [bundle[0][0].convert(Block(text, 0, 0))]
+    return [reader.convert(block) for reader, block in bundle]
 
 
 def _trimmed(cells: pa.Array, quotes: str) -> pa.Array:

@@ -1,9 +1,9 @@
 """Input that already has typed columns: Parquet and Feather files, and frames in memory."""
 
+import itertools
 import zipfile
-from abc import abstractmethod
-from collections.abc import Iterator
-from typing import Any
+from collections.abc import Iterable, Iterator, Sequence
+from typing import Any, TypeAlias, cast
 
 import numpy as np
 import pyarrow as pa
@@ -12,11 +12,14 @@ import pyarrow.parquet as pq
 from grabi.base.errors import GrabiError
 from grabi.config.data import Data
 from grabi.data import ids
-from grabi.data.readers.base import BATCH_ROWS, Reader
+from grabi.data.readers.base import BATCH_ROWS, Reader, Share
 from grabi.data.readers.columns import Columns
 from grabi.data.readers.inputs import InputFile
+from grabi.native import threads
 
 _SAMPLE_ROWS = 200
+#: The position of some rows' first, and their columns in the order of a reader's roles.
+Rows: TypeAlias = tuple[int, pa.Table | pa.RecordBatch]
 
 
 class _Typed(Reader):
@@ -38,14 +41,10 @@ class _Typed(Reader):
         self.id_types = user, item
         self.description = f"{kind}, {columns}"
 
-    def batches(self, part: int, parts: int) -> Iterator[pa.Table]:
-        for first, rows in self._rows(part, parts):
+    def _converted(self, pieces: Iterable[Rows]) -> Iterator[pa.Table]:
+        for first, rows in pieces:
             cells = dict(zip(self.roles, map(ids.ordinary, rows.columns), strict=True))
             yield self.batch(cells, lambda row: f"row {first + row + 1}")  # noqa: B023
-
-    @abstractmethod
-    def _rows(self, part: int, parts: int) -> Iterator[tuple[int, pa.Table | pa.RecordBatch]]:
-        """The columns of `roles`, in that order, with the position of their first row."""
 
 
 class Parquet(_Typed):
@@ -70,14 +69,37 @@ class Parquet(_Typed):
         twin.file = file
         return twin
 
-    def _rows(self, part: int, parts: int) -> Iterator[tuple[int, pa.RecordBatch]]:
+    @classmethod
+    def batches_of(cls, shares: Sequence[Share]) -> Iterator[pa.Table]:
+        """Threads decode a run of row groups each, unless one is too large to hold."""
+        runs = (run for r, part, parts in shares for run in cast(Parquet, r)._runs(part, parts))
+        while some := list(itertools.islice(runs, threads.count())):
+            whole = max(rows for rows, _ in some) <= 4 * BATCH_ROWS
+            batches = [batches for _, batches in some]
+            yield from itertools.chain(*(threads.each(list, batches) if whole else batches))
+
+    def batches(self, part: int, parts: int) -> Iterator[pa.Table]:
+        return self.batches_of([Share(self, part, parts)])
+
+    def _runs(self, part: int, parts: int) -> Iterator[tuple[int, Iterator[pa.Table]]]:
+        """How many rows each run of row groups has, and its batches."""
         with self.file.random_access() as stream:
-            file = pq.ParquetFile(stream, pre_buffer=False, buffer_size=1 << 20)
+            footer = pq.read_metadata(stream)
+        starts = np.cumsum(
+            [0, *(footer.row_group(n).num_rows for n in range(footer.num_row_groups))]
+        )
+        mine = _share(footer.num_row_groups, part, parts)
+        for _, run in itertools.groupby(mine, lambda group: starts[group] // BATCH_ROWS):
+            groups = list(run)
+            first, stop = int(starts[groups[0]]), int(starts[groups[-1] + 1])
+            yield stop - first, self._converted(self._decoded(footer, groups, first))
+
+    def _decoded(self, footer: Any, groups: list[int], first: int) -> Iterator[Rows]:
+        with self.file.random_access() as stream:
+            file = pq.ParquetFile(stream, metadata=footer, pre_buffer=False, buffer_size=1 << 20)
             names = [file.schema_arrow.names[column] for column in self.roles.values()]
-            mine = _share(file.num_row_groups, part, parts)
-            first = sum(file.metadata.row_group(group).num_rows for group in range(mine.start))
-            for group in mine:
-                for rows in file.iter_batches(BATCH_ROWS, [group], names):
+            for group in groups:
+                for rows in file.iter_batches(BATCH_ROWS, [group], names, use_threads=False):
                     yield first, rows.select(names)
                     first += len(rows)
 
@@ -91,6 +113,9 @@ class Feather(_Typed):
             table = pa.ipc.open_file(stream)
             sample = table.get_batch(0) if table.num_record_batches else table.schema.empty_table()
         super().__init__(file, "Feather", sample.slice(0, _SAMPLE_ROWS), data, file.keys)
+
+    def batches(self, part: int, parts: int) -> Iterator[pa.Table]:
+        return self._converted(self._rows(part, parts))
 
     def _rows(self, part: int, parts: int) -> Iterator[tuple[int, pa.RecordBatch]]:
         with self.file.random_access() as stream:
@@ -107,6 +132,9 @@ class Frame(_Typed):
     def __init__(self, table: pa.Table, data: Data, name: object = "the data") -> None:
         self.table = table
         super().__init__(name, "table", table.slice(0, _SAMPLE_ROWS), data)
+
+    def batches(self, part: int, parts: int) -> Iterator[pa.Table]:
+        return self._converted(self._rows(part, parts))
 
     def _rows(self, part: int, parts: int) -> Iterator[tuple[int, pa.Table]]:
         mine = _share(len(self.table), part, parts)

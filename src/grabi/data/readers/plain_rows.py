@@ -1,0 +1,90 @@
+"""The commonest large log, of integer ids and plain decimal values, parsed in one pass.
+
+Arrow would parse these ids as numbers too, but could not tell `007` from `7`. A block with
+anything else in it is left to Arrow, which also finds the words for its faults.
+"""
+
+import numpy as np
+import pyarrow as pa
+from numpy import uint64
+
+from grabi.data import ids
+from grabi.native.jit import inline, kernel
+from grabi.native.words import POWERS_OF_TEN, digits_at
+
+_ROLES = ("user", "item", "value")
+_VALUE, _IGNORED = 2, 3
+_MOST_DIGITS = 18
+_NEWLINE, _RETURN, _MINUS, _POINT, _ZERO = b"\n\r-.0"
+_ENDS_PLAIN = np.isin(np.arange(256), [*b'\n\r"\\'])
+_HALF = 1 << 28  # of a float32's last place, in those of a float64
+
+
+def plain_cells(
+    text: bytes, separator: str, width: int, roles: dict[str, int]
+) -> dict[str, pa.Array] | None:
+    """The typed columns of a block's rows, unless one of them is not plain."""
+    if not {"user", "item"} <= roles.keys() <= {*_ROLES} or separator in "-.0123456789":
+        return None
+    kinds = np.full(width, _IGNORED)
+    kinds[[*roles.values()]] = [*map(_ROLES.index, roles)]
+    most = len(text) // (len(roles) + width) + 1
+    numbers, values = np.empty((2, most), np.int64), np.empty(most, np.float32)
+    rows = _parse(np.frombuffer(text, np.uint8), ord(separator), kinds, numbers, values)
+    columns = dict(zip(_ROLES, (*numbers, values), strict=True))
+    return {role: ids.from_numpy(columns[role][:rows]) for role in roles} if rows > 0 else None
+
+
+@inline
+def _byte(text: np.ndarray, at: int) -> int:
+    return text[uint64(at)] if at < len(text) else _NEWLINE
+
+
+@inline
+def _decimal(text: np.ndarray, at: int) -> tuple[float, int]:
+    """A value and its end, or an end of −1."""
+    negative = _byte(text, at) == _MINUS
+    number, length = digits_at(text, at + negative)
+    at, decimals = at + negative + length, 0
+    if _byte(text, at) == _POINT:
+        fraction, decimals = digits_at(text, at + 1)
+        number = number * POWERS_OF_TEN[min(decimals, _MOST_DIGITS)] + fraction
+        at += 1 + decimals
+    if not 0 < length + decimals <= _MOST_DIGITS:
+        return 0.0, -1
+    value = np.float64(np.int64(number) / np.int64(POWERS_OF_TEN[decimals]))
+    if abs((value.view(np.int64) & (2 * _HALF - 1)) - _HALF) < 4:  # rounding twice could err
+        return 0.0, -1
+    return -value if negative else value, at
+
+
+@kernel
+def _parse(
+    text: np.ndarray, separator: int, kinds: np.ndarray, numbers: np.ndarray, values: np.ndarray
+) -> int:
+    """Returns how many rows there are, or −1."""
+    at = row = 0
+    while at < len(text):
+        if row == len(values):
+            return -1
+        for column in range(len(kinds)):
+            kind = kinds[column]
+            if kind < _VALUE:
+                number, length = digits_at(text, at)
+                if not 0 < length <= _MOST_DIGITS or (length > 1 and _byte(text, at) == _ZERO):
+                    return -1
+                numbers[uint64(kind), uint64(row)], at = number, at + length
+            elif kind == _VALUE:
+                values[uint64(row)], at = _decimal(text, at)
+                if at < 0:
+                    return -1
+            else:
+                while _byte(text, at) != separator and not _ENDS_PLAIN[_byte(text, at)]:
+                    at += 1
+            last = column + 1 == len(kinds)
+            at += last and _byte(text, at) == _RETURN
+            if _byte(text, at) != (_NEWLINE if last else separator):
+                return -1
+            at += 1
+        row += 1
+    return row
