@@ -68,12 +68,16 @@ class Embedding:
         return pa.table({"id": self.directory.typed_ids[rows], **columns})
 
     def save(self, folder: FolderWriter, name: str) -> None:
-        """Of a table that every rank has whole, rank 0 writes all."""
+        """Of a table that every rank has whole, rank 0 writes all.
+
+        It talks through `folder` alone, because a checkpoint is written while training talks.
+        """
+        texts = self.directory.ids
         copied = self.directory.group.size < folder.world.size and folder.world.rank > 0
-        row_bytes = self.directory.id_bytes + sum(
+        row_bytes = texts.nbytes // max(1, len(texts)) + sum(
             table.itemsize * int(np.prod(table.shape[1:])) for table in self.columns.values()
         )
-        folder.table(name, 0 if copied else len(self.directory.ids), row_bytes, self.table)
+        folder.table(name, 0 if copied else len(texts), row_bytes, self.table)
 
     def schema(self) -> dict:
         columns = {

@@ -56,10 +56,10 @@ class FolderWriter:
         self, name: str, length: int, row_bytes: int, rows: Callable[[slice], pa.Table]
     ) -> None:
         """Write this rank's `length` rows in bounded parts, which `rows` makes without talking."""
-        blocks = list(enumerate(self.world.blocks(length, max(1, PART_BYTES // row_bytes))))
-        for first in range(
-            0, len(blocks), at_once := min(4, *self.world.all_gather(threads.count()))
-        ):
+        widest = max(self.world.all_gather(row_bytes))  # all ranks must make as many parts
+        blocks = list(enumerate(self.world.blocks(length, max(1, PART_BYTES // widest))))
+        at_once = min(4, *self.world.all_gather(threads.count()))
+        for first in range(0, len(blocks), at_once):
             some = blocks[first : first + at_once]
             contents = threads.each(
                 lambda b: serialized(rows(b[1])) if b[1].stop > b[1].start else None, some
