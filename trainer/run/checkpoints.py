@@ -91,8 +91,9 @@ class Checkpoints:
         """Around training: it ends only once the last checkpoint has been written."""
         try:
             yield
-        except GrabiError as error:
-            if type(error) is GrabiError and self._writing:  # all ranks have it: stay in step
+        except BaseException as error:
+            # No write may outlast the claim on the folder, but one that has lost a rank never ends.
+            if self._writing and (type(error) is GrabiError or self.world.size == 1):
                 self._writing.exception()
             raise
         if self._writing:  # if that one failed, there is a model to save now

@@ -9,7 +9,7 @@ from typing import Any
 from grabi import report
 from grabi.base.errors import GrabiError, Stopped, require
 from grabi.base.notices import notify
-from grabi.base.sigterm import on_signal
+from grabi.base.sigterm import INTERRUPT, on_signal
 from grabi.comm import Group
 from grabi.config.algorithms import Algorithm, Auto
 from grabi.config.jobs import Train
@@ -98,13 +98,13 @@ class Run:
 
         with self._stopping_at(signal.SIGTERM):
             model, kernels = self.devices.within_memory(fit_on, prepared.kernels, dataset.facts)
-            if not keep_grid:
-                prepared.grids.clear()  # their memory is better spent on what follows
-            for side, features in prepared.features.items():
-                model = model.with_ids(side, features)
-            model.keys = job.deciding_keys()
-            model.summary |= {"metrics": {}, **(more or {})}
-            with self._stopping_at(signal.SIGINT):
+            with self._stopping_at(signal.SIGINT, signal.SIGHUP, INTERRUPT):
+                if not keep_grid:
+                    prepared.grids.clear()  # their memory is better spent on what follows
+                for side, features in prepared.features.items():
+                    model = model.with_ids(side, features)
+                model.keys = job.deciding_keys()
+                model.summary |= {"metrics": {}, **(more or {})}
                 folder = self._save(model)
         if self.checkpoints and self.world.all_sum(self.checkpoints.asked_to_stop.is_set()):
             raise Stopped(f"Stopped before the test. The finished model is in {self.location}.")
@@ -120,11 +120,14 @@ class Run:
             self._describe(model, folder)
         return model
 
-    def _stopping_at(self, sign: int) -> contextlib.AbstractContextManager:
+    @contextlib.contextmanager
+    def _stopping_at(self, *signs: int) -> Iterator[None]:
         """With somewhere to save, a signal waits until the work so far is safe."""
-        if not self.checkpoints:
-            return contextlib.nullcontext()
-        return on_signal(self.checkpoints.asked_to_stop.set, sign)
+        with contextlib.ExitStack() as stack:
+            if self.checkpoints:
+                for sign in signs:
+                    stack.enter_context(on_signal(self.checkpoints.asked_to_stop.set, sign))
+            yield
 
     def _save(self, model: TrainedModel) -> FolderWriter | None:
         if not self.output:
@@ -148,13 +151,14 @@ class Run:
 
     @contextlib.contextmanager
     def _apart_from_the_model(self, what: str) -> Iterator[None]:
-        """A step whose failure all ranks share, and that is not worth a trained model."""
+        """A step that is not worth a trained model. Ranks go on only if all share its failure."""
         try:
             yield
-        except GrabiError as error:
-            if type(error) is not GrabiError:
+        except Exception as error:
+            if type(error) is not GrabiError and self.world.size > 1:
                 raise
-            notify(self.world, f"{what} is missing, but the model is whole. {error}", warning=True)
+            cause = str(error) if isinstance(error, GrabiError) else repr(error)
+            notify(self.world, f"{what} is missing, but the model is whole. {cause}", warning=True)
 
     def _algorithm(self, prepared: Prepared) -> Algorithm:
         job, facts = self.job, prepared.dataset.facts

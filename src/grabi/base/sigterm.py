@@ -5,6 +5,9 @@ import signal
 import threading
 from collections.abc import Callable, Iterator
 
+#: How Ctrl-C reaches local ranks. They ignore SIGINT, since their caller may choose to as well.
+INTERRUPT = signal.SIGUSR1
+
 
 @contextlib.contextmanager
 def on_signal(handle: Callable[[], None], sign: int = signal.SIGTERM) -> Iterator[None]:

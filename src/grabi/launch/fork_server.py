@@ -14,13 +14,15 @@ import traceback
 import warnings
 from multiprocessing.connection import Connection
 
-from grabi.base.errors import GrabiError
+from grabi.base.errors import GrabiError, OutOfMemory
+from grabi.base.sigterm import INTERRUPT
 from grabi.comm import distributed
 
 
 def main(store: str, timeout: float, preload: str, descriptors: list[int]) -> None:
     """Fork the ranks, and kill them once the parent closes our input, or dies."""
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # Ctrl-C is the parent's to handle
+    signal.signal(INTERRUPT, signal.SIG_DFL)
     importlib.import_module(preload)
     # The threads that Python warns of are the libraries' idle helpers, which hold no locks.
     warnings.filterwarnings("ignore", ".*multi-threaded", DeprecationWarning)
@@ -40,6 +42,7 @@ def main(store: str, timeout: float, preload: str, descriptors: list[int]) -> No
             os.kill(child, sign)
 
     signal.signal(signal.SIGTERM, tell_all)
+    signal.signal(INTERRUPT, tell_all)
     os.read(0, 1)
     tell_all(signal.SIGKILL)
     for child in children:
@@ -61,6 +64,8 @@ def _serve(pipe: Connection, timeout: float, meeting: tuple[str, int, int]) -> N
                 reply = function(distributed.join(timeout, meeting), *arguments)
             except GrabiError as error:
                 reply = error
+            except MemoryError:
+                reply = OutOfMemory(f"Rank {meeting[1]} is out of memory.")
             except Exception:
                 reply = RuntimeError(f"Rank {meeting[1]} failed:\n{traceback.format_exc()}")
             sys.stdout.flush()

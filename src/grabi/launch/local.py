@@ -3,7 +3,6 @@
 import contextlib
 import multiprocessing
 import os
-import socket
 import subprocess
 import sys
 import tempfile
@@ -14,7 +13,7 @@ from pathlib import Path
 from typing import Any, Self
 
 from grabi.base.errors import GrabiError, LostRank, RankFailed, Stopped
-from grabi.base.sigterm import on_signal
+from grabi.base.sigterm import INTERRUPT, on_signal
 
 _GRACE_SECONDS = 5  # for an error that all ranks share to reach them all
 
@@ -29,7 +28,7 @@ class LocalRanks:
         self._pipes, theirs = zip(*(multiprocessing.Pipe() for _ in range(ranks)), strict=True)
         descriptors = [pipe.fileno() for pipe in theirs]
         # A file store and the loopback interface keep a local job off the network.
-        loopback = next(name for _, name in socket.if_nameindex() if name.startswith("lo"))
+        loopback = "lo" if sys.platform == "linux" else "lo0"
         settings = {
             "GLOO_SOCKET_IFNAME": loopback,
             "NCCL_SOCKET_IFNAME": loopback,
@@ -62,7 +61,12 @@ class LocalRanks:
             with contextlib.suppress(OSError):  # a dead rank is reported below
                 pipe.send((Path.cwd(), function, arguments))
         with on_signal(self._stop):
-            return self._collect()
+            try:
+                return self._collect()
+            except KeyboardInterrupt:
+                self._fork_server.send_signal(INTERRUPT)
+                wait(self._pipes)  # ranks die of it at once, unless they are saving a model
+                raise
 
     def _stop(self) -> None:
         self._stopping = True

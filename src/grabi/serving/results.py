@@ -63,7 +63,7 @@ class ResultFile(contextlib.ExitStack):
         self.name, self.spreadsheet_safe = str(location or ""), spreadsheet_safe
         endings = self.name.lower().rpartition("/")[2].split(".")[1:]
         self._packing = endings.pop() if endings and endings[-1] in _PACKERS else None
-        self._kind = endings[-1] if endings else "csv"
+        self._kind = endings[-1] if endings else ""
         self._binary: Any = None
         self._started = False
 
@@ -111,6 +111,9 @@ class ResultFile(contextlib.ExitStack):
                     self._stream.flush()
 
     def write_json(self, value: Any) -> None:
+        require(
+            self._kind not in (*_BINARY, "csv", "tsv"), f"{self.name} would hold JSON. Name it so."
+        )
         if self.world.rank == 0:
             self._write(json.dumps(value, indent=2).encode() + b"\n")
 

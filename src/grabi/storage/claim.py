@@ -9,9 +9,11 @@ from collections.abc import Iterator
 from pathlib import Path
 
 from grabi.base.errors import GrabiError
-from grabi.storage.files import Location, OnDisk, explained, held, in_use
+from grabi.storage.files import Location, OnDisk, explained, held, in_use, lock
 
 BEAT_SECONDS = 2.0
+#: A claim that misses so many beats is a dead job's.
+DEAD_BEATS = 5
 _CLAIM = ".claim"
 
 
@@ -28,13 +30,14 @@ def _locked(folder: Location) -> Iterator[None]:
             for new in reversed([one for one in (path, *path.parents) if not one.exists()]):
                 new.mkdir(exist_ok=True)
                 stack.callback(Location.of(new).prune)  # a job that fails leaves no trace
-            stack.enter_context(held(path / _CLAIM, folder))
+            if not lock(stack.enter_context(held(path / _CLAIM, folder)), folder):
+                stack.enter_context(_leased(folder))
         yield
 
 
 @contextlib.contextmanager
 def _leased(folder: Location) -> Iterator[None]:
-    """A store has no locks. So a job keeps rewriting a file, and one that stands still is dead."""
+    """Where there are no locks, a job keeps rewriting a file, and one that stands still is dead."""
     mine, done = folder / f"{_CLAIM}-{uuid.uuid4().hex}", threading.Event()
 
     def beat() -> None:
@@ -63,7 +66,7 @@ def _leased(folder: Location) -> Iterator[None]:
 
 
 def _bury_the_dead(folder: Location) -> None:
-    first, deadline = _claims(folder), time.monotonic() + 5 * BEAT_SECONDS
+    first, deadline = _claims(folder), time.monotonic() + DEAD_BEATS * BEAT_SECONDS
     while first and time.monotonic() < deadline:
         time.sleep(BEAT_SECONDS / 4)
         now = _claims(folder)
@@ -77,7 +80,7 @@ def _bury_the_dead(folder: Location) -> None:
 def _claims(folder: Location) -> dict[str, bytes]:
     found = {}
     for name in folder.children():
-        if name.startswith(_CLAIM):
+        if name.startswith(f"{_CLAIM}-"):
             with contextlib.suppress(GrabiError):  # its owner has just left
                 found[name] = (folder / name).read()
     return found

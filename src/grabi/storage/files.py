@@ -6,12 +6,14 @@ import json
 import os
 import re
 import shutil
+import stat
 import tempfile
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
 from pathlib import Path, PurePosixPath
-from typing import Any, BinaryIO, Self
+from typing import IO, Any, BinaryIO, Self
 from urllib.parse import quote
 
 import pyarrow as pa
@@ -162,6 +164,8 @@ class OnDisk(Location):
             final.parent.mkdir(parents=True, exist_ok=True)
             with held(draft, self) as stream:
                 stream.truncate(0)
+                with contextlib.suppress(OSError):  # a private file stays private
+                    draft.chmod(final.stat().st_mode | stat.S_IWUSR)
                 yield stream
                 stream.flush()
                 os.fsync(stream.fileno())
@@ -214,17 +218,29 @@ class Remote(Location):
     @contextlib.contextmanager
     def create(self) -> Iterator[BinaryIO]:
         """pyarrow commits a stream even after an error, so only finished content is sent."""
-        direct = self.system.type_name in _OBJECT_STORES
-        path = self.path if direct else f"{self.parent.path}/.{self.base}.draft"
         with explained(self, "write"), tempfile.SpooledTemporaryFile(1 << 26) as spool:
             yield spool  # type: ignore[misc]
             spool.seek(0)
-            if not direct:
-                self.system.create_dir(self.parent.path)
+            with ThreadPoolExecutor(1) as apart:  # where Ctrl-C cannot cut the content short
+                apart.submit(self._send, spool).result()
+
+    def _send(self, content: IO[bytes]) -> None:
+        def upload(path: str) -> None:
             with self.system.open_output_stream(path, compression=None) as stream:
-                shutil.copyfileobj(spool, stream, 1 << 24)
-            if not direct:
-                self.system.move(path, self.path)
+                shutil.copyfileobj(content, stream, 1 << 24)
+
+        if self.system.type_name in _OBJECT_STORES:
+            upload(self.path)
+            return
+        draft = self.parent / f".{self.base}.draft"
+        self.system.create_dir(self.parent.path)
+        try:
+            upload(draft.path)
+            self.system.move(draft.path, self.path)
+        except Exception:
+            with contextlib.suppress(GrabiError):
+                draft.remove()
+            raise
 
     def remove(self) -> None:
         with explained(self, "remove"), contextlib.suppress(FileNotFoundError):
@@ -247,20 +263,27 @@ def held(path: Path, target: Location) -> Iterator[BinaryIO]:
 
     while True:
         with os.fdopen(os.open(path, os.O_WRONLY | os.O_CREAT, 0o666), "wb") as stream:
-            try:
-                fcntl.flock(stream, fcntl.LOCK_EX | fcntl.LOCK_NB)
-            except BlockingIOError:
-                raise in_use(target) from None
-            except OSError:  # a file system without locks is no reason to lose a result
-                pass
+            lock(stream, target)
             if not still_there(stream):  # its last holder has just taken it away
                 continue
             try:
                 yield stream
             finally:
-                if still_there(stream):
-                    path.unlink()
+                with contextlib.suppress(OSError):  # one that stays behind blocks nobody
+                    if still_there(stream):
+                        path.unlink()
             return
+
+
+def lock(stream: BinaryIO, target: Location) -> bool:
+    """False on a file system without locks, which is no reason to lose a result."""
+    try:
+        fcntl.flock(stream, fcntl.LOCK_EX | fcntl.LOCK_NB)
+    except BlockingIOError:
+        raise in_use(target) from None
+    except OSError:
+        return False
+    return True
 
 
 def in_use(target: Location) -> GrabiError:

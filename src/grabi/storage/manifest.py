@@ -52,8 +52,9 @@ def read_manifest(location: Location, kind: Format) -> dict[str, Any]:
         f"{location} has format version {version}, and this grabi reads up to {kind.version}. "
         "Upgrade grabi.",
     )
-    stated = manifest.pop("checksum", None)  # the first release wrote none
-    require(stated in (None, _checksum(manifest)), f"{file} is damaged: its checksum is wrong.")
+    stated = manifest.pop("checksum", None)
+    right = stated == _checksum(manifest) or (stated is None and version == 1)
+    require(right, f"{file} is damaged: its checksum is wrong.")
     return manifest
 
 

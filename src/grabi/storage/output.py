@@ -6,6 +6,7 @@ by this job or by the next. Nothing else is ever removed.
 """
 
 import contextlib
+import json
 import re
 from collections.abc import Iterable, Iterator
 from typing import Self
@@ -68,9 +69,10 @@ class Output(contextlib.ExitStack):
         with self.world.sharing_errors():
             if self.world.rank == 0:
                 file = self.location / name
-                file.write(content.encode()) if isinstance(content, str) else file.write_json(
-                    content
-                )
+                if isinstance(content, str):
+                    file.write(content.encode(errors="backslashreplace"))
+                else:
+                    file.write_json(content)
 
     @contextlib.contextmanager
     def staging(self, earlier: Iterable[str] = ()) -> Iterator[Location]:
@@ -120,14 +122,15 @@ class Output(contextlib.ExitStack):
         location = self.location
         _remove(location, (f"{_STAGE}/{name}" for name in (location / _STAGE).children()))
         (location / _STAGE).prune()
+        _remove_scratch(location, _LEDGER, MANIFEST, SUMMARY, REPORT)
         if not (location / _LEDGER).exists():
             return
-        ledger = (location / _LEDGER).read_json()
-        new = {name for name, born in _parts_in(location).items() if born == ledger["generation"]}
+        generation, earlier = _read_ledger(location)
+        new = {name for name, born in _parts_in(location).items() if born == generation}
         current = {*(listed_parts(location) or [])}
         if new & current:
-            _remove(location, [SUMMARY, REPORT] if ledger["earlier"] else [])
-            _remove(location, {*ledger["earlier"]} - current)
+            _remove(location, [SUMMARY, REPORT] if earlier else [])
+            _remove(location, earlier - current)
             for name in checkpoint_names(location):
                 remove_checkpoint(location, name)
         _remove(location, new - current)
@@ -142,12 +145,26 @@ def checkpoint_names(out: Location) -> list[str]:
 def remove_checkpoint(out: Location, name: str) -> None:
     """Its manifest goes first, so that it never seems whole without being so."""
     folder = out / CHECKPOINTS / name
-    _remove(folder, [MANIFEST, f".{MANIFEST}.draft", *_parts_in(folder)])
-    _remove(
-        folder, [probe for probe in folder.children() if probe.startswith((".probe", "..probe"))]
-    )
+    _remove(folder, [MANIFEST, *_parts_in(folder)])
+    _remove_scratch(folder, MANIFEST)
     for emptied in (*(folder / table for table in folder.children()), folder, folder.parent):
         emptied.prune()
+
+
+def _read_ledger(location: Location) -> tuple[int | None, set[str]]:
+    """The new generation and the earlier parts. A damaged ledger gives no leave to remove any."""
+    content = (location / _LEDGER).read()
+    try:
+        ledger = json.loads(content)
+        return ledger["generation"], {n for n in ledger["earlier"] if generation_of(n) is not None}
+    except (ValueError, LookupError, TypeError):
+        return None, set()
+
+
+def _remove_scratch(location: Location, *files: str) -> None:
+    """The probes of a job that was killed, and its drafts of `files`."""
+    drafts, probe = {f".{name}.draft" for name in files}, r"\.?\.probe-[0-9a-f]{32}(\.draft)?"
+    _remove(location, [n for n in location.children() if n in drafts or re.fullmatch(probe, n)])
 
 
 def _parts_in(location: Location) -> dict[str, int]:
