@@ -72,7 +72,7 @@ def join(timeout: float, meeting: tuple[str, int, int] | None = None) -> Group:
         with watched():
             if not dist.is_initialized():
                 transport.interface = _connect(timeout, meeting)
-            elif dist.get_backend() == "nccl":  # the caller's own group cannot carry control data
+            elif "gloo" not in dist.get_backend():  # the caller's group may not carry control data
                 transport.backend = _backend()
                 transport.handle = dist.new_group(None, transport.timeout, transport.backend)
         _world = Group(dist.get_rank(), dist.get_world_size(), transport=transport)

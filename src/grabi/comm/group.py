@@ -218,8 +218,9 @@ class Group:
 
     def spans_hosts(self) -> bool:
         """Whether ranks talk over a network. Containers may share a name, but not a namespace."""
-        namespace = Path("/proc/self/ns/net")
-        mine = f"{socket.gethostname()} {namespace.readlink() if namespace.is_symlink() else ''}"
+        mine = socket.gethostname()
+        with contextlib.suppress(OSError):
+            mine += f" {Path('/proc/self/ns/net').readlink()}"
         return len(set(self.all_gather(mine))) > 1
 
     def neighbours(self) -> list[int]:

@@ -20,10 +20,15 @@ def towards_master(store: Any, rank: int, size: int) -> str | None:
     mine, master = _route(os.environ["MASTER_ADDR"])
     if rank == size - 1:
         store.set("master's address", master)
-    if ipaddress.ip_address(mine).is_loopback:  # on the master, which other hosts know better
+    if named := os.environ.get(_SETTING):
+        return named
+    if mine and ipaddress.ip_address(mine).is_loopback:  # the master, which others know better
         mine, _ = _route(store.get("master's address").decode())
-    found = (n for n, some in psutil.net_if_addrs().items() if any(a.address == mine for a in some))
-    return os.environ.get(_SETTING) or next(found, None)
+    with contextlib.suppress(OSError):  # a sandbox may not list them, and gloo then chooses
+        for name, addresses in psutil.net_if_addrs().items():
+            if any(one.address == mine for one in addresses):
+                return name
+    return None
 
 
 @contextlib.contextmanager
@@ -37,8 +42,10 @@ def talking_on(interface: str | None) -> Iterator[None]:
 
 
 def _route(host: str) -> tuple[str, str]:
-    """This end's address and the other's. Connecting a datagram socket sends nothing."""
-    family, kind, _, _, address = min(socket.getaddrinfo(host, 1, type=socket.SOCK_DGRAM))
-    with socket.socket(family, kind) as probe:
-        probe.connect(address)
-        return probe.getsockname()[0], probe.getpeername()[0]
+    """This end's address and the other's, or blanks. Connecting a datagram socket sends nothing."""
+    with contextlib.suppress(OSError):
+        family, kind, _, _, address = min(socket.getaddrinfo(host, 1, type=socket.SOCK_DGRAM))
+        with socket.socket(family, kind) as probe:
+            probe.connect(address)
+            return probe.getsockname()[0], probe.getpeername()[0]
+    return "", ""

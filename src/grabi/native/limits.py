@@ -11,7 +11,7 @@ CGROUPS, MEMBERSHIP = Path("/sys/fs/cgroup"), Path("/proc/self/cgroup")
 
 
 def own_cores() -> set[int]:
-    if hasattr(os, "sched_getaffinity"):
+    with contextlib.suppress(AttributeError, OSError):  # macOS has no masks, nor has every sandbox
         return os.sched_getaffinity(0)
     return set(range(os.cpu_count() or 1))
 
@@ -59,6 +59,7 @@ def _groups(cgroups: Path, membership: Path, controller: str) -> Iterator[Path]:
 
 @functools.cache
 def _paths(membership: Path) -> dict[str, str]:
-    lines = membership.read_text().splitlines() if membership.exists() else []
-    entries = (line.split(":", 2) for line in lines)
-    return {controller: path for _, some, path in entries for controller in some.split(",")}
+    with contextlib.suppress(OSError, ValueError):
+        entries = (line.split(":", 2) for line in membership.read_text().splitlines())
+        return {controller: path for _, some, path in entries for controller in some.split(",")}
+    return {}
