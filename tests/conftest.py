@@ -1,4 +1,5 @@
 import os
+import subprocess
 from pathlib import Path
 
 import pytest
@@ -74,3 +75,22 @@ def fit(on_ranks):
         return on_ranks(ranks, fit_on_rank, arguments, keys)[0]
 
     return run
+
+
+@pytest.fixture
+def small_disk(tmp_path_factory):
+    disk = tmp_path_factory.mktemp("disk")
+    if subprocess.run(
+        ["mount", "-t", "tmpfs", "-o", "size=96k", "tmpfs", disk], capture_output=True
+    ).returncode:
+        pytest.skip("needs the right to mount")
+    yield disk
+    subprocess.run(["umount", disk], check=True)
+
+
+@pytest.fixture
+def bucket():
+    from stores import Bucket
+
+    with Bucket() as served:
+        yield served

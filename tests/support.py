@@ -1,6 +1,7 @@
 """Small graphs and helpers that tests share."""
 
 import contextlib
+import json
 import signal
 import subprocess
 import sys
@@ -19,6 +20,7 @@ from grabi.config.jobs import Partition, Train
 from grabi.config.keys import job_of
 from grabi.data.dataset import read_graph
 from grabi.data.stored import EdgeRows
+from grabi.storage.files import Location
 from grabi.trainer.run import pipeline, shards
 from grabi.trainer.run.preparation import Preparer
 
@@ -60,6 +62,13 @@ def scores(model):
     """Every pair's unclipped prediction."""
     (x, b), (y, c) = by_id(model, "users"), by_id(model, "items")
     return model._trained.scale.restored(x @ y.T + b[:, None] + c)
+
+
+def strays(out):
+    """The files in a result's folder that do not belong to the result."""
+    folder = Location.of(out)
+    listed = json.loads((folder / "manifest.json").read())["parts"]
+    return {*folder.listing()} - {*listed, "manifest.json", "summary.json", "report.html"}
 
 
 def rms(differences):

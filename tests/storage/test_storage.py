@@ -11,7 +11,7 @@ import pytest
 import grabi
 from grabi import GrabiError
 from grabi.comm import Group
-from support import ratings, read, scores, write_shards
+from support import ratings, read, scores, strays, write_shards
 
 EDGES = ratings()
 SMALL = grabi.ALS(dim=5, epochs=2)
@@ -125,7 +125,7 @@ def test_a_damaged_shard_is_named_before_any_work(tmp_path, keys, fit):
             fit(algo=SMALL, shards=tmp_path / "shards", ranks=3)
 
 
-VERSION_1 = Path(__file__).parents[1] / "fixtures" / "version-1"
+VERSION_1, VERSION_2 = (Path(__file__).parents[1] / "fixtures" / f"version-{n}" for n in (1, 2))
 STORED = grabi.SGD(dim=5, epochs=4)
 
 
@@ -146,10 +146,47 @@ def test_version_1_still_opens(tmp_path):
     np.testing.assert_allclose(scores(resumed), expected, atol=1e-4)
 
 
+@pytest.mark.parametrize("kind", ["model", "shards", "unfinished"])
+def test_version_1_is_overwritten_without_a_trace(tmp_path, kind):
+    out = shutil.copytree(VERSION_1 / kind, tmp_path / "out")
+    model = grabi.fit(EDGES, SMALL, out=out, overwrite=True)
+    assert (scores(grabi.load(out)) == scores(model)).all()
+    assert not strays(out)
+
+
+EVENTS = {
+    "weights": {"view": 1, "buy": 5},
+    "target": "buy",
+    "half_life": "30d",
+    "duplicates": "sum",
+}
+WEIGHTED = grabi.IALS(dim=5, epochs=4)
+
+
+def test_version_2_still_opens(tmp_path):
+    """The fixtures were written from the two tables beside them, and must never be again."""
+    expected = json.loads((VERSION_2 / "scores.json").read_text())
+    features, log = VERSION_2 / "items.csv", VERSION_2 / "events.csv"
+    model = grabi.load(VERSION_2 / "model")
+    np.testing.assert_allclose(scores(model), expected, atol=1e-5)
+    bought = pd.read_csv(log).query("event == 'buy'").drop_duplicates(["user", "item"])
+    assert len(model.recommend(k=7)) == 8 * 7 - len(bought)
+    twin = model.add_items(pd.DataFrame({"item": [7], "genre": ["even"]}))
+    np.testing.assert_allclose(scores(twin)[:, 7], np.array(expected)[:, 6], atol=1e-5)
+
+    trained = grabi.fit(algo=WEIGHTED, shards=VERSION_2 / "shards", item_features=features)
+    np.testing.assert_allclose(scores(trained), expected, atol=1e-3)
+
+    out = shutil.copytree(VERSION_2 / "unfinished", tmp_path / "out")
+    resumed = grabi.fit(log, WEIGHTED, item_features=features, out=out, **EVENTS)
+    assert resumed.summary["resumed_from_epoch"] == 2
+    np.testing.assert_allclose(scores(resumed), expected, atol=1e-4)
+
+
 def test_a_newer_version_is_refused(tmp_path):
     copy = shutil.copytree(VERSION_1, tmp_path / "copy")
     for path in copy.rglob("manifest.json"):
-        path.write_text(json.dumps(json.loads(path.read_text()) | {"version": 2}))
+        path.write_text(json.dumps(json.loads(path.read_text()) | {"version": 3}))
     for attempt in (
         lambda: grabi.load(copy / "model"),
         lambda: grabi.fit(algo=STORED, shards=copy / "shards"),

@@ -7,7 +7,6 @@ import subprocess
 import numpy as np
 import pandas as pd
 import pytest
-from moto.server import ThreadedMotoServer
 from pyarrow import fs
 
 import grabi
@@ -116,26 +115,8 @@ def test_a_cut_link_ends_the_job_on_both_sides(tmp_path):
     assert "Rank 1 cannot reach rank 0" in said[1]
 
 
-@pytest.fixture
-def bucket():
-    """Gives the URI of a key in a bucket on loopback, and the file system."""
-    server = ThreadedMotoServer("127.0.0.1", 0, verbose=False)
-    server.start()
-    options = (
-        f"endpoint_override=127.0.0.1:{server.get_host_and_port()[1]}&scheme=http&region=us-east-1"
-    )
-
-    def uri(key):
-        return f"s3://name:secret@bucket/{key}?{options}"
-
-    system, _ = fs.FileSystem.from_uri(uri("") + "&allow_bucket_creation=true")
-    system.create_dir("bucket")
-    yield uri, system
-    server.stop()
-
-
 def test_data_shards_checkpoints_and_model_in_s3(bucket, on_ranks, fit, data):
-    uri, system = bucket
+    uri, system = bucket.uri, bucket.system
     with system.open_output_stream("bucket/logs/train.csv.gz", compression=None) as stream:
         stream.write((data / "ml-1m" / "train.csv.gz").read_bytes())
     on_ranks(2, write_shards, {"path": uri("logs/*.gz"), "holdout": 0, "out": uri("shards")})

@@ -117,16 +117,6 @@ def test_ranks_with_different_options_stop_at_once(on_ranks):
         on_ranks(3, disagree)
 
 
-@pytest.fixture
-def small_disk(tmp_path):
-    if subprocess.run(
-        ["mount", "-t", "tmpfs", "-o", "size=96k", "tmpfs", tmp_path], capture_output=True
-    ).returncode:
-        pytest.skip("needs the right to mount")
-    yield tmp_path
-    subprocess.run(["umount", tmp_path], check=True)
-
-
 def test_a_full_disk_ends_the_job_and_keeps_the_last_checkpoint(small_disk, on_ranks, fit):
     keys = {"algo": SMALL, "out": small_disk / "out"}
     on_ranks(3, stopped_on_rank, 1, EDGES, keys)
