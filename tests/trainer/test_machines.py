@@ -54,12 +54,19 @@ def was_cached(kernel):
     return bool(kernel.stats.cache_hits)
 
 
-@pytest.mark.parametrize("kept", [0, 0.5])
-@pytest.mark.parametrize("ending", ["nbi", "nbc"])
-def test_a_damaged_cache_is_mended(tmp_path, new_kernel, ending, kept):
+@pytest.mark.parametrize(
+    ("ending", "damage"),
+    [
+        ("nbi", lambda content: b""),
+        ("nbc", lambda content: content[: len(content) // 2]),
+        ("nbc", lambda content: content[:150] + bytes(200) + content[350:]),
+    ],
+    ids=["empty index", "cut code", "zeroed code"],
+)
+def test_a_damaged_cache_is_mended(tmp_path, new_kernel, ending, damage):
     assert not was_cached(new_kernel())
     (file,) = tmp_path.rglob(f"*.{ending}")
-    os.truncate(file, int(kept * file.stat().st_size))
+    file.write_bytes(damage(file.read_bytes()))
     assert [was_cached(new_kernel()) for _ in range(2)] == [False, True]
 
 

@@ -4,6 +4,8 @@ import contextlib
 import functools
 import hashlib
 import os
+import pickle
+import zlib
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -46,6 +48,21 @@ class _Storage(caching.CompileResultCacheImpl):
     _locator_classes = (_Locator,)
 
 
+class _CheckedFiles(caching.IndexDataCacheFile):
+    """Damaged machine code still unpickles, and then crashes. So a checksum follows each pickle."""
+
+    _MARK = b"grabi's checksum "
+
+    def _dump(self, value: Any) -> bytes:
+        content = super()._dump(value)
+        return content + self._MARK + b"%d" % zlib.crc32(content)
+
+    def _load_data(self, name: str) -> Any:
+        whole = Path(self._data_path(name)).read_bytes()
+        content, marked, stated = whole.rpartition(self._MARK)  # the first release wrote none
+        return None if marked and int(stated) != zlib.crc32(content) else pickle.loads(whole)
+
+
 class _NotCached(Exception):
     pass
 
@@ -55,6 +72,10 @@ class KernelCache(caching.FunctionCache):
 
     _impl_class = _Storage
     _compiling = _may_save = False
+
+    def __init__(self, function: Callable) -> None:
+        super().__init__(function)
+        self._cache_file.__class__ = _CheckedFiles  # numba has no setting for it
 
     def guarding(self, compile_: Callable[[Any], Any]) -> Callable[[Any], Any]:
         def guarded(signature: Any) -> Any:
