@@ -140,6 +140,7 @@ def listed_jobs():
     return sorted(trial["out"] for trial in json.loads(Path("sweep/sweep.json").read_text()))
 
 
+@pytest.mark.slow
 def test_a_sweep_goes_on_after_sigterm_in_a_last_epoch(monkeypatch):
     def stop(_, record, epochs):
         if record["epoch"] == epochs and Path("sweep/1").exists():

@@ -132,9 +132,7 @@ def test_damaged_files_are_named(tmp_path):
 @pytest.mark.parametrize("ranks", [3, 4, 6])
 def test_ranks_share_out_lines_row_groups_and_files(tmp_path, on_ranks, ranks):
     edges = ratings()
-    pyarrow.csv.write_csv(
-        edges, tmp_path / "one.csv", pyarrow.csv.WriteOptions(quoting_header="none")
-    )
+    edges.to_pandas().to_csv(tmp_path / "one.csv", index=False)
     pq.write_table(edges, tmp_path / "one.parquet", row_group_size=50)
     (tmp_path / "parts").mkdir()
     for part in range(4):

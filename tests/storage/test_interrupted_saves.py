@@ -142,6 +142,8 @@ def test_in_s3(bucket, monkeypatch, models, overwriting):
 
     moto is slow, so this takes a seeded few of the operations unless GRABI_EVERY_FAULT is set.
     """
+    monkeypatch.setattr(claim, "BEAT_SECONDS", 1000)  # a beat would shift the operations' numbers
+    monkeypatch.setattr(claim, "DEAD_BEATS", 0)
     out = bucket.uri("out")
     if overwriting:
         models[0].save(out)
@@ -161,7 +163,6 @@ def test_in_s3(bucket, monkeypatch, models, overwriting):
     faults = [*itertools.product(range(len(whole.keys)), (False, True))]
     if "GRABI_EVERY_FAULT" not in os.environ:
         faults = [(switch + overwriting, True), random.Random(overwriting).choice(faults)]
-    monkeypatch.setattr(claim, "DEAD_BEATS", 0)
     for number, dies in faults:
         attempt(Writes(number, dies))
         assert survivor(out, models) == (1 if number > switch else 0 if overwriting else None)

@@ -40,8 +40,10 @@ def test_a_reader_gets_the_old_model_or_the_new(tmp_path, models):
     models[0].save(tmp_path)
 
     def keep_saving():
-        for turn in range(1, 16):
+        for turn in range(1, 1000):
             models[turn % 2].save(tmp_path, overwrite=True)
+            if turn >= 15 and len(found) > 1:
+                return
 
     expected, found = {scores(model).tobytes() for model in models}, set()
     with ThreadPoolExecutor(1) as pool:

@@ -18,6 +18,7 @@ from collections import Counter
 from pathlib import Path
 
 import grabi
+from grabi.base.errors import LostRank
 from grabi.comm import distributed
 from support import ratings, scores, strays
 
@@ -26,30 +27,35 @@ ALGOS = [grabi.ALS(dim=5, epochs=3), grabi.SGD(dim=5, epochs=3), grabi.IALS(dim=
 KEYS = {"checkpoint.epochs": 1, "partition": "bicut", "layers": 1, "threads": 1, "holdout": 0.1}
 
 
-def start(out, ranks, algo, overwrite):
+def run(out, ranks, algo, overwrite, victim=None, seconds=0):
+    """Returns whether the job was killed, and the CPU time that it took on a rank.
+
+    SIGPROF ends the victim as abruptly as SIGKILL, but by its own CPU time, whatever the load.
+    """
     store, children = f"{out}-{uuid.uuid4().hex}", []
     for rank in range(ranks):
         if child := os.fork():
             children.append(child)
             continue
         try:
+            signal.setitimer(signal.ITIMER_PROF, seconds * (rank == victim))
             if ranks > 1:
-                distributed.join(60, (store, rank, ranks))
+                distributed.join(120, (store, rank, ranks))
             grabi.fit(EDGES, algo, out=out, overwrite=overwrite, **KEYS)
             os._exit(0)
+        except LostRank:
+            time.sleep(120)  # until it is killed too
         except BaseException:
-            Path(f"{store}.error").write_text(traceback.format_exc())
+            traceback.print_exc()
+        finally:
             os._exit(1)
-    return children
-
-
-def statuses(children):
-    return {os.waitstatus_to_exitcode(os.waitpid(child, 0)[1]) for child in children}
-
-
-def finish(out, *job):
-    assert statuses(start(out, *job)) == {0}, [e.read_text() for e in out.parent.glob("*.error")]
-    return grabi.load(out, threads=1)
+    _, status, usage = os.wait4(children.pop(victim or 0), 0)
+    assert os.waitstatus_to_exitcode(status) in (0, -signal.SIGPROF)
+    for child in children:
+        if status:
+            os.kill(child, signal.SIGKILL)
+        assert os.waitpid(child, 0)[1] == 0 or status
+    return bool(status), usage.ru_utime + usage.ru_stime
 
 
 def check(out, job, old, new):
@@ -61,7 +67,8 @@ def check(out, job, old, new):
         return "clearing up" if saving else "after saving", False
     assert (found == old).all() if job[-1] else not (out / "manifest.json").exists()
 
-    model = finish(out, *job)
+    run(out, *job)
+    model = grabi.load(out, threads=1)
     assert (scores(model) == new).all()
     assert bool(model.summary["resumed_from_epoch"]) == bool(checkpoints)
     assert not strays(out), strays(out)
@@ -82,20 +89,15 @@ def main(folder, kills):
         ranks, number = chance.choice([1, 1, 1, 1, 2]), chance.randrange(len(ALGOS))
         job, kind = (ranks, ALGOS[number], chance.random() < 0.5), (ranks, number)
         with tempfile.TemporaryDirectory(dir=folder) as scratch:
-            out, began = Path(scratch, "out"), time.monotonic()
+            out = Path(scratch, "out")
             if kind not in expected:
-                expected[kind] = scores(finish(out, *job))
-                spans[kind] = time.monotonic() - began
+                spans[kind] = run(out, *job)[1]
+                expected[kind] = scores(grabi.load(out, threads=1))
                 continue
             if job[-1]:
                 shutil.copytree(folder / "old", out)
-            children = start(out, *job)
-            time.sleep(chance.uniform(0, spans[kind]))
-            for child in chance.sample(children, ranks):
-                os.kill(child, signal.SIGKILL)
-                time.sleep(chance.uniform(0, 0.005))
-            killed = -signal.SIGKILL in statuses(children)
-            spans[kind] *= 1.02 if killed else 0.85  # follows the machine's load
+            moment = spans[kind] * chance.triangular(0, 0.9, 0.7)  # it writes nothing early on
+            killed, _ = run(out, *job, chance.randrange(ranks), moment)
             stage, resumed = check(out, job, old, expected[kind])
         if killed:
             counts.update(["kills", stage, *["resumed"] * resumed])

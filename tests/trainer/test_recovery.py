@@ -6,7 +6,9 @@ import shutil
 import signal
 import subprocess
 import sys
+import threading
 import time
+from collections import defaultdict
 from dataclasses import replace
 from pathlib import Path
 
@@ -93,6 +95,24 @@ def test_twenty_runs_killed_at_random_moments_resume(tmp_path, fit):
         assert rms(scores(other) - expected[trial % 2]) < 1e-3
         resumed += same.summary["resumed_from_epoch"] > 0
     assert resumed >= 15
+
+
+def threads_on_each_group(world, out):
+    talking, trade = defaultdict(set), comm.Group._trade
+
+    def noted(group, *messages):
+        talking[group].add(threading.current_thread().name)
+        trade(group, *messages)
+
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(comm.Group, "_trade", noted)
+        grabi.fit(EDGES, SMALL, out=out, checkpoint={"epochs": 1})
+    return {frozenset(names) for names in talking.values()}
+
+
+def test_a_checkpoint_never_talks_on_the_groups_of_training(tmp_path, on_ranks):
+    for found in on_ranks(3, threads_on_each_group, tmp_path):
+        assert found == {frozenset(["MainThread"]), frozenset(["grabi checkpoint"])}
 
 
 def stall(world):
