@@ -41,18 +41,17 @@ class Placement:
         group = self.group
         vertices = sum(len(self.graph.side(side).directory) for side in SIDES)
         replicas = group.all_sum(sum(len(some.rows) for some in self.replicas.values()))
-        mine = (
-            [0, len(self.assigned)]
-            if self.shards == 1
-            else arrays.offsets(self.assigned, self.shards)
-        )
-        loads = group.all_sum(np.diff(mine))
+        loads = group.all_sum(edges_per_shard(self.assigned, self.shards))
         return {
             "mirrors": replicas - vertices,
             "replication_factor": replicas / vertices,
             "edge_imbalance": float(loads.max() / loads.mean()),
             **self.notes,
         }
+
+
+def edges_per_shard(assigned: np.ndarray, shards: int) -> np.ndarray:
+    return np.array([len(assigned)]) if shards == 1 else np.diff(arrays.offsets(assigned, shards))
 
 
 def apply_cut(graph: Graph, cut: Cut, shards: int, seed: int) -> Placement:

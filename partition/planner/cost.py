@@ -11,6 +11,7 @@ from grabi.partition.planner.machine import Machine
 from grabi.partition.planner.workload import Workload
 
 _SPLIT_SURCHARGE = 0.25  # on a pass: only a whole vertex's neighbours stay in cache between passes
+_FUSED_TABLES = 2  # the vectors, and the model's copy or the Gram matrix's turned ones
 _COPIED_BYTE = 0.5e-9
 
 
@@ -62,16 +63,28 @@ def price(work: Workload, counts: Counts, layers: int, machine: Machine, itemsiz
         sums = does.layer_calls * work.batches * min(2, layers - 1)
         steps += syncs + sums
         messages += ranks * (syncs * (shards - 1) + sums * (layers - 1))
-        rows = (has.masters + has.mirrors) / work.batches**0.5 * work.row_memory + has.readers
-        memory += (
-            has.edges / 2 * (machine.edge_bytes + itemsize * work.edge_memory)
-            + rows * width * itemsize
-        )
+        memory += _side_memory(work, has, machine, ranks, itemsize, width)
 
     seconds += (steps * machine.latency + messages / ranks * machine.latency / 4) * (ranks > 1)
     return Cost(
         round(numbers.sum() * layers * itemsize), messages, round(memory.max()), float(seconds)
     )
+
+
+def _side_memory(
+    work: Workload, has: SideCounts, machine: Machine, ranks: int, itemsize: int, width: float
+) -> np.ndarray:
+    """Each shard's bytes for one side: its adjacency, half of all else per edge, and its tables."""
+    tables, numbers = float(work.row_memory), itemsize * work.edge_memory / 2
+    if machine.is_gpu:  # the shard stays on the host, but sorting needs buffers
+        edge = 8 + numbers
+    elif ranks > 1:  # the shard is kept beside the adjacencies
+        edge = 4 + work.value_bytes + (12 + work.value_bytes) / 2 + numbers
+    else:  # the shard is the users' adjacency, and masks take a byte or two
+        edge = 5 + work.value_bytes + numbers * (has.edges.max() <= work.kept_edges)
+        tables = tables if work.fetched_numbers is None else _FUSED_TABLES
+    rows = (has.masters + has.mirrors) / work.batches**0.5 * tables + has.readers
+    return has.edges * edge + rows * width * itemsize
 
 
 def rough_price(

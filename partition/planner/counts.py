@@ -5,8 +5,7 @@ from dataclasses import dataclass, fields
 import numpy as np
 
 from grabi.data.edges import SIDES, other
-from grabi.native import arrays
-from grabi.partition.placement import Placement, Replicas
+from grabi.partition.placement import Placement, Replicas, edges_per_shard
 from grabi.partition.whole import edge_homes
 
 
@@ -61,7 +60,7 @@ def count(
             needed = graph.tally(side, homes[other(side)], shards)[0]
             rows, readers = _missing(needed, replicas, split | (replicas.shards == masters), shards)
         mine = [
-            np.diff(arrays.offsets(homes[side], shards)),
+            edges_per_shard(homes[side], shards),
             np.bincount(replicas.shards[partial], replicas.edges[partial], shards),
             per_shard(replicas.masters, degrees[side]),
             per_shard(replicas.shards[mirrors], replicas.edges[mirrors]),

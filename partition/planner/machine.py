@@ -25,7 +25,7 @@ class Machine:
     half_wire: bool  # vectors travel in 16 bits
     rates: Rates
     idle_bytes: float = 450e6  # Python, torch and numba
-    edge_bytes: int = 28  # the shard, and an adjacency per side
+    is_gpu: bool = False
 
     @property
     def bytes_per_second(self) -> float:
@@ -54,9 +54,9 @@ class Machine:
         )
 
     def on_gpus(self, memory: float = float("inf")) -> "Machine":
-        """The same ranks with a GPU each. The shard stays on the host; sorting needs buffers."""
+        """The same ranks with a GPU each."""
         return replace(
-            self, threads=1, memory=memory, rates=rates.GPU, idle_bytes=300e6, edge_bytes=16
+            self, threads=1, memory=memory, rates=rates.GPU, idle_bytes=300e6, is_gpu=True
         )
 
 

@@ -1,6 +1,7 @@
 """An algorithm's epoch in the grid's terms, which is all that the cost model knows of it."""
 
-from dataclasses import dataclass
+import math
+from dataclasses import dataclass, replace
 
 
 @dataclass(frozen=True)
@@ -38,6 +39,14 @@ class Workload:
     #: Numbers held per edge beyond the two adjacencies, and rows held per replica.
     edge_memory: int = 0
     row_memory: int = 1
+    #: With more edges than this on a rank, the CPU's fused solver holds no such numbers.
+    kept_edges: float = math.inf
+    value_bytes: int = 4  # of an edge's value, as the shard holds it
+
+    def for_values(self, value_bytes: int) -> "Workload":
+        """Clicks have 0. Then one number stands for all edges, unless they are cut into batches."""
+        numbers = self.edge_memory if value_bytes or self.batches > 1 else 0
+        return replace(self, value_bytes=value_bytes, edge_memory=numbers)
 
     def side(self, side: str) -> SideWork:
         return self.users if side == "users" else self.items

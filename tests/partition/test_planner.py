@@ -63,15 +63,16 @@ def test_the_plan_keeps_within_memory():
 
 
 @pytest.mark.slow
-def test_the_memory_estimate_is_near_what_a_process_takes(tmp_path):
+@pytest.mark.parametrize(("most", "values"), [(8_000_000, "rating"), (20_000_000, "none")])
+def test_the_memory_estimate_is_near_what_a_process_takes(tmp_path, most, values):
     """Both the whole estimate, and the part of it that grows with the graph."""
     grabi.fit(DENSE, holdout=0.1, out=tmp_path / "compiled")  # compiling takes memory too
     peaks = []
-    for edges in (100_000, 8_000_000):
+    for edges in (100_000, most):
         graph = Synthetic(users=edges // 50, items=5000, edges=edges)
         generators.write_graph(graph, 0, Location.of(tmp_path / f"{edges}"), Group())
         keys = f"data.path={edges}", "data.holdout=0", "algo.epochs=1", f"out=model-{edges}"
-        command("train", *keys, cwd=tmp_path, check=True, fresh=True)
+        command("train", *keys, f"data.value={values}", cwd=tmp_path, check=True, fresh=True)
         summary = json.loads((tmp_path / f"model-{edges}" / "summary.json").read_text())
         peaks.append([summary["layout"]["predicted_memory_bytes"], *summary["peak_rss_bytes"]])
     small, large = np.array(peaks)

@@ -9,6 +9,7 @@ from torch import Tensor
 from grabi.data.hashing import salt
 from grabi.kernels.api import Cost
 from grabi.kernels.types import Factors
+from grabi.native import threads
 from grabi.serving.scale import Scale
 from grabi.trainer.grid import Grid, Rows, Side
 
@@ -73,8 +74,11 @@ def edge_sum(side: Rows, numbers: Tensor, power: int = 1, origin: float = 0) -> 
     size = 1 << (16 if numbers.is_cpu else 24)  # a CPU wants them in cache, a GPU few launches
     edges = len(side.adjacency.neighbours)
     blocks, times = ([numbers], edges) if len(numbers) == 1 else (numbers.split(size), 1)
-    shares = (side.edge_share((block.double() - origin).pow_(power)) for block in blocks)
-    return times * float(sum(shares))
+
+    def share(block: Tensor) -> float:
+        return float(side.edge_share((block.double() - origin).pow_(power)))
+
+    return times * float(sum(threads.each(share, blocks) if numbers.is_cpu else map(share, blocks)))
 
 
 def squares_sum(side: Side, scale: Scale) -> float:

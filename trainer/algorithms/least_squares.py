@@ -6,14 +6,14 @@ import torch
 from torch import Tensor
 
 from grabi.config.algorithms import ALS, IALS, Algorithm
-from grabi.kernels.api import Cost, settled
+from grabi.kernels.api import Backend, Cost, settled
 from grabi.kernels.types import Factors, LazyTerms, LeastSquares, Terms
+from grabi.native import threads
 from grabi.serving.objective import edge_terms
 from grabi.serving.scale import Scale
 from grabi.trainer.algorithms.base import constant
+from grabi.trainer.algorithms.workloads import KEPT_TERMS
 from grabi.trainer.grid import Rows, Side
-
-KEPT_TERMS = 1 << 24  # with more edges than this, terms are made anew in each half-step
 
 
 def problem_of(algo: Algorithm, scale: Scale, side: Side, degrees: Tensor) -> LeastSquares:
@@ -23,8 +23,24 @@ def problem_of(algo: Algorithm, scale: Scale, side: Side, degrees: Tensor) -> Le
         return Terms(*edge_terms(algo, scale, values.to(degrees.dtype), weights, torch))
 
     lazy = LazyTerms(side.narrow_values, side.weights, make)
-    terms = lazy if len(lazy.values) > KEPT_TERMS and degrees.is_cpu else lazy.part(slice(None))
+    terms: Terms | LazyTerms = lazy
+    if len(lazy.values) <= KEPT_TERMS or not degrees.is_cpu:
+        terms = _made_once(lazy, side.kernels)
     return LeastSquares(terms, algo.penalty(degrees), getattr(algo, "bias_reg", 0.0))
+
+
+def _made_once(lazy: LazyTerms, kernels: Backend) -> Terms:
+    count, first = len(lazy.values), lazy.part(slice(2))
+    if not lazy.values.is_cpu or count <= 2:
+        return lazy.part(slice(None))
+    terms = Terms(*(term if len(term) == 1 else kernels.empty(count) for term in first))
+
+    def fill(edges: slice) -> None:
+        for room, term in zip(terms.part(edges), lazy.part(edges), strict=True):
+            room.copy_(term)
+
+    threads.each(fill, [slice(start, start + (1 << 17)) for start in range(0, count, 1 << 17)])
+    return terms
 
 
 def centred(problem: LeastSquares, centres: Factors | None, algo: ALS | IALS) -> LeastSquares:

@@ -10,6 +10,8 @@ from functools import singledispatch
 from grabi.config.algorithms import ALS, IALS, NMF, SGD, SVD, Algorithm, Softmax
 from grabi.partition.planner.workload import SideWork, Workload
 
+KEPT_TERMS = 1 << 24  # with more edges than this, least squares make their terms as they go
+
 
 @singledispatch
 def workload(algo: Algorithm, users: int, items: int) -> Workload:
@@ -45,6 +47,7 @@ def _alternating(algo: ALS | IALS, users: int, items: int) -> Workload:
         fetched_numbers=biases,
         edge_memory=2 + 2 * grams,  # each side's targets, and for ials its weights
         row_memory=3,
+        kept_edges=KEPT_TERMS,
     )
 
 
@@ -83,7 +86,13 @@ def _softmax(algo: Softmax, users: int, items: int) -> Workload:
     )
     shared = 2 * steps * groups * size  # the sample's vectors, and then their gradients
     return Workload(
-        algo.dim, user_work, item_work, shared_rows=shared, gram_calls=2 * steps, row_memory=4
+        algo.dim,
+        user_work,
+        item_work,
+        shared_rows=shared,
+        gram_calls=2 * steps,
+        edge_memory=2,
+        row_memory=4,
     )
 
 

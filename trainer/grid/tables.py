@@ -9,8 +9,13 @@ from grabi.trainer.grid.side import Side
 BLOCK_NUMBERS = 1 << 21
 
 
-def to_owners(side: Side, table: Tensor) -> np.ndarray:
-    """The masters' rows, with all columns, as a table of `side.directory`."""
+def to_owners(side: Side, table: Tensor, may_share: bool = False) -> np.ndarray:
+    """The masters' rows, with all columns, as a table of `side.directory`.
+
+    With `may_share`, training has ended, so the result need not be a copy.
+    """
+    if may_share and side.world.size == 1 and np.array_equal(side.numbers, side.directory.owned):
+        return table.cpu().numpy()
     width = _width(side, table)
     dtype = table[:0].cpu().numpy().dtype
     out = np.empty((len(side.directory.ids), *([width] if table.ndim == 2 else [])), dtype)

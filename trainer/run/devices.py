@@ -5,7 +5,6 @@ import gc
 import importlib.util
 import os
 from collections.abc import Callable, Iterator
-from dataclasses import replace
 from typing import Any, TypeVar
 
 import torch
@@ -16,6 +15,7 @@ from grabi.base.text import size
 from grabi.comm import Group
 from grabi.config.jobs import Train
 from grabi.config.parts import Hardware
+from grabi.data.slabs import SLAB_EDGES
 from grabi.kernels.api import Backend
 from grabi.kernels.backends import open_backend
 from grabi.launch.world import working
@@ -143,8 +143,9 @@ class Devices:
     def _price(self, facts: dict[str, Any], on_gpus: bool, ranks: int | None = None) -> Cost:
         job, machine = self.job, Machine.assumed(self.job.network)
         work = workload(job.algo.for_data(facts), facts["users"], facts["items"])
-        if not facts["has_values"]:  # one number then stands for all edges
-            work = replace(work, edge_memory=0)
+        # A large log's values may be as small as a byte, and only a sure lack should refuse a job.
+        may_be_narrow = facts["edges"] > SLAB_EDGES and self.world.size == 1 and not on_gpus
+        work = work.for_values(facts["has_values"] * (1 if may_be_narrow else 4))
         machine = machine.on_gpus() if on_gpus else machine
         return rough_price(work, facts, ranks or self.world.size, machine, job.itemsize)
 

@@ -86,6 +86,8 @@ def compare(dataset: Dataset, job: Planning, ranks: int) -> list[dict[str, Any]]
 def _planner(dataset: Dataset, job: Planning, ranks: int, gpu_bytes: int | None = None) -> Planner:
     facts, graph = dataset.facts, dataset.train
     work = workload(job.algo.for_data(facts), facts["users"], facts["items"])
+    values = graph.edges.values
+    work = work.for_values(0 if values is None else values.itemsize if ranks == 1 else 4)
     machine = Machine.of(graph.group, ranks, job.network, job.memory_gb)
     if gpu_bytes is not None:
         machine = machine.on_gpus(min(graph.group.all_gather(gpu_bytes)))

@@ -72,7 +72,7 @@ class Training:
         return record
 
     def model(self) -> TrainedModel:
-        model = self.best or self._snapshot()
+        model = self.best or self._snapshot(last=True)
         for side, prior in self.priors.items():
             model.feature_maps[side] = prior.final_map(model.side(side))
         return model
@@ -119,12 +119,19 @@ class Training:
         seconds = time.perf_counter() - start
         return {"epoch": number, "seconds": seconds, "bytes_sent": round(sent), "loss": loss}
 
-    def _snapshot(self) -> TrainedModel:
+    def _snapshot(self, last: bool = False) -> TrainedModel:
         """The model as it stands, in a form that is independent of the layout."""
         solver, sides = self.solver, []
         for side in solver.grid.sides:
-            columns = {name: to_owners(side, table) for name, table in solver.tables(side).items()}
-            if side.world.all_sum(not all(np.isfinite(table).all() for table in columns.values())):
+            columns = {
+                name: to_owners(side, table, last) for name, table in solver.tables(side).items()
+            }
+            if side.world.all_sum(
+                not all(
+                    np.isfinite([t.min(initial=0), t.max(initial=0)]).all()
+                    for t in columns.values()
+                )
+            ):
                 raise self._diverged()
             sides.append(Embedding(side.directory, self.seen.tallies[side.name] | columns))
         return TrainedModel(

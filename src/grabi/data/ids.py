@@ -189,6 +189,7 @@ def types_that_keep(ids: pa.LargeStringArray) -> list[str]:
 
     def keeps(kind: str) -> bool:
         try:
+            ids[:16].cast(kind)  # Arrow words an error for every id before it gives up
             return not pc.any(pc.not_equal(as_text(ids.cast(kind)), ids)).as_py()
         except pa.ArrowInvalid:
             return False

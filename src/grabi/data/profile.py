@@ -50,12 +50,12 @@ def _values(graph: Graph) -> dict[str, Any]:
             [
                 np.sum(measure)
                 for measure in (
-                    values % 1 == 0,
+                    values == np.floor(values),
                     values < 0,
                     values > 2,
                     np.log1p(abs(values)),
-                    (values - mean) ** 2,
-                    (values - mean) ** 3,
+                    np.square(values - mean),
+                    np.square(values - mean) * (values - mean),
                 )
             ]
         )

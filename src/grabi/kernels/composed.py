@@ -52,18 +52,18 @@ def solve_in_eigenbasis(
     problem: LeastSquares,
     rows: Tensor,
     others: Tensor,
-    room: Tensor,
+    mine: Tensor,
+    theirs: Tensor,
 ) -> Cost:
     """Turn both tables so that the Gram matrix is diagonal, `solve` there, and turn `rows` back.
 
     Those three matrix products run much faster than multiplying one row at a time by the Gram
-    matrix. `room` is as long as both tables, and `solve` gets the diagonal as a single row.
+    matrix. `mine` and `theirs` are room for the tables, and `solve` gets the diagonal as one row.
     """
     assert problem.gram is not None
     # A diverged run must reach the end of its epoch, where the loss reports it.
     finite = problem.gram.double().nan_to_num(0, 0, 0)
     values, basis = (part.to(rows.dtype) for part in torch.linalg.eigh(finite))
-    mine, theirs = room.tensor_split([len(rows)])
     kernels.times(rows, basis, out=mine)
     kernels.times(others, basis, out=theirs)
     diagonal = values.clamp(min=0).where(problem.gram.isfinite().all(), torch.nan)

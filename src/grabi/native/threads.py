@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+import itertools
 import os
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
@@ -76,6 +77,19 @@ def meanwhile(work: Callable[[], R]) -> Callable[[], R]:
     result = own.submit(copy_context().run, work).result
     own.shutdown(wait=False)
     return result
+
+
+def rounds(tasks: Iterator[T]) -> Iterator[list[T]]:
+    """A task for each thread at a time. While they are worked on, the next ones are made."""
+
+    def take() -> list[T]:
+        return list(itertools.islice(tasks, count()))
+
+    some = take()
+    while some:
+        coming = meanwhile(take) if len(some) > 1 else take
+        yield some
+        some = coming()
 
 
 def spans(length: int, least: int = 1 << 14) -> list[slice]:

@@ -43,9 +43,9 @@ class Seen:
     def count(self, side: str, chosen: np.ndarray) -> np.ndarray:
         """The table of how many of the `chosen` edges each vertex has."""
         vertices = self.graph.side(side)
-        edges = self.graph.edges if chosen.all() else self.graph.edges[chosen]
+        others = self.graph.edges[~chosen].starts(side, len(vertices))  # usually the fewer
         return vertices.directory.add_up(
-            vertices.numbers, np.diff(edges.starts(side, len(vertices)))
+            vertices.numbers, np.diff(self.graph.starts(side) - others)
         )
 
     def within(self, side: str, larger: Directory) -> "Seen":

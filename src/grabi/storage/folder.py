@@ -25,9 +25,16 @@ PART_BYTES = 1 << 24
 
 def serialized(table: pa.Table) -> memoryview:
     sink = pa.BufferOutputStream()
-    repetitive = [name for name in table.column_names if name in ("user", "item", "value")]
+    repetitive = [name for name in table.column_names if _is_repetitive(name, table[name])]
     pq.write_table(table, sink, use_dictionary=repetitive, write_page_checksum=True)
     return memoryview(sink.getvalue())
+
+
+def _is_repetitive(name: str, column: pa.ChunkedArray) -> bool:
+    """Whether a dictionary pays. Users come in runs, which compression shrinks for less."""
+    if name == "value":
+        return len(column[:1000].unique()) < 500
+    return name == "item" or (name == "user" and not pa.types.is_integer(column.type))
 
 
 def is_shared(location: Location, world: Group) -> bool:
@@ -58,7 +65,7 @@ class FolderWriter:
         """Write this rank's `length` rows in bounded parts, which `rows` makes without talking."""
         widest = max(self.world.all_gather(row_bytes))  # all ranks must make as many parts
         blocks = list(enumerate(self.world.blocks(length, max(1, PART_BYTES // widest))))
-        at_once = min(4, *self.world.all_gather(threads.count()))
+        at_once = min(self.world.all_gather(threads.count()))
         for first in range(0, len(blocks), at_once):
             some = blocks[first : first + at_once]
             contents = threads.each(

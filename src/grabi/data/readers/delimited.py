@@ -93,7 +93,7 @@ class Delimited(Reader):
     @classmethod
     def batches_of(cls, shares: Sequence[Share]) -> Iterator[pa.Table]:
         bundles = _bundles(shares)
-        while some := list(itertools.islice(bundles, threads.count())):
+        for some in threads.rounds(bundles):
             yield from itertools.chain(*threads.each(_converted, some))
 
     def blocks(self, part: int, parts: int) -> Iterator[Block]:

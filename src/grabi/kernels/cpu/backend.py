@@ -110,10 +110,15 @@ class CpuBackend(ReferenceBackend):
 
     def times(self, rows: Tensor, matrix: Tensor, out: Tensor | None = None) -> Tensor:
         out = self.empty(len(rows), matrix.shape[1]) if out is None else out
-        a, b, c = rows.numpy(), matrix.numpy(), out.numpy()
-        threads.each(
-            lambda span: np.matmul(a[span], b, out=c[span]), _dense_spans(rows, matrix.shape[1])
-        )
+        a, b, c = rows.numpy(), np.ascontiguousarray(matrix.numpy()), out.numpy()
+        size = max(256, _CACHED_NUMBERS // rows.shape[1]) if out is rows else len(rows) + 1
+
+        def multiply(span: slice) -> None:
+            for start in range(span.start, span.stop, size):  # NumPy copies what it overwrites
+                block = slice(start, min(start + size, span.stop))
+                np.matmul(a[block], b, out=c[block])
+
+        threads.each(multiply, _dense_spans(rows, matrix.shape[1]))
         return out
 
     def softmax_sums(
@@ -150,10 +155,8 @@ class CpuBackend(ReferenceBackend):
         gram, (count, width) = problem.gram, (len(adjacency), rows.vectors.shape[1])
         if gram is not None and len(gram) > 32 and count * steps > len(others.vectors):
             solve = functools.partial(self.least_squares, adjacency, steps=steps)
-            room = self._scratch(count + len(others.vectors), width)
-            return solve_in_eigenbasis(
-                self, solve, problem, rows.vectors[:count], others.vectors, room
-            )
+            mine, room = rows.vectors[:count], self._scratch(len(others.vectors), width)
+            return solve_in_eigenbasis(self, solve, problem, mine, others.vectors, mine, room)
         if isinstance(problem.source, LazyTerms):
 
             def piece(run: tuple[int, int]) -> Cost:

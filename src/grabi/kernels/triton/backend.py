@@ -105,9 +105,9 @@ class TritonBackend(ReferenceBackend):
         gram, count, width = problem.gram, len(adjacency), rows.vectors.shape[1]
         if gram is not None and len(gram) > 1:
             solve = functools.partial(self.least_squares, adjacency, steps=steps)
-            room = self.empty(count + len(others.vectors), width)
+            room = self.empty(count, width), self.empty(len(others.vectors), width)
             return solve_in_eigenbasis(
-                self, solve, problem, rows.vectors[:count], others.vectors, room
+                self, solve, problem, rows.vectors[:count], others.vectors, *room
             )
         schedule, costs = self._schedule(adjacency), self.empty(count)
         edges = Edges.of(adjacency, problem.terms, others)
