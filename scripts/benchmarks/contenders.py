@@ -29,10 +29,16 @@ class Run:
 @dataclass
 class Contender:
     name: str
-    fit: Callable[[int], Run]
+    fit: Callable[..., Run]
     #: Peers time a whole fit, so an epoch is the difference between a long and a short one.
     includes_setup: bool = True
     compiles: bool = False  # so its first fit is not timed
+
+    def varied(self, option: str) -> "Contender":
+        """grabi, with a whole-numbered option as in `cg_steps=2`."""
+        name, _, value = option.partition("=")
+        fit = functools.partial(self.fit, **{name: int(value)})
+        return replace(self, name=f"{self.name}, {option}", fit=fit)
 
 
 def timed(work: Callable[[], Any]) -> tuple[float, Any]:
@@ -43,8 +49,8 @@ def timed(work: Callable[[], Any]) -> tuple[float, Any]:
 
 
 def ours(split: Split, algo: Any, threads: int, error: Callable[[Any], float]) -> Contender:
-    def fit(epochs: int) -> Run:
-        model = grabi.fit(split.train, replace(algo, epochs=epochs), threads=threads)
+    def fit(epochs: int, **options: int) -> Run:
+        model = grabi.fit(split.train, replace(algo, epochs=epochs, **options), threads=threads)
         return Run(sum(epoch["seconds"] for epoch in model.summary["epochs"]), lambda: error(model))
 
     return Contender("grabi", fit, includes_setup=False, compiles=True)

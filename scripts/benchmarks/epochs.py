@@ -10,8 +10,11 @@ from contenders import FIELDS, Contender
 from graphs import Split
 
 
-def race(contenders: list[Contender], epochs: int, options: argparse.Namespace) -> Iterator[str]:
+def race(
+    mine: list[Contender], peers: list[Contender], epochs: int, options: argparse.Namespace
+) -> Iterator[tuple[str, str]]:
     """Table cells for grabi beside each peer. The goal is the worst error after `epochs`."""
+    contenders = [*mine, *peers]
     for contender in contenders:
         if contender.compiles:
             contender.fit(1)
@@ -30,12 +33,14 @@ def race(contenders: list[Contender], epochs: int, options: argparse.Namespace) 
         for contender in contenders
         if not options.quick and errors[contender.name] <= goal
     }
-    ours, *peers = pace
-    for peer in peers:
+    for ours, peer in ((one.name, other.name) for one in mine for other in peers):
         yield (
-            f"{pace[ours] * 1000:.0f} | {peer} | **{pace[peer] / pace[ours]:.1f}** | "
-            f"{errors[ours]:.4f} / {errors[peer]:.4f} | "
-            f"{reached.get(ours, '–')} / {reached.get(peer, '–')}"
+            ours.removeprefix("grabi"),
+            (
+                f"{pace[ours] * 1000:.0f} | {peer} | **{pace[peer] / pace[ours]:.1f}** | "
+                f"{errors[ours]:.4f} / {errors[peer]:.4f} | "
+                f"{reached.get(ours, '–')} / {reached.get(peer, '–')}"
+            ),
         )
 
 
@@ -53,6 +58,7 @@ def main() -> None:
     parser.add_argument("--threads", type=int, default=2)
     parser.add_argument("--rounds", type=int, default=3)
     parser.add_argument("--quick", action="store_true", help="leave out the time to equal error")
+    parser.add_argument("--also", nargs="+", default=[], help="grabi's options for a second row")
     options = parser.parse_args()
 
     print(
@@ -64,8 +70,10 @@ def main() -> None:
         for algo, dim in itertools.product(options.algos, options.dims):
             field, epochs = FIELDS[algo]
             epochs = options.epochs or epochs
-            for cells in race(field(split, dim, options.threads), epochs, options):
-                print(f"| {algo} | {graph} | {dim} | {cells} |", flush=True)
+            contenders = field(split, dim, options.threads)
+            variants = [contenders[0].varied(option) for option in options.also]
+            for option, cells in race([contenders[0], *variants], contenders[1:], epochs, options):
+                print(f"| {algo}{option} | {graph} | {dim} | {cells} |", flush=True)
 
 
 if __name__ == "__main__":

@@ -6,6 +6,7 @@ import pytest
 
 import grabi
 from grabi.comm import Group
+from grabi.config.algorithms import Auto
 from grabi.serving import metrics
 from support import by_id, ratings, scores, stopped_on_rank
 
@@ -91,3 +92,10 @@ def test_softmax_takes_no_dislike_for_a_positive():
     )
     np.testing.assert_allclose(scores(with_dislikes), scores(without), atol=1e-8)
     np.testing.assert_allclose(np.linalg.norm(by_id(without, "items")[0], axis=1), 1)
+
+
+def test_a_large_log_of_ratings_saves_a_step_unless_told_otherwise():
+    facts = {"values": "ratings", "has_values": True}
+    assert Auto().for_data(facts | {"edges": 10**6}) == grabi.ALS()
+    assert Auto().for_data(facts | {"edges": 10**7}) == grabi.ALS(cg_steps=2)
+    assert Auto(cg_steps=3).for_data(facts | {"edges": 10**7}) == grabi.ALS()

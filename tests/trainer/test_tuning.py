@@ -25,8 +25,8 @@ def tried(model):
 
 
 def test_it_starts_from_the_defaults_and_trains_the_winner_on_all_edges(monkeypatch):
-    calls, read, plan = [], preparation.load_dataset, preparation.layouts.make_plan
-    monkeypatch.setattr(preparation, "load_dataset", lambda *a: calls.append("read") or read(*a))
+    calls, read, plan = [], preparation.read_rows, preparation.layouts.make_plan
+    monkeypatch.setattr(preparation, "read_rows", lambda *a: calls.append("read") or read(*a))
     monkeypatch.setattr(
         preparation.layouts, "make_plan", lambda *a: calls.append("cut") or plan(*a)
     )

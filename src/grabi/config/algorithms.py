@@ -7,6 +7,7 @@ from grabi.base.errors import GrabiError
 from grabi.config.options import Options, option
 
 MAX_DIM = 2048
+_LARGE_LOG = 2_000_000  # edges, from which `auto` saves the time of a step that adds little
 
 
 @dataclass(kw_only=True)
@@ -227,7 +228,8 @@ class Auto(Algorithm):
 
     def for_data(self, facts: dict[str, Any]) -> Algorithm:
         ratings = facts["values"] == "ratings" and facts["has_values"]
-        return self._applied_to(ALS() if ratings else IALS.suited_to(facts, self.dim))
+        als = ALS(cg_steps=2) if facts["edges"] >= _LARGE_LOG else ALS()
+        return self._applied_to(als if ratings else IALS.suited_to(facts, self.dim))
 
     def following(self, earlier: Algorithm) -> Algorithm:
         """An earlier model's algorithm and options, with the usual number of epochs."""
