@@ -13,6 +13,14 @@ _HASWELL = "NUMBA_CPU_NAME=haswell NUMBA_CPU_FEATURES="
 
 #: Each part's lines: variables, a benchmark and its options.
 PARTS = {
+    "headline": [
+        "epochs --algos als --epochs 6 --quick --also cg_steps=2",
+        "epochs --algos ials --epochs 6 --quick",
+        "epochs --algos sgd --quick",
+        "around",
+        "serving",
+        "quality --rows popularity default softmax",
+    ],
     "epochs": [
         f"epochs --algos als ials --graphs 10M {_DIMS} --epochs 6",
         f"epochs --algos als ials --graphs {_SMALL} {_DIMS} --epochs 10",
@@ -30,6 +38,7 @@ PARTS = {
     "ranks": ["commands --parts ranks --rounds 15"],
     "around": ["around"],
     "serving": ["serving"],
+    "scale": ["scale"],
     "quality": ["quality"],
     "logs": ["logs"],
     "limits": ["limits"],
@@ -54,7 +63,7 @@ def run(line: str) -> bool:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--parts", nargs="+", default=list(PARTS), choices=PARTS)
+    parser.add_argument("--parts", nargs="+", default=list(PARTS)[1:], choices=PARTS)
     failed = []
     for part in parser.parse_args().parts:
         print(f"\n## {part}", flush=True)

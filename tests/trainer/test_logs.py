@@ -112,7 +112,9 @@ def test_recent_bestsellers_and_buying_again():
 
 @pytest.mark.slow
 def test_tune_searches_the_half_life_and_the_share_of_repeats():
-    model = grabi.tune(shop(), algo="ials", split="time", keep_seen=True, trials=7, most_dim=32)
+    model = grabi.tune(
+        shop(), algo="ials", split_at=10**9 + 80 * DAY, keep_seen=True, trials=7, most_dim=32
+    )
     trials = model.summary["tuning"]["trials"]
     assert len({trial.get("half_life") for trial in trials}) >= 4
     assert len({trial["options"]["repeats"] for trial in trials}) > 1

@@ -84,7 +84,8 @@ class Search:
             return
         for times in (2, 0.5):
             self.half_life = spaces.half_life_of(times * seconds_of(before.half_life))
-            if self.attempt(before.algo, lambda _: False) is self.best:
+            new = all(trial.algo != before.algo for trial in self._alike(before.algo))
+            if new and self.attempt(before.algo, lambda _: False) is self.best:
                 return
         self.half_life = before.half_life
 

@@ -27,6 +27,7 @@ from grabi.trainer.run.pipeline import opened
 from grabi.trainer.run.preparation import Prepared, Preparer
 from grabi.trainer.tuning.runner import Runner
 
+_MOST_VALIDATION = 0.3
 _REPEATS = 0.2  # where the search for algo.repeats starts
 
 
@@ -40,6 +41,11 @@ def tune(job: Tune, preparer: Preparer, on_epoch: OnEpoch | None = None) -> Trai
         def prepare(data: Data) -> Prepared:
             return preparer.prepare(replace(run.job, data=data), run.devices, run.clock)
 
+        if job.data.split_at and job.data.validation is None:
+            # A model that must last longer wants a longer half-life, so validate as far ahead.
+            facts = preparer.read(run.job, run.clock).facts
+            share = min(max(0.1, facts["test_edges"] / facts["edges"]), _MOST_VALIDATION)
+            job = replace(job, data=replace(job.data, validation=share))
         whole = None if of_rows else prepare(job.data)
 
         def for_trials(half_life: str | None) -> Prepared:

@@ -86,7 +86,7 @@ class Tune(Train):
 
     def check(self) -> None:
         require(self.data.validation != 0, "tune needs validation edges. Raise data.validation.")
-        if self.data.validation is None and not self.data.shards:
+        if self.data.validation is None and not (self.data.shards or self.data.split_at):
             self.data = replace(self.data, validation=0.1)
         super().check()
         options = [spec.name for spec in fields(self.algo)]
