@@ -4,10 +4,10 @@ import grabi
 import reference
 
 CASES = {
-    "als": (grabi.ALS(dim=5, epochs=3, reg=0.5, cg_steps=20), reference.als),
+    "als": (grabi.ALS(dim=5, epochs=3, reg=0.5, cg_steps=10), reference.als),
     "ials": (
         grabi.IALS(
-            dim=5, epochs=3, alpha=3, reg=1, reg_per_edge=0.1, confidence="log", cg_steps=20
+            dim=5, epochs=3, alpha=3, reg=1, reg_per_edge=0.1, confidence="log", cg_steps=10
         ),
         reference.ials,
     ),

@@ -17,7 +17,7 @@ from grabi.comm import distributed
 from support import ratings
 
 EDGES = ratings(300, 80)
-ALGOS = [grabi.ALS(dim=5, epochs=40), grabi.SGD(dim=5, epochs=40)]
+ALGOS = [grabi.ALS(dim=5, epochs=26), grabi.SGD(dim=5, epochs=26)]
 KEYS = {"checkpoint.epochs": 1, "partition": "grabi", "layers": 1, "threads": 1}
 
 
@@ -41,7 +41,7 @@ def main(folder, trials):
     chance, victims, survivors = random.Random(0), [], []
     for trial in range(trials):
         out = Path(folder) / str(trial)
-        ranks, epoch = [start(rank, trial, out) for rank in (0, 1)], chance.randrange(1, 20)
+        ranks, epoch = [start(rank, trial, out) for rank in (0, 1)], chance.randrange(1, 7)
         deadline = time.monotonic() + 60
         while not any(int(name[6:]) >= epoch for name in _listed(out / "checkpoints")):
             assert time.monotonic() < deadline

@@ -85,7 +85,7 @@ def fit_away(world, algo, keys):
 @pytest.mark.parametrize("case", CASES)
 @pytest.mark.slow
 def test_every_tensor_stays_on_its_device(on_ranks, case):
-    algo = CASES[case][0]
+    algo = brief(case)
     found, dtypes = on_ranks(
         4, fit_away, algo, {"layers": 2, "partition": "grabi", "dtype": "float64", "device": "cpu"}
     )[0]
@@ -104,7 +104,7 @@ needs_a_gpu = pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a 
 
 
 def brief(case):
-    """The interpreter is slow, so take few steps."""
+    """The interpreter and the pretended device are slow, so take few steps."""
     algo = CASES[case][0]
     shorter = {"epochs": 2, "cg_steps": 2, "batches": 2, "zero_steps": 2, "steps": 1}
     return replace(algo, **{key: n for key, n in shorter.items() if hasattr(algo, key)})

@@ -1,7 +1,6 @@
 """Degenerate and extreme input."""
 
 import os
-import platform
 import subprocess
 import sys
 from dataclasses import replace
@@ -14,6 +13,7 @@ import pytest
 import grabi
 import reference
 from grabi import GrabiError
+from grabi.native.row_vectors import REGISTER_LANES
 from grabi.trainer.algorithms.solvers import SOLVERS
 from support import by_id, dense, ratings, rms, scores, table_of
 
@@ -190,8 +190,8 @@ def test_svd_fixes_its_signs_and_says_when_it_stops_short(caplog):
 
 @pytest.mark.slow
 def test_kernels_for_a_cpu_without_avx_512():
-    if platform.machine() != "x86_64":
-        pytest.skip("needs an x86 CPU")
+    if REGISTER_LANES == 8:
+        pytest.skip("this CPU has none, so all other tests run those kernels")
     tests = (
         "-q",
         "-p",
