@@ -117,10 +117,14 @@ class Model:
             history is not None or not keys, f"{next(iter(keys), '')} can act only on a history."
         )
         with limit(self._threads):
-            plain = history is add is allow is deny is because is titles is None
-            plain = plain and not (keep_seen or flag_fallback)
-            if plain and (table := single.recommendations(self._server, users, _length(k))):
-                return table
+            plain = add is allow is deny is because is titles is None
+            if plain and not (keep_seen or flag_fallback or keys):
+                if history is None:
+                    table = single.recommendations(self._server, users, _length(k))
+                else:
+                    table = users is None and single.for_visitor(self._server, history, _length(k))
+                if table:
+                    return table
             query = _query("users", users, k, allow, deny)
             query.keep_seen, query.flag_fallback = keep_seen, flag_fallback
             query.because = None if because is None else _length(because, "because")

@@ -5,6 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 import pytest
 import scipy.sparse
 
@@ -87,6 +88,18 @@ def test_a_visitor_is_a_list_of_items():
     with_cart = model.recommend(3, add=cart)
     assert items_of(with_cart) == items_of(model.recommend(history=own_items(3) + cart))
     assert set(with_cart["user"].to_pylist()) == {3}
+
+
+@pytest.mark.parametrize(
+    "algo", [grabi.ALS(dim=5), grabi.IALS(dim=5), grabi.Softmax(dim=5, epochs=1)], ids=str
+)
+def test_a_visitors_quick_path_gives_the_bits_of_the_general_one(algo):
+    model = grabi.fit(EDGES, algo)
+    for items in ([7, 3, 5], [7, 7, 5], [7, 99, 5], ["7", "3", "5"]):
+        visit = {"user": ["new"] * 3, "item": items, "rating": [5, 1.5, 2]}
+        assert model.recommend(history=visit, k=30) == model.recommend(
+            history=pa.table(visit), k=30
+        )
 
 
 def test_several_items_are_taken_together(model):

@@ -9,6 +9,7 @@ from typing import Any
 import pyarrow as pa
 
 from grabi.base.errors import GrabiError, require
+from grabi.base.once import once
 from grabi.comm import Group
 from grabi.comm.route import all_to_all_tables
 from grabi.config.algorithms import ALGORITHMS, Algorithm
@@ -63,6 +64,11 @@ class TrainedModel:
     def reading(self, data: Data) -> Data:
         """How to read a history or test edges: by `data`, and else as the model's log was read."""
         return data.recalling(self.keys | {"now": self.summary.get("data", {}).get("last_time")})
+
+    @once
+    def reads_plainly(self) -> bool:
+        """Whether its log was read with no key that would bear on a history."""
+        return not self.reading(Data()).hints
 
     def side(self, name: str) -> Embedding:
         return self.users if name == "users" else self.items
