@@ -104,7 +104,7 @@ def test_plain_rows_are_parsed_as_arrow_parses_them_or_not_at_all(rows, odd, new
         rows[-1][odd[0]] = odd[1]
     text = newline.join(map(",".join, rows)) + newline * ended
     cells = plain_cells(text.encode(), ",", 4, {"item": 0, "user": 2, "value": 3})
-    assert cells or odd or any(len(row[n]) > 18 for row in rows for n in (0, 2, 3))
+    assert cells or odd or any(len(row[3]) > 18 for row in rows)
     if cells:
         items, _, users, values = zip(*rows, strict=True)
         assert cells["user"].cast("string").to_pylist() == list(users)
@@ -112,13 +112,16 @@ def test_plain_rows_are_parsed_as_arrow_parses_them_or_not_at_all(rows, odd, new
         assert cells["value"] == pa.array(values).cast("float32")
 
 
-def test_blocks_of_plain_rows_and_of_others_share_their_ids(tmp_path, monkeypatch):
-    lines = [f"{n % 50},{n % 7},{n % 5}.5" for n in range(350)] + ["007,1,2", "x,1,3", "7,8,4"] * 2
-    (tmp_path / "log.csv").write_text("user,item,rating\n" + "\n".join(lines + lines))
-    expected = read(tmp_path / "log.csv")
+@pytest.mark.parametrize("value", [None, "none"])
+def test_blocks_of_plain_rows_and_of_others_share_their_ids(tmp_path, monkeypatch, value):
+    plain = [f"{n % 50},{n % 7},{n % 5}.5" for n in range(350)]
+    lines = ["user,item,rating", *plain, "007,1,2", "x,1,3", "7,8,4", *plain, " x ,é,1", *plain]
+    (tmp_path / "log.csv").write_text("\n".join(lines + lines), "utf-8")
+    expected = read(tmp_path / "log.csv", value=value, duplicates="sum")
     monkeypatch.setattr("grabi.data.readers.text.BLOCK_BYTES", 300)
     monkeypatch.setattr("grabi.data.readers.delimited._WORTH_COMPILING", 1)
-    assert read(tmp_path / "log.csv") == expected and len(expected) == 353
+    assert read(tmp_path / "log.csv", value=value, duplicates="sum") == expected
+    assert len(expected) == 354
 
 
 @given(st.lists(st.lists(st.integers(-2, 9)) | st.lists(st.text("0123456789é", max_size=20))))

@@ -16,6 +16,7 @@ from grabi.config.data import Data
 from grabi.data import ids
 from grabi.data.readers import text as texts
 from grabi.data.readers.base import Reader, Share
+from grabi.data.readers.cells import is_text
 from grabi.data.readers.columns import Columns, is_number
 from grabi.data.readers.dialect import SPACES, Dialect, decimal_mark, is_comment, shape, split
 from grabi.data.readers.inputs import InputFile
@@ -111,6 +112,10 @@ class Delimited(Reader):
         if len(text) >= _WORTH_COMPILING and self.decimal != ",":
             separator = self.dialect.separator if self.simple else _UNIT
             if cells := plain_cells(text, separator, self.dialect.width, self.roles):
+                if "value" not in cells and is_text(
+                    cells["user"]
+                ):  # then a header passes for a row
+                    cells = self._without_filler(cells, text)
                 return self.batch(cells, lambda row: self._locate(block, row))
         try:
             cells = self._parse(text)

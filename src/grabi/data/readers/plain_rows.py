@@ -1,6 +1,6 @@
-"""The commonest large log, of integer ids and plain decimal values, parsed in one pass.
+"""The commonest large log, of unquoted ASCII ids and plain decimal values, parsed in one pass.
 
-Arrow would parse these ids as numbers too, but could not tell `007` from `7`. A block with
+Arrow would parse integer ids as numbers too, but could not tell `007` from `7`. A block with
 anything else in it is left to Arrow, which also finds the words for its faults.
 """
 
@@ -17,6 +17,7 @@ _VALUE, _IGNORED = 2, 3
 _MOST_DIGITS = 18
 _NEWLINE, _RETURN, _MINUS, _POINT, _ZERO = b"\n\r-.0"
 _ENDS_PLAIN = np.isin(np.arange(256), [*b'\n\r"\\'])
+_IN_IDS = (np.arange(256) > 32) & (np.arange(256) < 127) & ~_ENDS_PLAIN
 _HALF = 1 << 28  # of a float32's last place, in those of a float64
 
 
@@ -28,16 +29,40 @@ def plain_cells(
         return None
     kinds = np.full(width, _IGNORED)
     kinds[[*roles.values()]] = [*map(_ROLES.index, roles)]
-    most = len(text) // (len(roles) + width) + 1
-    numbers, values = np.empty((2, most), np.int64), np.empty(most, np.float32)
-    rows = _parse(np.frombuffer(text, np.uint8), ord(separator), kinds, numbers, values)
-    columns = dict(zip(_ROLES, (*numbers, values), strict=True))
-    return {role: ids.from_numpy(columns[role][:rows]) for role in roles} if rows > 0 else None
+    content, most = np.frombuffer(text, np.uint8), len(text) // (len(roles) + width) + 1
+    numbers, values = np.empty((2, most + 1), np.int64), np.empty(most, np.float32)
+    numbers[:, 0] = 0
+    for room in (0, len(text)):  # as integers, or else as text
+        letters = np.empty((2, room), np.uint8)
+        if (rows := _parse(content, ord(separator), kinds, numbers, letters, values)) > 0:
+            sides = [
+                _strings(some[: rows + 1], their) if room else ids.from_numpy(some[1 : rows + 1])
+                for some, their in zip(numbers, letters, strict=True)
+            ]
+            columns = dict(zip(_ROLES, (*sides, ids.from_numpy(values[:rows])), strict=True))
+            return {role: columns[role] for role in roles}
+    return None
+
+
+def _strings(offsets: np.ndarray, letters: np.ndarray) -> pa.LargeStringArray:
+    buffers = pa.py_buffer(offsets), pa.py_buffer(letters[: offsets[-1]])
+    return pa.LargeStringArray.from_buffers(len(offsets) - 1, *buffers)
 
 
 @inline
 def _byte(text: np.ndarray, at: int) -> int:
     return text[uint64(at)] if at < len(text) else _NEWLINE
+
+
+@inline
+def _copy_id(text: np.ndarray, at: int, separator: int, out: np.ndarray) -> int:
+    """Returns its length."""
+    for length in range(len(text) - at):
+        byte = text[uint64(at + length)]
+        if byte == separator or not _IN_IDS[byte]:
+            return length
+        out[length] = byte
+    return max(0, len(text) - at)
 
 
 @inline
@@ -60,20 +85,35 @@ def _decimal(text: np.ndarray, at: int) -> tuple[float, int]:
 
 @kernel
 def _parse(
-    text: np.ndarray, separator: int, kinds: np.ndarray, numbers: np.ndarray, values: np.ndarray
+    text: np.ndarray,
+    separator: int,
+    kinds: np.ndarray,
+    numbers: np.ndarray,
+    letters: np.ndarray,
+    values: np.ndarray,
 ) -> int:
-    """Returns how many rows there are, or −1."""
+    """Returns how many rows there are, or −1.
+
+    `numbers` gets each side's ids from its second place on. If there is room in `letters`, their
+    text goes there instead, and `numbers` gets its ends.
+    """
     at = row = 0
     while at < len(text):
         if row == len(values):
             return -1
         for column in range(len(kinds)):
             kind = kinds[column]
-            if kind < _VALUE:
+            if kind < _VALUE and letters.shape[1]:
+                end = numbers[uint64(kind), uint64(row)]
+                length = _copy_id(text, at, separator, letters[uint64(kind), end:])
+                if not length:
+                    return -1
+                numbers[uint64(kind), uint64(row + 1)], at = end + length, at + length
+            elif kind < _VALUE:
                 number, length = digits_at(text, at)
                 if not 0 < length <= _MOST_DIGITS or (length > 1 and _byte(text, at) == _ZERO):
                     return -1
-                numbers[uint64(kind), uint64(row)], at = number, at + length
+                numbers[uint64(kind), uint64(row + 1)], at = number, at + length
             elif kind == _VALUE:
                 values[uint64(row)], at = _decimal(text, at)
                 if at < 0:
