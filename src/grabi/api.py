@@ -116,8 +116,8 @@ def _job(
     require(data is not None or job.data.path or job.data.shards, "There is no data to fit.")
     require(data is None or not job.data.shards, "Give either data or shards, not both.")
     require(
-        test is None or not (job.data.holdout or job.data.shards),
-        "test cannot act beside holdout or shards.",
+        test is None or not (job.data.holdout or job.data.shards or job.data.split_at),
+        "test cannot act beside holdout, split_at or shards.",
     )
     if job.data.holdout is None and job.data.split == "random" and not job.data.shards:
         job.data.holdout = 0.0

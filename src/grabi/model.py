@@ -169,11 +169,18 @@ class Model:
             return _joined(queries.neighbours(self._server, query), titles)
 
     def similar_users(
-        self, users: Any = None, k: int = 10, *, allow: Any = None, deny: Any = None
+        self,
+        users: Any = None,
+        k: int = 10,
+        *,
+        allow: Any = None,
+        deny: Any = None,
+        together: bool = False,
     ) -> pa.Table:
         """`user`, `similar`, `rank` and `score` of the k users with the highest cosine."""
         with limit(self._threads):
-            return _joined(queries.neighbours(self._server, _query("users", users, k, allow, deny)))
+            query = replace(_query("users", users, k, allow, deny), together=together)
+            return _joined(queries.neighbours(self._server, query))
 
     def explain(self, user: Any, item: Any, k: int = 3, *, titles: Any = None) -> pa.Table:
         """`user`, `item`, `because` and `share`: the k of the user's own items that count most."""
@@ -218,8 +225,10 @@ class Model:
                 output.annotate(REPORT, page)
 
     def _with_ids(self, side: str, source: Any) -> "Model":
-        features = Features.read(_path_or_table(source), side)
         known = self._trained.feature_maps.get(side)
+        features = Features.read(
+            _path_or_table(source), side, named=known.names_columns if known else None
+        )
         require(
             not known or (known.table.directory.find(features.names) != UNKNOWN).any(),
             "The model knows none of these features. Give the columns that it was trained with.",
@@ -238,6 +247,8 @@ class Model:
 def _joined(tables: Iterable[pa.Table], titles: Any = None) -> pa.Table:
     first, *rest = tables
     table = pa.concat_tables([first, *rest]) if rest else first
+    if isinstance(titles, dict) and all(isinstance(title, str) for title in titles.values()):
+        titles = {"item": [*titles], "title": [*titles.values()]}
     return table if titles is None else Titles(_path_or_table(titles), ALONE).joined(table)
 
 

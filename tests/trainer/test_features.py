@@ -153,3 +153,43 @@ def test_added_items_need_features_that_the_model_knows():
         grabi.fit(log()[0], ALGOS["ials"]).add_items(ITEMS)
     with pytest.raises(GrabiError, match="knows none of these features"):
         grabi.fit(log()[0], ALGOS["ials"], item_features=ITEMS).add_items({"id": [99], "a": ["b"]})
+
+
+PRICED = ITEMS.assign(price=np.arange(60) * 1.5)
+
+
+def test_a_row_that_stands_twice_changes_nothing():
+    assert encoded(pd.concat([PRICED, PRICED.tail(1)])).equals(encoded(PRICED))
+
+
+def test_a_list_of_floats_is_a_number_for_each_place():
+    found = encoded({"item": [1, 2, 3], "emb": [[0.5, 1.5], [1.5, 0.5], None]})
+    np.testing.assert_allclose(found[["emb.0", "emb.1"]], [[-0.25, 0.25], [0.25, -0.25], [0, 0]])
+
+
+@pytest.mark.parametrize(
+    ("features", "new"),
+    [
+        (
+            pd.concat([ITEMS.assign(w=2.0), ITEMS[:30].assign(genre="Old", w=1.0)]),
+            ITEMS[59:].assign(w=2.0),
+        ),
+        (pd.concat([PRICED[:59], ITEMS[59:]]), ITEMS[59:]),
+    ],
+    ids=["a lone tag with its strength", "a column is missing"],
+)
+def test_added_items_are_read_in_the_models_layout(features, new):
+    model = grabi.fit(log()[0], ALGOS["ials"], item_features=features)
+    vectors = by_id(model.add_items(new.assign(item=60)), "items")[0]
+    np.testing.assert_allclose(vectors[60], vectors[59], atol=1e-6)
+
+
+def test_an_empty_cart_leaves_a_user_with_its_features():
+    users = pd.DataFrame({"user": range(91), "kind": GENRES[np.arange(91) % 3]})
+    model = grabi.fit(log()[0], ALGOS["ials"], user_features=users)
+    assert model.recommend(90, add=[]) == model.recommend(90)
+
+
+def test_the_winners_command_names_no_frame():
+    model = grabi.tune(log()[0], algo="ials", dim=5, trials=1, item_features=ITEMS)
+    assert "data.item_features=FILE " in model.summary["tuning"]["command"]

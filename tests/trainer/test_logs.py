@@ -197,3 +197,24 @@ def test_min_hit_is_the_least_value_that_counts():
     strict = model.evaluate(test, k=5, min_hit=4)["metrics"]["recall@5"]
     assert strict == model.evaluate(test[test.rating >= 4], k=5)["metrics"]["recall@5"]
     assert strict != model.evaluate(test, k=5)["metrics"]["recall@5"]
+
+
+def test_one_users_history_does_not_age_anothers():
+    log = shop()
+    model, mine = grabi.fit(log, SMALL, half_life="30d"), log[log.user == 3]
+    both = pd.concat([mine, log_of((4, 5, "buy", 500))])
+    alone, beside = (model.recommend(3, history=rows)["score"] for rows in (mine, both))
+    np.testing.assert_allclose(alone, beside, atol=1e-5)
+
+
+def test_likely_slips_get_a_warning(caplog):
+    grabi.fit(
+        shop().assign(time=shop().time * 1000), SMALL, target=["buy", "cartt"], half_life="9d"
+    )
+    assert "No row is of the kind 'cartt'" in caplog.text and "kind 'buy'" not in caplog.text
+    assert "for Unix seconds" in caplog.text
+
+
+def test_split_at_cannot_drop_rows_beside_given_test_edges():
+    with pytest.raises(GrabiError, match="test cannot act beside"):
+        grabi.fit(shop(), SMALL, split_at=10**9 + DAY, test=shop(5))

@@ -145,7 +145,7 @@ def _command(job: Train) -> str:
 
     def changed(options: Options) -> list[str]:
         values = ((name, getattr(options, name)) for name in options.changed())
-        return [f"{options.prefix}{name}={_spelled(value)}" for name, value in values]
+        return [f"{options.prefix}{name}={_spelled(name, value)}" for name, value in values]
 
     top = [
         key
@@ -156,7 +156,9 @@ def _command(job: Train) -> str:
     return shlex.join(["grabi", "train", *keys])
 
 
-def _spelled(value: Any) -> str:
+def _spelled(name: str, value: Any) -> str:
+    if name.endswith("_features") and not isinstance(value, str):
+        return "FILE"  # stands for a table that was given in Python
     if isinstance(value, dict | list):  # Hydra's syntax is JSON's, with bare keys
         return re.sub(
             r'"([^"]*)":', r"\1:", json.dumps(value, separators=(",", ":"), ensure_ascii=False)

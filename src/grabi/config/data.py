@@ -124,10 +124,12 @@ class Data(Options):
                 "data.weights must give each kind of event a number from 0 to 1e9, as in "
                 f"{{view:1,buy:10}}, not {self.weights!r:.60}.",
             )
-            self.weights = {str(kind): float(weight) for kind, weight in pairs}
+            self.weights = {_kind(kind): float(weight) for kind, weight in pairs}
         if self.target is not None:
             several = isinstance(self.target, list | tuple | set)
-            self.target = sorted(map(str, self.target) if several else str(self.target).split(","))
+            self.target = sorted(
+                map(_kind, self.target) if several else _kind(self.target).split(",")
+            )
             require(self.target, "data.target is empty.")
             for kind in self.target if self.weights else []:
                 require(
@@ -186,6 +188,11 @@ class Data(Options):
 @dataclass
 class Recalled(Data):
     hints: dict[str, Any] = field(default_factory=dict)  # type: ignore[misc]
+
+
+def _kind(given: Any) -> str:
+    """As a cell of a table spells it."""
+    return str(given).lower() if isinstance(given, bool) else str(given)
 
 
 def seconds_of(duration: Any) -> float:

@@ -120,6 +120,9 @@ def split_log(
         targets is None or world.all_sum(targets.sum()),
         f"No row is of a kind in data.target: {', '.join(data.target or [])}.",
     )
+    require(graph.total_edges, "No row has a weight above 0. See data.weights.")
+    for kind in sorted({*(data.target or [])} - log.kinds):
+        notify(world, f"No row is of the kind {kind!r} in data.target.", warning=True)
     if not by_time:
         graph = merging.weighed(graph)
     if data.split != "time":  # else the future would decide whom training knows
@@ -205,12 +208,26 @@ class _Merging:
             self.facts |= {"first_time": first, "last_time": last}
             edges.recents = latest(graph, _RECENT_SHARE) | (edges.times == ends[1])
             if self.data.half_life:
-                ages = (ends[1] - edges.times) / timeline.steps_per_second
-                ages += max(0, (self.data.hints.get("now") or last) - last)
+                ages = self._ages(graph, ends[1])
                 decay = np.exp2(-ages / seconds_of(self.data.half_life)).clip(_LEAST_DECAY)
                 weights = 1 if edges.weights is None else edges.weights
                 edges.weights = (decay * weights).astype(np.float32)
         return self.merged(graph)
+
+    def _ages(self, graph: Graph, last: int) -> np.ndarray:
+        """Seconds before the `last` step. A history counts from each user's own, or its model's."""
+        timeline, times = self.log.timeline, graph.edges.times
+        assert times is not None
+        end = timeline.seconds_at(last)
+        if end > 1e11 or 19_000_101 <= timeline.origin <= end <= 21_001_231:
+            said = f"data.half_life takes times such as {end:.0f} for Unix seconds. Are they?"
+            notify(self.world, said, warning=True)
+        now = self.data.hints.get("now")
+        if now is None or not len(times):
+            return (last - times) / timeline.steps_per_second
+        own = np.maximum.reduceat(times, graph.starts("users")[:-1])[graph.edges.users]
+        idle = now - (timeline.origin + own / timeline.steps_per_second)
+        return (own - times) / timeline.steps_per_second + idle.clip(0)
 
     def merged(self, graph: Graph, policy: str | None = None) -> Graph:
         self.facts["duplicates"] += merge_duplicates(graph, policy or self.data.duplicates)

@@ -38,28 +38,39 @@ class Features:
         return cls(text, np.empty(0, np.int32), text, np.empty(0), np.empty(0, bool))
 
     @classmethod
-    def read(cls, source: Any, side: str, encoding: str | None = None) -> "Features":
-        """One row per tag, or one per id with columns of categories, lists and numbers."""
+    def read(
+        cls, source: Any, side: str, encoding: str | None = None, named: bool | None = None
+    ) -> "Features":
+        """One row per tag, or one per id with columns of categories, lists and numbers.
+
+        A lone column's features do without its name. `named` says which way a model has them.
+        """
         table = read_table(source, side.removesuffix("s"), encoding, numbers=True)
-        columns = {
-            bare(table.names[n]) if table.names else str(n): column
-            for n, column in enumerate(table.columns)
-            if n != table.key
-        }
+        columns: dict[str, pa.Array] = {}
+        for n, column in enumerate(table.columns):
+            if n != table.key:
+                columns |= _spread(bare(table.names[n]) if table.names else str(n), column)
         require(columns, f"The features of the {side} need a column of ids, and at least one more.")
-        coded = table.ids.dictionary_encode()
+        holders = table.ids
+        if len(columns) > 1 and len(holders.unique()) < len(holders):
+            holders, columns = _without_copies(holders, columns, side)
+        coded = holders.dictionary_encode()
         owners, per_tag = ids.to_numpy(coded.indices), len(coded.dictionary) < len(coded)
         weights = None
-        if per_tag and len(columns) == 2:  # a tag, and perhaps how strongly it applies
-            last = [*columns][-1]
-            if not np.isnan(weights := _numbers(_text(columns[last], last))).any():
+        if len(columns) == 2 and (per_tag if named is None else not named):
+            last = [*columns][-1]  # perhaps how strongly each tag applies
+            if (
+                not _is_list(columns[last])
+                and not np.isnan(found := _numbers(_text(columns[last], last))).any()
+            ):
+                weights = found
                 del columns[last]
-            else:
-                weights = None
         parts = [
             entry
             for name, column in columns.items()
-            for entry in _entries(name if len(columns) > 1 else "", column, per_tag, weights)
+            for entry in _entries(
+                name if named or len(columns) > 1 else "", column, per_tag, weights
+            )
         ]
         rows, names, values, suits = zip(*parts, strict=True)
         suited = np.repeat(suits, [len(some) for some in rows])
@@ -72,11 +83,43 @@ class Features:
         )
 
 
+def _is_list(column: pa.Array) -> bool:
+    return isinstance(column, pa.ListArray | pa.LargeListArray | pa.FixedSizeListArray)
+
+
+def _spread(name: str, column: pa.Array) -> dict[str, pa.Array]:
+    """A list of floats, such as an embedding, is a column of numbers for each of its places."""
+    if not (_is_list(column) and pa.types.is_floating(column.type.value_type)):
+        return {name: column}
+    lengths = pc.list_value_length(column).drop_null().unique().to_pylist()
+    require(len(lengths) == 1, f"The feature '{name}' holds lists of numbers of unequal lengths.")
+    return {f"{name}.{place}": pc.list_element(column, place) for place in range(lengths[0])}
+
+
+def _without_copies(
+    holders: pa.Array, columns: dict[str, pa.Array], side: str
+) -> tuple[pa.Array, dict[str, pa.Array]]:
+    """A row that stands twice must not turn a table of ids into one of tags."""
+    texts = [
+        pc.binary_join(column.cast(pa.large_list(_TEXT)), pa.scalar("|", _TEXT))
+        if _is_list(column)
+        else _text(column, name)
+        for name, column in columns.items()
+    ]
+    rows = pc.binary_join_element_wise(
+        holders, *texts, pa.scalar("\x1f", _TEXT), null_handling="replace"
+    )
+    firsts = np.unique(ids.to_numpy(rows.dictionary_encode().indices), return_index=True)[1]
+    holders = holders.take(firsts)
+    if 0 < len(holders) - len(holders.unique()) < len(holders) / 10:
+        logger.warning("A few %s have several rows of features, so each row counts as a tag.", side)
+    return holders, {name: column.take(firsts) for name, column in columns.items()}
+
+
 def _entries(
     name: str, column: pa.Array, per_tag: bool, weights: np.ndarray | None
 ) -> list[tuple[np.ndarray, pa.Array, np.ndarray, bool]]:
-    listed = pa.types.is_list(column.type) or pa.types.is_large_list(column.type)
-    lists = column if listed else pc.split_pattern(_text(column, name), "|")
+    lists = column if _is_list(column) else pc.split_pattern(_text(column, name), "|")
     rows = np.asarray(pc.list_parent_indices(lists))
     cells = pc.utf8_trim_whitespace(_text(lists.flatten(), name))
     filled = (

@@ -35,6 +35,8 @@ class Log:
     timeline: Timeline
     rows: int
     skipped: int
+    #: Those of `data.target` that occur.
+    kinds: set[str]
 
 
 def read(source: Input, data: Data, world: Group, stay: str | None = None) -> Log:
@@ -59,7 +61,9 @@ def read(source: Input, data: Data, world: Group, stay: str | None = None) -> Lo
         opened.promised in (None, accepted + skipped),
         f"{opened.name} has {accepted + skipped} rows, but says it has {opened.promised}.",
     )
-    return Log(graph, opened, timeline, accepted + skipped, skipped)
+    mine = [kind for share in opened.shares for kind in share.reader.kinds]
+    kinds = {kind for some in world.all_gather(sorted({*mine})) for kind in some}
+    return Log(graph, opened, timeline, accepted + skipped, skipped, kinds)
 
 
 def in_step(batches: Iterator[pa.Table], world: Group) -> Iterator[pa.Table | None]:

@@ -85,6 +85,7 @@ class Asking:
             pasts = server.model.pairs.pasts.pick(trained).joined(pasts)
         askers = fold_in(server, pasts)
         if self.trained is not None:
+            absent |= history.adds & askers.cold  # features may be all that is known of a user
             kept = server.askers("users", trained[absent], keep_seen=True)
             for table, theirs in zip(askers[:3], kept[:3], strict=True):
                 table[absent] = theirs

@@ -49,6 +49,11 @@ class FeatureMap:
         directory = Directory(ALONE, directory.ids.filter(kept), directory.keys[kept], "string")
         return cls(Embedding(directory, {"centre": centres[kept], "scale": scales[kept]}))
 
+    @property
+    def names_columns(self) -> bool:
+        """Whether it was trained on several columns, whose names its features then bear."""
+        return not pc.match_substring_regex(self.table.directory.ids, "^(=|number$)").true_count
+
     def matrix(self, features: Features) -> Any:
         """A sparse row per id: tags by TF-IDF at length 1, standardized numbers, and a 1."""
         import scipy.sparse

@@ -164,6 +164,8 @@ class Evaluation:
         rule = max(baselines, key=lambda rule: baselines[rule][name])
         if baselines[rule][name] > metrics[name]:
             remedy = "For better lists, try `grabi tune`."
+            if "tuning" in model.summary:
+                remedy = "A longer search may help."
             if model.algo.task == "ratings":
                 remedy = "It fits ratings, not what users pick. For lists use algo=softmax."
             notify(

@@ -51,6 +51,7 @@ class Reader(ABC):
         self.doubts: list[str] = []  # guesses to warn of
         self.accepted: list[int] = []  # lists, because threads append to them
         self.skipped: list[int] = []
+        self.kinds: set[str] = set()  # those of data.target that have occurred
         self.decimal = {"comma": ",", "dot": "."}.get(data.decimal or "")
         self.clock = Clock(self.name, data.date_order)
 
@@ -104,7 +105,7 @@ class Reader(ABC):
         if "time" in cells:
             columns |= self.clock.parse(cells["time"], faults)
         if "event" in cells:
-            columns |= parse_events(cells["event"], self.data, faults)
+            columns |= parse_events(cells["event"], self.data, faults, self.kinds)
         table = pa.Table.from_arrays(list(columns.values()), list(columns))
         if faults.rows is not None:
             if self.data.bad_rows == "error":

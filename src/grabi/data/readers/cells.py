@@ -82,8 +82,8 @@ def parse_values(cells: pa.Array, decimal: str, faults: Faults) -> pa.Array:
     return values
 
 
-def parse_events(cells: pa.Array, data: Data, faults: Faults) -> dict[str, pa.Array]:
-    """Each row's `weight`, and whether its kind is a `target`."""
+def parse_events(cells: pa.Array, data: Data, faults: Faults, met: set[str]) -> dict[str, pa.Array]:
+    """Each row's `weight`, and whether its kind is a `target`. Such kinds join `met`."""
     coded = ids.as_text(cells).fill_null("").dictionary_encode()
     kinds, places = coded.dictionary.to_pylist(), ids.to_numpy(coded.indices)
     columns = {}
@@ -95,6 +95,7 @@ def parse_events(cells: pa.Array, data: Data, faults: Faults) -> dict[str, pa.Ar
         )
         columns["weight"] = ids.from_numpy(weights)
     if data.target:
+        met.update({*kinds} & {*data.target})
         targets = np.array([kind in data.target for kind in kinds], np.uint8)[places]
         columns["target"] = ids.from_numpy(targets).cast(pa.bool_())
     return columns

@@ -286,7 +286,7 @@ class Columns:
                 raise self._question("event")
         else:
             kinds, column = sorted({*self.sample("event")}), self._roles.pop("event", 0)
-            if len(kinds) > 1:
+            if len(kinds) > 1 and not self.data.hints:
                 self.doubts.append(
                     f"The column {shown(self.names[column])} tells kinds of event, such as "
                     f"{shown(kinds[0])} and {shown(kinds[1])}, which all count alike. "
