@@ -10,6 +10,8 @@ from statistics import median
 import implicit.cpu.als
 import numpy as np
 import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
 import pyarrow.csv
 import scipy.sparse
 from contenders import timed
@@ -52,6 +54,19 @@ def with_pandas(path: str) -> None:
     scipy.sparse.csr_matrix((frame["rating"].to_numpy(np.float32), (users, items))).T.tocsr()
 
 
+def reading(task: str, edges: pa.Table, threads: int, rounds: int) -> None:
+    with tempfile.NamedTemporaryFile(suffix=".csv") as file:
+        unquoted = pyarrow.csv.WriteOptions(quoting_header="none", quoting_style="none")
+        pyarrow.csv.write_csv(edges, file.name, unquoted)
+        race(
+            task,
+            "pandas and SciPy",
+            lambda: until_the_first_epoch(file.name, threads),
+            lambda: timed(lambda: with_pandas(file.name))[0],
+            rounds,
+        )
+
+
 def recommending(split: Split, threads: int, rounds: int) -> None:
     trained = grabi.fit(split.train, grabi.IALS(dim=64, epochs=5), threads=threads)
     x, y = split.vectors(trained)
@@ -85,15 +100,13 @@ def main() -> None:
     options = parser.parse_args()
     edges = edges_of("10M")
     print("| Task | grabi, s | Peer | s | × grabi's |\n" + "|---" * 5 + "|")
-    with tempfile.NamedTemporaryFile(suffix=".csv") as file:
-        pyarrow.csv.write_csv(edges, file.name, pyarrow.csv.WriteOptions(quoting_header="none"))
-        race(
-            "from CSV to the first epoch",
-            "pandas and SciPy",
-            lambda: until_the_first_epoch(file.name, options.threads),
-            lambda: timed(lambda: with_pandas(file.name))[0],
-            options.rounds,
-        )
+    named = {
+        side: pc.binary_join_element_wise(prefix, edges[side].cast("string"), "")
+        for side, prefix in (("user", "customer-"), ("item", "SKU"))
+    }
+    reading("from CSV to the first epoch", edges, options.threads, options.rounds)
+    texts = pa.table(named | {"rating": edges["rating"]})
+    reading("the same, with text ids", texts, options.threads, options.rounds)
     recommending(Split(edges, edges).clicks, options.threads, options.rounds)
 
 
