@@ -267,8 +267,11 @@ def test_the_scripts_refuse_another_python_before_they_install(tmp_path, version
 
 
 def test_windows_is_refused_in_words():
+    # An editable install finds the package by pathlib, which would not work as if on Windows.
+    folder = str(Path(grabi.__file__).parents[1])
     program = "import os, pathlib, sys; os.name = 'nt'; sys.modules['fcntl'] = None; import grabi"
-    said = subprocess.run([sys.executable, "-c", program], capture_output=True, text=True).stderr
+    line = [sys.executable, "-c", f"import sys; sys.path.insert(0, {folder!r}); {program}"]
+    said = subprocess.run(line, capture_output=True, text=True).stderr
     assert said.endswith("On Windows, run it under WSL.\n")
 
 
