@@ -28,7 +28,8 @@ NO_DATA = "GRABI_DATA does not name the folder of public data sets"
 def pytest_collection_modifyitems(items):
     for item in items:
         settings = item.callspec.params if hasattr(item, "callspec") else {}
-        many_ranks = settings.get("layers", 1) * settings.get("shards", 1) > 3
+        ranks = settings.get("ranks", settings.get("layers", 1) * settings.get("shards", 1))
+        many_ranks = isinstance(ranks, int) and ranks > 2
         if "data" in item.fixturenames or many_ranks:
             item.add_marker(pytest.mark.slow)
 
