@@ -57,7 +57,7 @@ def cold_items(model: TrainedModel, test: Evaluation, encoded: Encoded) -> dict[
 def _features_by_number(model: TrainedModel, encoded: Encoded) -> Any:
     """On every rank, a row for each of the model's items."""
     world, features, known = model.world, encoded.features, encoded.blank_map
-    entries = (known.matrix(features) - known.constants(len(features.ids))).tocoo()
+    entries = known.entries(features).tocoo()
     rows = model.items.directory.find(features.ids)[entries.row]
     count = world.from_rank0(entries.nnz)
     columns = entries.data.astype(np.float32), rows, entries.col.astype(np.int32)

@@ -62,7 +62,7 @@ class Encoded:
             f"No two {side} share a feature, so there is nothing to learn.",
         )
 
-        entries = (blank_map.matrix(features) - blank_map.constants(len(numbers))).tocoo()
+        entries = blank_map.entries(features).tocoo()
         kept = numbers[entries.row] != UNKNOWN
         route, rows = directory.visit(numbers[entries.row[kept]])
         cells = (

@@ -85,9 +85,10 @@ def number(
 ) -> tuple[Graph, Timeline]:
     """The graph of each rank's `batches`, which stay where they are."""
     vocabularies = {"user": Vocabulary(), "item": Vocabulary()}
-    columns = {role: Slabs(_TYPES[role]) for role in [*vocabularies, *extras]}
-    if "value" in columns and world.size == 1:  # several ranks would have to agree on a type
-        columns["value"].narrows = True
+    alone = world.size == 1  # several ranks would have to agree on a narrower type
+    columns = {
+        r: Slabs(_TYPES[r], narrows=alone and r == "value") for r in [*vocabularies, *extras]
+    }
 
     def append(batch: pa.Table, role: str) -> None:
         convert = vocabularies[role].encode if role in vocabularies else ids.to_numpy

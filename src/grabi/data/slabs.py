@@ -8,8 +8,8 @@ SLAB_EDGES, _FIRST_SLAB = 1 << 24, 1 << 16
 class Slabs:
     """A column of unknown length, in arrays so large that freeing one gives its memory back."""
 
-    def __init__(self, dtype: type) -> None:
-        self.dtype, self.narrows = dtype, False
+    def __init__(self, dtype: type, narrows: bool) -> None:
+        self.dtype, self.narrows = dtype, narrows
         self._slabs: list[np.ndarray] = [np.empty(min(SLAB_EDGES, _FIRST_SLAB), dtype)]
         self._filled = 0
 

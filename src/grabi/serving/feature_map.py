@@ -55,7 +55,11 @@ class FeatureMap:
         return not pc.match_substring_regex(self.table.directory.ids, "^(=|number$)").true_count
 
     def matrix(self, features: Features) -> Any:
-        """A sparse row per id: tags by TF-IDF at length 1, standardized numbers, and a 1."""
+        """A sparse row per id: its `entries`, and a 1."""
+        return self.entries(features) + self.constants(len(features.ids))
+
+    def entries(self, features: Features) -> Any:
+        """A sparse row per id: tags by TF-IDF at length 1, and standardized numbers."""
         import scipy.sparse
 
         directory, count = self.table.directory, len(features.ids)
@@ -71,7 +75,7 @@ class FeatureMap:
         lengths = np.sqrt(tags.power(2).sum(1))
         tags.data /= np.where(lengths > 0, lengths, 1).repeat(np.diff(tags.indptr))
         numbers = sparse(_NUMBER_SIZE * values.clip(-_OUTLIER, _OUTLIER), ~is_tag)
-        return tags + numbers + self.constants(count)
+        return tags + numbers
 
     def constants(self, count: int) -> Any:
         """The rows of so many ids without features."""

@@ -112,9 +112,8 @@ class Delimited(Reader):
         if len(text) >= _WORTH_COMPILING and self.decimal != ",":
             separator = self.dialect.separator if self.simple else _UNIT
             if cells := plain_cells(text, separator, self.dialect.width, self.roles):
-                if "value" not in cells and is_text(
-                    cells["user"]
-                ):  # then a header passes for a row
+                # Without a number to fail on, a repeated header passes for a row.
+                if "value" not in cells and is_text(cells["user"]):
                     cells = self._without_filler(cells, text)
                 return self.batch(cells, lambda row: self._locate(block, row))
         try:

@@ -89,7 +89,9 @@ class Parquet(_Typed):
             [0, *(footer.row_group(n).num_rows for n in range(footer.num_row_groups))]
         )
         mine = _share(footer.num_row_groups, part, parts)
-        for _, run in itertools.groupby(mine, lambda group: starts[group] // BATCH_ROWS):
+        # Each run opens the file again, and a packed one would be unpacked each time.
+        places = starts // BATCH_ROWS if self.file.is_plain else np.zeros_like(starts)
+        for _, run in itertools.groupby(mine, places.__getitem__):
             groups = list(run)
             first, stop = int(starts[groups[0]]), int(starts[groups[-1] + 1])
             yield stop - first, self._converted(self._decoded(footer, groups, first))
