@@ -130,6 +130,9 @@ def test_dense_operations(kernels):
     check(kernels, "row_dots", x, y[:10])
     check(kernels, "gram", x, y[:10])
     check(kernels, "times", x, y[:5])
+    holed = torch.tensor([7, -1, 7, 0])
+    agree(kernels.take_rows(on(kernels, x), on(kernels, holed)), x[holed] * (holed >= 0)[:, None])
+    agree(kernels.take_rows(on(kernels, x[:0]), on(kernels, holed[1:2])), torch.zeros(1, 5))
     check(kernels, "add_rows", x, indices, y[:3])
     check(kernels, "add_rows", case.rows.biases, indices, kept)
     check(kernels, "blend_rows", x, indices, kept, y[:3], kept / 2, -0.1)
@@ -137,6 +140,17 @@ def test_dense_operations(kernels):
         float(kernels.rowwise(lambda a, b: (a * b).sum(), *on(kernels, Terms(x, x)))),
         float(x.square().sum()),
     )
+
+
+@pytest.mark.parametrize(("count", "width"), [(53, 64), (48, 192), (23, 64), (53, 72)])
+def test_the_cpus_product_with_a_square_matrix_in_place_or_not(count, width):
+    kernels = open_backend("numba", CPU, torch.float32)
+    random = torch.Generator().manual_seed(0)
+    rows, matrix = (torch.rand(n, width, generator=random).double() - 0.5 for n in (count, width))
+    check(kernels, "times", rows, matrix.T)
+    mine = on(kernels, rows)
+    kernels.times(mine, on(kernels, matrix), out=mine)
+    agree(mine, rows @ matrix)
 
 
 @pytest.mark.parametrize(("width", "count"), [(5, 7), (70, 41)])

@@ -25,6 +25,12 @@ class Columns:
         layer = self.layers.rank if layer is None else layer
         return slice(rows * layer // self.layers.size, rows * (layer + 1) // self.layers.size)
 
+    def padded(self, table: Tensor) -> Tensor:
+        """All columns, with zeros in those of the other layers."""
+        if self.layers.size == 1:
+            return table
+        return torch.nn.functional.pad(table, (self.mine.start, self.dim - self.mine.stop))
+
     def widen(self, table: Tensor) -> Tensor:
         """From some columns of all rows to all columns of this layer's share of the rows."""
         if self.layers.size == 1:

@@ -54,16 +54,16 @@ class Sampler:
 
         slots = shuffled(items.numbers[: items.n_owned], len(items.directory), salts[1])
         rows = np.flatnonzero(slots < self.groups * self.size)
-        item_rows, item_slots = self._upload(rows), self._upload(slots[rows])
-        sample = y.new_zeros(self.groups * self.size, columns.dim)
-        sample[:, mine].index_copy_(0, item_slots, y.index_select(0, item_rows))
+        row_in_slot = np.full(self.groups * self.size, -1)
+        row_in_slot[slots[rows]] = rows
+        sample = columns.padded(kernels.take_rows(y, self._upload(row_in_slot)))
         sample = world.all_reduce(sample).view(self.groups, self.size, -1)
 
         # Each layer takes all columns of a share of the users, in the order of their groups.
         places = shuffled(users.numbers[: users.n_owned], len(users.directory), salts[0])
         order, starts = arrays.order_by(places % self.groups, self.groups)
         user_rows, share = self._upload(order), columns.share(users.n_owned)
-        wide = columns.widen(x.index_select(0, user_rows))
+        wide = columns.widen(kernels.take_rows(x, user_rows))
         weights = weights.index_select(0, user_rows[share])
         starts = starts.clip(share.start, share.stop) - share.start
 
@@ -72,8 +72,8 @@ class Sampler:
         return Attention(
             user_rows,
             columns.narrow(user_sums, users.n_owned),
-            item_rows,
-            item_sums[:, mine].index_select(0, item_slots),
+            self._upload(rows),
+            kernels.take_rows(item_sums[:, mine].contiguous(), self._upload(slots[rows])),
             (weights * (logs - math.log(self.size))).sum(dtype=torch.float64),
         )
 

@@ -67,6 +67,9 @@ class Backend(Protocol):
     def take(self, table: Tensor, indices: Tensor, out: Tensor | None = None) -> Tensor:
         """`table[indices]` on the device, for a table of single numbers."""
 
+    def take_rows(self, rows: Tensor, indices: Tensor) -> Tensor:
+        """`rows[indices]`, where the index −1 gives zeros."""
+
     def edge_dots(self, adjacency: Adjacency, rows: Tensor, others: Tensor) -> Tensor:
         """x·y for each edge."""
 

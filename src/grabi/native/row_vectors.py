@@ -25,6 +25,14 @@ SLOTS = 16
 _EXP2_SERIES = [math.log(2) ** n / math.factorial(n) for n in range(7)]
 
 
+def aligned(*shape: int) -> np.ndarray:
+    """Room that starts on a cache line. It is NumPy's, which asks for huge pages, unlike torch."""
+    size = math.prod(shape)
+    room = np.empty(size + 16, np.float32)
+    first = -room.ctypes.data % 64 // 4
+    return room[first : first + size].reshape(shape)
+
+
 def as_rows(matrix: np.ndarray) -> np.ndarray:
     """A contiguous float32 matrix as an array of rows."""
     return matrix.reshape(-1).view(_row_dtype(matrix.shape[1]))
@@ -148,7 +156,7 @@ def slots(_: Any, example: Any) -> Any:
 def prefetch(_: Any, rows: Any, index: Any) -> Any:
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
         start = _address(context, builder, rows, *args)
-        for offset in range(0, min(rows.dtype.size, 512), 64):
+        for offset in range(0, min(rows.dtype.size, 1024), 64):
             line = builder.gep(start, [I32(offset)])
             call(builder, "llvm.prefetch.p0", ir.VoidType(), line, I32(0), I32(3), I32(1))
 

@@ -1,7 +1,6 @@
 """`Backend.softmax_sums` in one kernel, whose scores never leave the cache. It needs no torch.
 
-Its three matrix products share `_panel`, which keeps six rows of sums in twelve registers.
-A *strip* is two registers wide, and tables are padded with zeros to whole strips.
+Its three matrix products go by `panels`, and tables are padded with zeros to whole strips.
 """
 
 import math
@@ -10,10 +9,10 @@ from itertools import pairwise
 import numpy as np
 from numpy import float32, ndarray, uint64
 
+from grabi.kernels.cpu.panels import PANEL, STRIP, panel, store_panel
 from grabi.native import threads
-from grabi.native.jit import inline, jit
+from grabi.native.jit import jit
 from grabi.native.row_vectors import (
-    REGISTER_LANES,
     as_rows,
     axpy,
     dot,
@@ -24,9 +23,7 @@ from grabi.native.row_vectors import (
     zero,
 )
 
-STRIP = 2 * REGISTER_LANES
-_PANEL = 6
-_BLOCK = 8 * _PANEL  # rows whose scores are held at once
+_BLOCK = 8 * PANEL  # rows whose scores are held at once
 _TASK = 24 * _BLOCK  # rows that a thread takes at once. Fixed, so that threads change no bits
 _ONES = as_rows(np.ones((1, STRIP), np.float32))
 
@@ -51,32 +48,6 @@ def softmax_sums(
         for (group, _), sums in zip(some, threads.each(run, some), strict=True):
             other_sums[group] += sums[: others.shape[1], : others.shape[2]]
     return row_sums, other_sums, logs
-
-
-@inline
-def _panel(
-    left: ndarray, first: int, across: int, along: int, right: ndarray, start: int, length: int
-) -> tuple:
-    """For six values of i, Σ over k of left[first + i·across + k·along]·right[start + k]."""
-    a = b = c = d = e = f = zero(right)
-    for k in range(length):
-        strip, at = load(right, start + k), first + k * along
-        a, b = axpy(left[uint64(at)], strip, a), axpy(left[uint64(at + across)], strip, b)
-        c = axpy(left[uint64(at + 2 * across)], strip, c)
-        d = axpy(left[uint64(at + 3 * across)], strip, d)
-        e = axpy(left[uint64(at + 4 * across)], strip, e)
-        f = axpy(left[uint64(at + 5 * across)], strip, f)
-    return a, b, c, d, e, f
-
-
-@inline
-def _store_panel(table: ndarray, first: int, step: int, sums: tuple) -> None:
-    store(table, first, sums[0])
-    store(table, first + step, sums[1])
-    store(table, first + 2 * step, sums[2])
-    store(table, first + 3 * step, sums[3])
-    store(table, first + 4 * step, sums[4])
-    store(table, first + 5 * step, sums[5])
 
 
 @jit
@@ -115,17 +86,17 @@ def _attend(
     powers, power_strips = _table(_BLOCK * pitch, ones)
     weighted, weighted_strips = _table(wide * _BLOCK, ones)
     means, mean_strips = _table(_BLOCK * wide, ones)
-    y_sums, y_sum_strips = _table((count + _PANEL) * wide, ones)
-    panel = _table(_PANEL, ones)[1]
+    y_sums, y_sum_strips = _table((count + PANEL) * wide, ones)
+    room = _table(PANEL, ones)[1]
     for first in range(0, len(x), _BLOCK):
         size, factor = min(_BLOCK, len(x) - first), sharpness * float32(1 / math.log(2))
         for i in range(size):
             for d in range(dim):
                 sharp[uint64(i * dim + d)] = factor * x[uint64(first + i), uint64(d)]
         for strip in range(long):
-            for i in range(0, size, _PANEL):
-                scores = _panel(sharp, i * dim, dim, 1, y_columns, strip * dim, dim)
-                _store_panel(power_strips, i * pitch + strip, pitch, scores)
+            for i in range(0, size, PANEL):
+                scores = panel(sharp, i * dim, dim, 1, y_columns, strip * dim, dim)
+                store_panel(power_strips, i * pitch + strip, pitch, scores)
         for i in range(size):
             total = zero(ones)
             for strip in range(long):
@@ -141,17 +112,17 @@ def _attend(
                 weighted[uint64((d // STRIP * _BLOCK + i) * STRIP + d % STRIP)] = entry
 
         for strip in range(wide):
-            for i in range(0, size, _PANEL):
+            for i in range(0, size, PANEL):
                 row = pitch * STRIP
-                sums = _panel(powers, i * row, row, 1, y_rows, strip * count, count)
-                _store_panel(mean_strips, i * wide + strip, wide, sums)
-        for j in range(0, count, _PANEL):
+                sums = panel(powers, i * row, row, 1, y_rows, strip * count, count)
+                store_panel(mean_strips, i * wide + strip, wide, sums)
+        for j in range(0, count, PANEL):
             for strip in range(wide):
-                sums = _panel(powers, j, 1, pitch * STRIP, weighted_strips, strip * _BLOCK, size)
-                _store_panel(panel, 0, 1, sums)
-                for n in range(_PANEL):
+                sums = panel(powers, j, 1, pitch * STRIP, weighted_strips, strip * _BLOCK, size)
+                store_panel(room, 0, 1, sums)
+                for n in range(PANEL):
                     at = (j + n) * wide + strip
-                    store(y_sum_strips, at, axpy(1, load(panel, n), load(y_sum_strips, at)))
+                    store(y_sum_strips, at, axpy(1, load(room, n), load(y_sum_strips, at)))
         for i in range(size):
             for d in range(dim):
                 x_sums[uint64(first + i), uint64(d)] = (

@@ -1,7 +1,6 @@
 """The fast CPU kernels: compiled passes, run on the thread pool over runs of equal work."""
 
 import functools
-import math
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -11,7 +10,7 @@ from torch import Tensor
 
 from grabi.kernels.api import Cost, settled
 from grabi.kernels.composed import solve_in_eigenbasis
-from grabi.kernels.cpu import attention, conjugate, descent, passes
+from grabi.kernels.cpu import attention, conjugate, descent, panels, passes
 from grabi.kernels.cpu.runs import equal_runs, most_runs
 from grabi.kernels.cpu.scorer import CpuScorer
 from grabi.kernels.reference.backend import ReferenceBackend
@@ -27,7 +26,7 @@ from grabi.kernels.types import (
 )
 from grabi.native import arrays, threads
 from grabi.native.grouping import Grouping
-from grabi.native.row_vectors import as_rows
+from grabi.native.row_vectors import aligned, as_rows
 
 _LAZY_EDGES = 1 << 18  # whose terms are made at a time
 _CACHED_NUMBERS = 1 << 16  # of each table, in a block that stays in the second-level cache
@@ -36,7 +35,8 @@ _CACHED_NUMBERS = 1 << 16  # of each table, in a block that stays in the second-
 class CpuBackend(ReferenceBackend):
     """Torch and BLAS must run on one thread meanwhile: their idle workers spin on our cores.
 
-    Dense products go to NumPy's OpenBLAS, because torch's MKL is slow on AMD's CPUs.
+    Dense products that do not suit `panels` go to NumPy's OpenBLAS, because torch's MKL is slow
+    on AMD's CPUs.
     """
 
     name = "numba"
@@ -47,11 +47,7 @@ class CpuBackend(ReferenceBackend):
         self._room = self.empty(0)
 
     def empty(self, *shape: int) -> Tensor:
-        """Rows are read at random, so they need huge pages: NumPy asks for them, and torch not."""
-        size = math.prod(shape)
-        room = np.empty(size + 16, np.float32)
-        first = -room.ctypes.data % 64 // 4
-        return torch.from_numpy(room[first : first + size].reshape(shape))
+        return torch.from_numpy(aligned(*shape))
 
     def grouped(self, columns: Sequence[Tensor], labels: Tensor, starts: Tensor) -> list[Tensor]:
         by_label = Grouping(labels.numpy(), len(starts), starts.numpy())
@@ -60,6 +56,15 @@ class CpuBackend(ReferenceBackend):
     def take(self, table: Tensor, indices: Tensor, out: Tensor | None = None) -> Tensor:
         room = None if out is None else out.numpy()
         return torch.from_numpy(arrays.take(table.numpy(), indices.numpy(), room))
+
+    def take_rows(self, rows: Tensor, indices: Tensor) -> Tensor:
+        taken = self.empty(len(indices), rows.shape[1])
+        table, *rest = (_array(tensor) for tensor in (rows, indices, taken))
+        threads.each(
+            lambda span: passes.take_rows(table, *(a[span] for a in rest)),
+            threads.spans(len(indices), 1 << 12),
+        )
+        return taken
 
     def edge_dots(self, adjacency: Adjacency, rows: Tensor, others: Tensor) -> Tensor:
         dots = self.empty(len(adjacency.neighbours))
@@ -114,7 +119,8 @@ class CpuBackend(ReferenceBackend):
         size = max(256, _CACHED_NUMBERS // rows.shape[1]) if out is rows else len(rows) + 1
 
         def multiply(span: slice) -> None:
-            for start in range(span.start, span.stop, size):  # NumPy copies what it overwrites
+            done = span.start + panels.times(a[span], b, c[span])
+            for start in range(done, span.stop, size):  # NumPy copies what it overwrites
                 block = slice(start, min(start + size, span.stop))
                 np.matmul(a[block], b, out=c[block])
 

@@ -23,6 +23,7 @@ from grabi.native.row_vectors import (
 
 _CACHE_BYTES = 1 << 18  # of neighbours that are sure to stay in the second-level cache
 _GROUP_BYTES = 1 << 14  # and in the first-level one
+_COMING_BYTES = 1 << 13  # of neighbours on their way, which must not crowd out those in use
 _NO_TARGETS = np.zeros(1, np.float32)
 
 
@@ -81,14 +82,14 @@ def least_squares(
     r, p, q = slots(blank), slots(blank), slots(blank)
     rb, pb, qb = slots(biased), slots(biased), slots(biased)
     norms, enough, curvatures = slots(biased), slots(biased), slots(biased)
-    reached = 0.0
+    reached, near = 0.0, min(AHEAD, max(4, _COMING_BYTES // rows.itemsize))
     while first < stop:
         size = _group_size(starts, first, stop, rows.itemsize)
         length = starts[first + size] - starts[first]
         for i in range(size):
             row = uint64(first + i)
             x, b = load(rows, row), biases[row] if biased else float32(0)
-            sums, bias_sum, cost = residual(edges, first + i, x, b, AHEAD)
+            sums, bias_sum, cost = residual(edges, first + i, x, b, near)
             pull = _penalized(x, penalties[row], gram)
             paid = dot(x, pull) + bias_penalty * b * b
             reached += cost + paid
@@ -100,7 +101,7 @@ def least_squares(
 
         for step in range(steps):
             last = step + 1 == steps
-            ahead = AHEAD if length * rows.itemsize > _CACHE_BYTES else 0
+            ahead = near if length * rows.itemsize > _CACHE_BYTES else 0
             for i in range(size):
                 curvatures[i] = 0
                 if norms[i] <= enough[i]:

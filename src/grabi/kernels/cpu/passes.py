@@ -228,6 +228,13 @@ def row_dots(left: ndarray, right: ndarray, out: ndarray) -> None:
 
 
 @kernel
+def take_rows(rows: ndarray, indices: ndarray, out: ndarray) -> None:
+    for position, row in enumerate(indices):
+        foresee(rows, indices, position, len(indices))
+        store(out, position, load(rows, row) if row >= 0 else zero(rows))
+
+
+@kernel
 def add_rows(rows: ndarray, indices: ndarray, more: ndarray) -> None:
     """On plain matrices of any width."""
     for position, row in enumerate(indices):
@@ -240,6 +247,7 @@ def blend_rows(
     rows: ndarray, floor: float32, indices: ndarray, kept: ndarray, more: ndarray, added: ndarray
 ) -> None:
     for position, row in enumerate(indices):
+        foresee(rows, indices, position, len(indices))
         blended = axpy(
             kept[position], load(rows, row), scale(added[position], load(more, position))
         )

@@ -56,6 +56,9 @@ class ReferenceBackend:
             taken.copy_(table.index_select(0, some.to(self.device)))
         return out
 
+    def take_rows(self, rows: Tensor, indices: Tensor) -> Tensor:
+        return torch.nn.functional.pad(rows, (0, 0, 0, 1))[indices]
+
     def edge_dots(self, adjacency: Adjacency, rows: Tensor, others: Tensor) -> Tensor:
         dots = rows.new_empty(len(adjacency.neighbours))
         for block in _blocks(adjacency, others):
