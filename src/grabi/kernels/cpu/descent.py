@@ -1,14 +1,92 @@
-"""A batch of `algorithms.sgd` in one pass over its edges, tested against its general path."""
+"""A batch of `algorithms.sgd` in compiled passes, tested against its general path."""
+
+from typing import Any
 
 import numpy as np
 from numpy import float32, ndarray, uint64
 
-from grabi.kernels.cpu.passes import AHEAD, fetch, foresee, upcoming, vertex_of
-from grabi.kernels.types import Descent
+from grabi.kernels.cpu.calling import CACHED_NUMBERS, Scratch, as_arrays, empty, runs_of
+from grabi.kernels.cpu.passes import AHEAD, fetch, foresee, upcoming
+from grabi.kernels.cpu.runs import most_runs
+from grabi.kernels.types import Adjacency, Descending, Descent, Factors
+from grabi.native import arrays, threads
 from grabi.native.jit import inline, kernel
 from grabi.native.row_vectors import axpy, clamp, dot, load, prefetch, scale, store, zero
 
-_AHEAD = AHEAD // 2  # each edge prefetches two rows
+_AHEAD = AHEAD // 2  # an edge may prefetch two rows
+
+
+class _Side:
+    """A side of a batch as the kernels take it, with room for the sums of rows that do not step."""
+
+    def __init__(self, side: Descending) -> None:
+        adjacency, rest = side.adjacency, len(side.adjacency) - side.n_whole
+        self.adjacency, self.rows, self.targets = adjacency, side.rows, side.terms.targets
+        self.sums = Factors(empty(rest, side.rows.vectors.shape[1]), empty(rest))
+        state = *side.rows, side.squares, side.degrees, side.n_whole
+        self.arrays = as_arrays(adjacency.starts, adjacency.vertices, *state, *self.sums)
+
+    def edges(self, neighbours: Any, others: Factors) -> tuple:
+        return as_arrays(neighbours, self.targets, *others)
+
+
+class CpuDescent:
+    def __init__(self, scratch: Scratch) -> None:
+        self._scratch = scratch
+
+    def descend(
+        self, mine: Descending, theirs: Descending, rule: Descent
+    ) -> tuple[Factors, Factors, float]:
+        sides = _Side(mine), _Side(theirs)
+        # A table of sums for each thread pays only if the edges far outnumber its rows.
+        dense = len(mine.adjacency.neighbours) >= 4 * threads.count() * len(theirs.rows.vectors)
+        way = self._at_once if dense else self._in_turn
+        cost = way(*sides, Descent._make(map(float32, rule)))
+        return sides[0].sums, sides[1].sums, cost
+
+    def _at_once(self, mine: _Side, theirs: _Side, rule: Descent) -> float:
+        """One pass over the edges steps my rows, and adds up their sums in each thread's table."""
+        runs, (length, width) = runs_of(mine.adjacency, most_runs(1)), theirs.rows.vectors.shape
+        sums = self._room(len(runs) * length, width)
+        edges = mine.edges(mine.adjacency.neighbours, theirs.rows)
+
+        def run(i: int) -> float:
+            own = sums.part(slice(i * length, (i + 1) * length))
+            blank = as_arrays(*(table.zero_() for table in own.tensors))
+            return _over_edges(*runs[i], mine.arrays, rule, edges, None, blank)
+
+        cost, summed = sum(threads.each(run, range(len(runs)))), as_arrays(length, *sums)
+        threads.each(
+            lambda span: _over_sums(span.start, span.stop, theirs.arrays, rule, *summed),
+            threads.spans(len(theirs.adjacency), CACHED_NUMBERS // width),
+        )
+        return cost
+
+    def _in_turn(self, mine: _Side, theirs: _Side, rule: Descent) -> float:
+        """Their rows step first, and leave copies from before the step for mine to read."""
+
+        def turn(side: _Side, edges: tuple, copies: Factors) -> float:
+            inputs: tuple = side.arrays, rule, edges, as_arrays(*copies), None
+            runs = runs_of(side.adjacency, most_runs())
+            costs: list[float] = threads.each(lambda run: _over_edges(*run, *inputs), runs)
+            return sum(costs)
+
+        before = self._room(len(theirs.adjacency), theirs.rows.vectors.shape[1])
+        turn(theirs, theirs.edges(theirs.adjacency.neighbours, mine.rows), before)
+        among_copies = mine.adjacency.schedule(_neighbours_among, theirs.adjacency)
+        return turn(mine, mine.edges(among_copies, before), before.part(slice(0)))
+
+    def _room(self, rows: int, width: int) -> Factors:
+        return Factors(self._scratch.table(rows, width), empty(rows))
+
+
+def _neighbours_among(adjacency: Adjacency, flipped: Adjacency) -> ndarray:
+    """Each edge's row in `flipped`, which has the same edges by their other ends."""
+    assert flipped.vertices is not None
+    vertices = flipped.vertices.numpy()
+    rows = np.empty(vertices.max(initial=0) + 1, np.int32)
+    rows[vertices] = np.arange(len(vertices))
+    return arrays.take(rows, adjacency.neighbours.numpy())
 
 
 @inline
@@ -32,27 +110,31 @@ def _step(side: tuple, rule: Descent, row: int, total: object, bias_total: float
 
 
 @kernel
-def over_edges(
+def _over_edges(
     first: int,
     stop: int,
     side: tuple,
     rule: Descent,
-    neighbours: ndarray,
-    targets: ndarray,
-    others: ndarray,
-    other_biases: ndarray,
+    edges: tuple[ndarray, ...],
+    copies: tuple[ndarray, ndarray] | None,
     other_sums: tuple[ndarray, ndarray] | None,
 ) -> float:
     """Sum and step each row, and return the edges' cost.
 
-    Each edge also adds to its neighbour's `other_sums`. With None, that code compiles away.
+    A row first goes to `copies`, unless they are empty, and each edge adds to its neighbour's
+    `other_sums`. With None for either, its code compiles away.
     """
     starts, vertices, rows, biases = side[:4]
+    neighbours, targets, others, other_biases = edges
     cost = 0.0
     for row in range(first, stop):
         foresee(rows, vertices, row, stop)
         vertex = uint64(vertices[uint64(row)])
         x, b = load(rows, vertex), biases[vertex]
+        if copies is not None and len(copies[0]):
+            prefetch(copies[0], row + _AHEAD)
+            store(copies[0], row, x)
+            copies[1][uint64(row)] = b
         total, bias_total, row_cost = zero(rows), float32(0), float32(0)
         for edge in range(starts[uint64(row)], starts[uint64(row + 1)]):
             other, target = np.uint32(neighbours[uint64(edge)]), targets[uint64(edge)]
@@ -72,21 +154,20 @@ def over_edges(
 
 
 @kernel
-def over_sums(
+def _over_sums(
     first: int,
     stop: int,
     side: tuple,
     rule: Descent,
-    places: ndarray,
     length: int,
     sums: ndarray,
     bias_sums: ndarray,
 ) -> None:
-    """Step each row by its sums, which stand at `places` in one or more tables of `length` rows."""
+    """Step each row by its sums, which stand in one or more tables of `length` rows."""
     vertices, rows = side[1:3]
     for row in range(first, stop):
         foresee(rows, vertices, row, stop)
         total, bias_total = zero(sums), float32(0)
-        for at in range(vertex_of(places, row), len(sums), length):
+        for at in range(vertices[uint64(row)], len(sums), length):
             total, bias_total = axpy(1, load(sums, at), total), bias_total + bias_sums[uint64(at)]
         _step(side, rule, row, total, bias_total)
