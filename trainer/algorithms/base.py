@@ -60,7 +60,8 @@ class Solver(ABC):
 def ratings_scale(grid: Grid, centred: bool = True) -> Scale:
     """The mean and spread of the values. Dividing them out lets one default fit any scale."""
     side = grid.users
-    low, high = grid.extremes(side.narrow_values[: len(side.adjacency.neighbours)])
+    ends = grid.world.extremes(side.narrow_values[: len(side.adjacency.neighbours)])
+    low, high = map(float, ends or (0, 0))
     mean = grid.sum_shares(edge_sum(side, side.narrow_values))[0] / grid.edges if centred else 0.0
     spread = math.sqrt(
         grid.sum_shares(edge_sum(side, side.narrow_values, power=2, origin=mean))[0] / grid.edges

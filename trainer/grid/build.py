@@ -46,12 +46,6 @@ class Grid:
         """The sums of what `edge_share` and `vertex_share` gave on each rank."""
         return self.world.all_sum([float(share) for share in shares]).tolist()
 
-    def extremes(self, numbers: torch.Tensor) -> tuple[float, float]:
-        """The least and the greatest of all ranks' numbers."""
-        mine = [float(end) for end in numbers.aminmax()] if len(numbers) else []
-        ends = [end for some in self.world.all_gather(mine) for end in some]
-        return min(ends), max(ends)
-
 
 def build_grid(
     shard: Shard, dim: int, kernels: Backend, whole_degree: int, half_wire: bool

@@ -141,17 +141,14 @@ def _training(job: Tune, algo: Algorithm) -> Train:
 
 
 def _command(job: Train) -> str:
-    """The keys that decide the model and its metrics. The layout's do not."""
+    """The `train` command that repeats `job` on any layout."""
 
     def changed(options: Options) -> list[str]:
         values = ((name, getattr(options, name)) for name in options.changed())
         return [f"{options.prefix}{name}={_spelled(name, value)}" for name, value in values]
 
-    top = [
-        key
-        for key in changed(job)
-        if key.partition("=")[0] in ("seed", "dtype", "k", "min_hit", "keep_seen")
-    ]
+    deciding = job.deciding_keys()
+    top = [key for key in changed(job) if key.partition("=")[0] in deciding]
     keys = [*changed(job.data), f"algo={job.algo.name}", *changed(job.algo), *top]
     return shlex.join(["grabi", "train", *keys])
 

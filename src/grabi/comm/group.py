@@ -163,6 +163,12 @@ class Group:
             mine = self.all_to_all_array(np.stack([mine] * self.size), ones, ones).sum(0)
         return mine if mine.ndim else mine.item()
 
+    def extremes(self, numbers: np.ndarray | Tensor) -> tuple | None:
+        """The least and the greatest of all ranks' numbers, if there are any."""
+        mine = [numbers.min().item(), numbers.max().item()] if len(numbers) else []
+        ends = [end for some in self.all_gather(mine) for end in some]
+        return (min(ends), max(ends)) if ends else None
+
     def blocks(self, length: int, size: int) -> list[slice]:
         """`range(length)` in slices of `size`, then empty ones, so that all ranks loop alike."""
         starts = range(0, max(self.all_gather(length)), size)

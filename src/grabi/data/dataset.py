@@ -21,7 +21,6 @@ from grabi.data.profile import profile
 from grabi.data.readers import Input
 from grabi.data.readers.dates import Clock
 from grabi.data.splits import choose_held, core, latest
-from grabi.data.timeline import extremes
 
 _RECENT_SHARE = 0.05  # of the training rows, for the baseline of recent bestsellers
 _LEAST_DECAY = 2.0**-20  # so that an old edge is still an edge
@@ -203,7 +202,7 @@ class _Merging:
     def weighed(self, graph: Graph) -> Graph:
         """Merged, with each row weighed by its age first."""
         edges, timeline = graph.edges, self.log.timeline
-        if edges.times is not None and (ends := extremes(edges.times, self.world)):
+        if edges.times is not None and (ends := self.world.extremes(edges.times)):
             first, last = map(timeline.seconds_at, ends)
             self.facts |= {"first_time": first, "last_time": last}
             edges.recents = latest(graph, _RECENT_SHARE) | (edges.times == ends[1])

@@ -5,7 +5,6 @@ from typing import Any
 import numpy as np
 
 from grabi.data.graph import Graph
-from grabi.data.timeline import extremes
 
 _SAMPLE = 1 << 20  # edges
 _LONG_TAIL = 1.5  # a skewness that ratings do not reach, and that geometric counts pass
@@ -39,7 +38,7 @@ def _values(graph: Graph) -> dict[str, Any]:
     if graph.edges.values is None:
         return {"values": "none"}
     world, users = graph.group, graph.users
-    if extremes(graph.edges.values, world) == (1, 1):
+    if world.extremes(graph.edges.values) == (1, 1):
         return {"values": "ones"}
     chosen = np.searchsorted(users.numbers, len(users.directory) * _SAMPLE / graph.total_edges)
     values = graph.edges.values[: graph.starts("users")[chosen]].astype(np.float64)

@@ -5,7 +5,6 @@ import numpy as np
 from grabi.base.errors import require
 from grabi.data.graph import Graph
 from grabi.data.hashing import uniform_pairs
-from grabi.data.timeline import extremes
 from grabi.native import arrays
 
 
@@ -64,7 +63,7 @@ def latest(graph: Graph, share: float) -> np.ndarray:
     """The rows after the earliest moment that leaves at most `share` of them."""
     assert graph.edges.times is not None
     group, times = graph.group, np.sort(graph.edges.times)
-    first, late = extremes(times, group) or (0, 0)
+    first, late = group.extremes(times) or (0, 0)
     early = first - 1
     while late - early > 1:
         moments = [early + (late - early) * n // 256 for n in range(257)]

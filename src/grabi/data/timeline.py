@@ -20,7 +20,7 @@ class Timeline:
     @classmethod
     def spanning(cls, seconds: np.ndarray, world: Group) -> "Timeline":
         """The finest one that holds all ranks' times."""
-        ends = extremes(seconds, world) or (0, 0)
+        ends = world.extremes(seconds) or (0, 0)
         span = max(ends[1] / 2 - ends[0] / 2, 1e-9)  # halves cannot overflow
         return cls(ends[0], 10.0 ** math.floor(math.log10(4e18 / span)))
 
@@ -39,10 +39,3 @@ class Timeline:
 
     def seconds_at(self, step: int) -> float:
         return self.origin + step / self.steps_per_second
-
-
-def extremes(numbers: np.ndarray, world: Group) -> tuple | None:
-    """The least and the greatest of all ranks' numbers, if there are any."""
-    mine = [numbers.min().item(), numbers.max().item()] if len(numbers) else []
-    ends = [end for some in world.all_gather(mine) for end in some]
-    return (min(ends), max(ends)) if ends else None

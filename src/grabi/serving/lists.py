@@ -8,6 +8,7 @@ from grabi.config.algorithms import Algorithm
 from grabi.data.directory import UNKNOWN
 from grabi.data.edges import SIDES, Edges
 from grabi.native import arrays
+from grabi.native.grouping import rows_of
 from grabi.native.jit import jit
 
 
@@ -29,7 +30,7 @@ class Lists:
     @property
     def rows(self) -> np.ndarray:
         """The row of each entry."""
-        return np.arange(len(self.starts) - 1, dtype=np.int32).repeat(np.diff(self.starts))
+        return rows_of(self.starts)
 
     def each_with(self, entries: np.ndarray) -> "Lists":
         """Every list, with `entries` at its end."""
@@ -88,7 +89,7 @@ class Pasts:
         starts = np.concatenate([[0], lengths.cumsum()])
         places = np.arange(starts[-1]) + (firsts - starts[:-1]).repeat(lengths)
         edges = self.edges.map(lambda column: column[places])
-        edges.users = np.arange(len(rows), dtype=np.int32).repeat(lengths)
+        edges.users = rows_of(starts)
         return Pasts(edges, starts)
 
     def joined(self, more: "Pasts") -> "Pasts":
