@@ -5,6 +5,7 @@ has run nothing yet. So this one imports grabi once, and does nothing else.
 """
 
 import contextlib
+import gc
 import importlib
 import os
 import signal
@@ -24,6 +25,7 @@ def main(store: str, timeout: float, preload: str, descriptors: list[int]) -> No
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # Ctrl-C is the parent's to handle
     signal.signal(INTERRUPT, signal.SIG_DFL)
     importlib.import_module(preload)
+    gc.freeze()  # or each rank's collector would copy every page of the modules
     # The threads that Python warns of are the libraries' idle helpers, which hold no locks.
     warnings.filterwarnings("ignore", ".*multi-threaded", DeprecationWarning)
     lifeline, held = os.pipe()
