@@ -11,8 +11,11 @@ if not (3, 11) <= sys.version_info < (3, 14):
     sys.exit("grabi needs Python 3.11 to 3.13, not %d.%d. Name another in PYTHON." % sys.version_info[:2])'
     echo "Installing grabi and its dependencies into $root/.venv" >&2
     [ -x "$bin/pip" ] || "${PYTHON:-python3}" -m venv "$root/.venv"
-    "$bin/pip" install --quiet torch==2.13.0 >&2
-    "$bin/pip" install --quiet --editable "$root${extra:+[$extra]}" >&2
-    "$bin/python" -m compileall -q "$root"/{src,partition,trainer} "$root"/src/grabi/{partition,trainer}/ >&2
+    # pip would compile the modules on one core, which is most of its time.
+    "$bin/pip" install --quiet --no-compile torch==2.13.0 >&2
+    "$bin/pip" install --quiet --no-compile --editable "$root${extra:+[$extra]}" >&2
+    "$bin/python" -W ignore -m compileall -qq -j0 -x 'site-packages/.*/tests/' "$root"/.venv/lib \
+        "$root"/{src,partition,trainer} "$root"/src/grabi/{partition,trainer}/ >&2 ||
+        true # torch ships files that only newer Pythons can parse
     cp "$root/pyproject.toml" "$stamp"
 }

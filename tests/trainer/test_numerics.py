@@ -199,7 +199,7 @@ def test_kernels_for_a_cpu_without_avx_512():
         "trainer/test_contract.py",
         "kernels/test_backends.py",
         "-k",
-        "(als-1-1-numba) or sgd-1-1-numba or (top_k and numba) or any_width",
+        "(als-1-1-numba) or sgd-1-1-numba or ((top_k or softmax_sums) and numba) or square or any_width",
     )
     settings = os.environ | {"NUMBA_CPU_NAME": "haswell", "NUMBA_CPU_FEATURES": ""}
     subprocess.run(
