@@ -192,15 +192,10 @@ def test_svd_fixes_its_signs_and_says_when_it_stops_short(caplog):
 def test_kernels_for_a_cpu_without_avx_512():
     if REGISTER_LANES == 8:
         pytest.skip("this CPU has none, so all other tests run those kernels")
-    tests = (
-        "-q",
-        "-p",
-        "no:xdist",
-        "trainer/test_contract.py",
-        "kernels/test_backends.py",
-        "-k",
-        "(als-1-1-numba) or sgd-1-1-numba or ((top_k or softmax_sums) and numba) or square or any_width",
-    )
+    files = ("trainer/test_contract.py", "kernels/test_backends.py")
+    training = "als-1-1-numba or sgd-1-1-numba"
+    kernels = "((top_k or softmax_sums) and numba) or square or any_width"
+    tests = ("-q", "-p", "no:xdist", *files, "-k", f"{training} or {kernels}")
     settings = os.environ | {"NUMBA_CPU_NAME": "haswell", "NUMBA_CPU_FEATURES": ""}
     subprocess.run(
         [sys.executable, "-m", "pytest", *tests],
