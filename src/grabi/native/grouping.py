@@ -5,9 +5,11 @@ from collections.abc import Callable
 import numpy as np
 
 from grabi.native import threads
-from grabi.native.jit import kernel
+from grabi.native.jit import inline, kernel
+from grabi.native.row_vectors import prefetch
 
 _LEAST_SPAN = 1 << 17  # entries that are worth handing to a thread
+_AHEAD = 32  # entries between a place's prefetch and its use
 
 
 class Grouping:
@@ -117,12 +119,22 @@ def _count(labels: np.ndarray, counts: np.ndarray) -> None:
         counts[np.uint32(labels[position])] += 1  # unsigned indices skip numba's wrap-round test
 
 
+@inline
+def _next_place(
+    labels: np.ndarray, position: int, cursors: np.ndarray, out: np.ndarray
+) -> np.uint64:
+    """Where an entry goes. A later one's place is called into cache, or each store would wait."""
+    coming = labels[np.uint64(min(position + _AHEAD, len(labels) - 1))]
+    prefetch(out, cursors[np.uint32(coming)])
+    label = np.uint32(labels[np.uint64(position)])
+    cursors[label] += 1
+    return np.uint64(cursors[label] - 1)
+
+
 @kernel
 def _scatter(column: np.ndarray, labels: np.ndarray, cursors: np.ndarray, out: np.ndarray) -> None:
     for position in range(len(column)):
-        label = np.uint32(labels[position])
-        out[np.uint64(cursors[label])] = column[position]
-        cursors[label] += 1
+        out[_next_place(labels, position, cursors, out)] = column[position]
 
 
 @kernel
@@ -131,9 +143,7 @@ def _scatter_rows(
 ) -> None:
     for row in range(len(starts) - 1):
         for position in range(starts[row], starts[row + 1]):
-            label = np.uint32(labels[np.uint64(position)])
-            out[np.uint64(cursors[label])] = first + row
-            cursors[label] += 1
+            out[_next_place(labels, position, cursors, out)] = first + row
 
 
 @kernel

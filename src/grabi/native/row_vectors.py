@@ -156,7 +156,8 @@ def slots(_: Any, example: Any) -> Any:
 def prefetch(_: Any, rows: Any, index: Any) -> Any:
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
         start = _address(context, builder, rows, *args)
-        for offset in range(0, min(rows.dtype.size, 1024), 64):
+        size = context.get_abi_sizeof(context.get_data_type(rows.dtype))
+        for offset in range(0, min(size, 1024), 64):
             line = builder.gep(start, [I32(offset)])
             call(builder, "llvm.prefetch.p0", ir.VoidType(), line, I32(0), I32(3), I32(1))
 
