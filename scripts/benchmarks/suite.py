@@ -24,6 +24,7 @@ PARTS = {
     "epochs": [
         f"epochs --algos als ials --graphs 10M {_DIMS} --epochs 6",
         f"epochs --algos als ials --graphs {_SMALL} {_DIMS} --epochs 10",
+        "epochs --algos ials --graphs gowalla --dims 256 --epochs 5 --quick",
         f"epochs --algos sgd {_CELLS}",
         "epochs --algos sgd --graphs ml-1m --dims 32 --goal 0.846 --rounds 5",
     ],
