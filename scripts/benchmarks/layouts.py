@@ -39,7 +39,7 @@ def on_each_host(jobs: list[dict[str, Any]]) -> None:
     """Train each job in turn. The interface is read after the first epoch and after the last."""
     from grabi.config.jobs import Train
     from grabi.config.keys import job_of
-    from grabi.launch.local import this_world
+    from grabi.launch.world import this_world
     from grabi.trainer.run import pipeline
     from grabi.trainer.run.preparation import Preparer
 
