@@ -8,7 +8,7 @@ from grabi.data import ids
 from grabi.data.hashing import GOLDEN, mix
 from grabi.native import arrays, threads
 from grabi.native.jit import inline, kernel
-from grabi.native.row_vectors import prefetch
+from grabi.native.row_vectors import prefetch, upcoming
 from grabi.native.words import word_at
 
 _LONG = uint64(0xFF << 56)
@@ -138,7 +138,7 @@ def _look_up(
     for row in range(len(words)):
         words[row] = _word(text, offsets[row], offsets[uint64(row + 1)])
     for row in range(len(words)):
-        prefetch(slots, _first_slot(words[uint64(min(row + _AHEAD, len(words) - 1))], len(slots)))
+        prefetch(slots, _first_slot(upcoming(words, row, _AHEAD), len(slots)))
         slot = _slot_of(table, words[row], text, offsets[row], offsets[uint64(row + 1)])
         codes[row] = slots[slot].code if slots[slot].word else -1
 

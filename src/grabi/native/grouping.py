@@ -6,7 +6,7 @@ import numpy as np
 
 from grabi.native import threads
 from grabi.native.jit import inline, kernel
-from grabi.native.row_vectors import prefetch
+from grabi.native.row_vectors import prefetch, upcoming
 
 _LEAST_SPAN = 1 << 17  # entries that are worth handing to a thread
 _AHEAD = 32  # entries between a place's prefetch and its use
@@ -124,8 +124,7 @@ def _next_place(
     labels: np.ndarray, position: int, cursors: np.ndarray, out: np.ndarray
 ) -> np.uint64:
     """Where an entry goes. A later one's place is called into cache, or each store would wait."""
-    coming = labels[np.uint64(min(position + _AHEAD, len(labels) - 1))]
-    prefetch(out, cursors[np.uint32(coming)])
+    prefetch(out, cursors[np.uint32(upcoming(labels, position, _AHEAD))])
     label = np.uint32(labels[np.uint64(position)])
     cursors[label] += 1
     return np.uint64(cursors[label] - 1)

@@ -17,6 +17,8 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic, models, register_model
 
+from grabi.native.jit import inline
+
 FAST = ("reassoc", "contract", "nsz")  # not nnan or ninf: divergence must stay visible
 F32, I32 = ir.FloatType(), ir.IntType(32)
 _FEATURES = "" if numba.config.CPU_NAME else llvmlite.binding.get_host_cpu_features().flatten()
@@ -162,6 +164,12 @@ def prefetch(_: Any, rows: Any, index: Any) -> Any:
             call(builder, "llvm.prefetch.p0", ir.VoidType(), line, I32(0), I32(3), I32(1))
 
     return types.none(rows, types.int64), emit
+
+
+@inline
+def upcoming(entries: np.ndarray, position: int, ahead: int) -> Any:
+    """The entry to prefetch for: that `ahead` places further on, or the last."""
+    return entries[np.uint64(min(position + ahead, len(entries) - 1))]
 
 
 @intrinsic

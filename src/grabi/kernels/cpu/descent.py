@@ -6,12 +6,12 @@ import numpy as np
 from numpy import float32, ndarray, uint64
 
 from grabi.kernels.cpu.calling import CACHED_NUMBERS, Scratch, as_arrays, empty, runs_of
-from grabi.kernels.cpu.passes import AHEAD, fetch, foresee, upcoming
+from grabi.kernels.cpu.passes import AHEAD, fetch, foresee
 from grabi.kernels.cpu.runs import most_runs
 from grabi.kernels.types import Adjacency, Descending, Descent, Factors
 from grabi.native import arrays, threads
 from grabi.native.jit import inline, kernel
-from grabi.native.row_vectors import axpy, clamp, dot, load, prefetch, scale, store, zero
+from grabi.native.row_vectors import axpy, clamp, dot, load, prefetch, scale, store, upcoming, zero
 
 _AHEAD = AHEAD // 2  # an edge may prefetch two rows
 

@@ -22,6 +22,7 @@ from grabi.native.row_vectors import (
     quad,
     scale,
     store,
+    upcoming,
     zero,
 )
 
@@ -62,11 +63,6 @@ def vertex_of(vertices: ndarray, row: int) -> int:
 def foresee(rows: ndarray, vertices: ndarray, row: int, stop: int) -> None:
     """Call a later row into cache. A batch skips about in its tables, so the CPU cannot guess."""
     prefetch(rows, vertex_of(vertices, min(row + _ROWS_AHEAD, stop - 1)))
-
-
-@inline
-def upcoming(neighbours: ndarray, edge: int, ahead: int) -> int:
-    return neighbours[uint64(min(edge + ahead, len(neighbours) - 1))]
 
 
 @inline
