@@ -24,10 +24,9 @@ class Shard:
         if graph.edges.origins is not None:
             graph = Graph(graph.users, graph.items, replace(graph.edges, origins=None))
         if graph.group.size > 1:
-            arrived = graph.exchange_edges(placement.assigned * layers, copies=layers)
-            directories = graph.users.directory, graph.items.directory
-            del graph, placement.graph, placement.assigned
-            graph = Graph.of(*directories, arrived)
+            placement.assigned *= layers
+            graph = graph.send_edges(placement.assigned, copies=layers)
+            del placement.graph, placement.assigned
         return cls(graph, layers, {side: placement.replicas[side].masters for side in SIDES})
 
     def distinct_edges(self) -> Graph:

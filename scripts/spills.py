@@ -20,7 +20,7 @@ import triton
 from triton.backends.compiler import GPUTarget
 
 from grabi.kernels.triton.backend import TritonBackend
-from grabi.kernels.types import Adjacency, Descending, Descent, Factors, LeastSquares, Terms
+from grabi.kernels.types import Adjacency, Descending, Descent, Factors, Groups, LeastSquares, Terms
 
 
 def every_launch(width: int) -> None:
@@ -34,12 +34,14 @@ def every_launch(width: int) -> None:
     kernels.neighbour_sum(adjacency, per_edge, table)
     kernels.scalar_sum(adjacency, per_edge)
     for rows, gram in ((biased, None), (plain, table[:1])):
-        kernels.least_squares(adjacency, LeastSquares(terms, per_row, 1.0, gram), rows, rows, 3)
+        for right_side in (None, rows):
+            problem = LeastSquares(terms, per_row, 1.0, gram, right_side)
+            kernels.least_squares(adjacency, problem, rows, rows, 3)
         kernels.residuals(adjacency, terms, rows, rows, summed=False)
     batch = Adjacency(starts, adjacency.neighbours, torch.arange(3))
-    side = Descending(batch, terms, 3, biased, per_row, per_row)
+    side = Descending(batch, terms, 3, biased, per_row, per_row, per_row)
     kernels.descend(side, side, Descent(*[1.0] * 7))
-    kernels.softmax_sums(table, per_row, starts[:2].numpy(), table[None], 10.0)
+    kernels.softmax_sums(table, per_row, Groups(starts[:2], table[None], len(table)), 10.0)
 
     numbers, pairs = torch.arange(3, dtype=torch.int32), (torch.arange(3), torch.arange(3))
     kernels.scorer.contenders(table, [table, per_row, numbers, numbers], pairs, 2)

@@ -21,9 +21,14 @@ class Piece:
     seed: int
 
     def __post_init__(self) -> None:
-        self.u, self.v = self.graph.edges.users, self.graph.edges.items
+        self.v = self.graph.edges.items
         self.starts = self.graph.starts("users")
         self.degrees = np.diff(self.starts)
+
+    @property
+    def u(self) -> np.ndarray:
+        """Each edge's u. The column is made only for a cut that reads it."""
+        return self.graph.edges.users
 
     @property
     def hash_u(self) -> np.ndarray:

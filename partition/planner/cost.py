@@ -79,7 +79,7 @@ def _side_memory(
     if machine.is_gpu:  # the shard stays on the host, but sorting needs buffers
         edge = 8 + numbers
     elif ranks > 1:  # the shard is kept beside the adjacencies
-        edge = 4 + work.value_bytes + (12 + work.value_bytes) / 2 + numbers
+        edge = 4 + work.value_bytes + (4 + work.value_bytes) / 2 + numbers
     else:  # the shard is the users' adjacency, and masks take a byte or two
         edge = 5 + work.value_bytes + numbers * (has.edges.max() <= work.kept_edges)
         tables = tables if work.fetched_numbers is None else _FUSED_TABLES

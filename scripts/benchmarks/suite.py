@@ -43,6 +43,7 @@ PARTS = {
     "quality": ["quality"],
     "logs": ["logs"],
     "limits": ["limits"],
+    "surcharges": ["surcharges"],
     "cuts": ["cuts"],
     "papers": ["papers"],
     "layouts": [

@@ -13,7 +13,7 @@ from torch.testing import assert_close
 from grabi.kernels.api import Candidates
 from grabi.kernels.backends import open_backend
 from grabi.kernels.reference import backend as reference_module
-from grabi.kernels.types import Adjacency, Factors, LeastSquares, Terms
+from grabi.kernels.types import Adjacency, Factors, Groups, LeastSquares, Terms
 from support import TRITON_DEVICE
 
 CPU = torch.device("cpu")
@@ -155,14 +155,38 @@ def test_the_cpus_product_with_a_square_matrix_in_place_or_not(count, width):
 
 @pytest.mark.parametrize(("width", "count"), [(5, 7), (70, 41)])
 def test_softmax_sums(kernels, width, count):
-    random, starts = torch.Generator().manual_seed(0), np.array([0, 3, 3, 73])  # one group is empty
+    random, starts = (
+        torch.Generator().manual_seed(0),
+        torch.tensor([0, 3, 3, 73]),
+    )  # one group is empty
     rows, others = (
         torch.nn.functional.normalize(torch.randn(*shape, width, generator=random), dim=-1).double()
         for shape in ((73,), (3, count))
     )
     weights = torch.rand(73, generator=random).double()
     for sharpness in (8.0, 50.0):
-        check(kernels, "softmax_sums", rows, weights, starts, others, sharpness)
+        check(kernels, "softmax_sums", rows, weights, Groups(starts, others, 70), sharpness)
+
+
+def test_products_in_bfloat16_are_as_near_as_its_precision():
+    random = torch.Generator().manual_seed(0)
+    rows, others = (
+        torch.nn.functional.normalize(torch.randn(*shape, 20, generator=random), dim=-1)
+        for shape in ((300,), (2, 700))
+    )
+    inputs = rows, torch.rand(300, generator=random), Groups(torch.tensor([0, 9, 300]), others, 291)
+    exact = open_backend("torch", CPU, torch.float32).softmax_sums(*inputs, 8.0)
+    rounded = open_backend("numba", CPU, torch.float32).softmax_sums(*inputs, 8.0, half=True)
+    for ours, theirs in zip(rounded, exact, strict=True):
+        assert 1e-5 < (ours - theirs).norm() / theirs.norm() < 2e-2
+
+
+def test_ordering(kernels):
+    labels = torch.tensor([2, 0, 2, 3, 0], device=kernels.device)
+    assert [t.tolist() for t in kernels.order_by(labels, 5)] == [
+        [1, 4, 0, 2, 3],
+        [0, 2, 2, 4, 5, 5],
+    ]
 
 
 def test_grouping_and_taking(kernels, monkeypatch):
@@ -177,14 +201,21 @@ def test_grouping_and_taking(kernels, monkeypatch):
     assert kernels.take(*tensors[:2]).tolist() == column[labels].tolist()
 
 
-@pytest.mark.parametrize(("width", "blanks"), [(5, False), (5, True), (65, True)])
-def test_a_fused_solver_takes_the_steps_of_dense_conjugate_gradients(kernels, width, blanks):
+@pytest.mark.parametrize(
+    ("width", "blanks", "centred"),
+    [(5, False, False), (5, True, False), (65, True, False), (5, False, True), (65, True, True)],
+)
+def test_a_fused_solver_takes_the_steps_of_dense_conjugate_gradients(
+    kernels, width, blanks, centred
+):
     if kernels.solver is None:
         assert kernels.name == "torch"
         return
     case, steps = Case(width, biased=not blanks), 3
     gram = case.others.vectors.T @ case.others.vectors if blanks else None
     problem = LeastSquares(case.terms, case.penalties, 0.0 if blanks else 0.7, gram)
+    if centred:
+        problem.right_side = Factors(*(table.flip(0) for table in case.rows.tensors))
     rows, others = on(kernels, case.rows), on(kernels, case.others)
     inputs = on(kernels, case.adjacency), on(kernels, problem)
     cost = kernels.solver.least_squares(*inputs, rows, others, steps)
@@ -209,7 +240,8 @@ def dense_steps(case, problem, row, steps):
         penalty = torch.cat([penalty, penalty.new_tensor([problem.bias_penalty])])
     fixed = penalty.diag() + (0 if problem.gram is None else problem.gram)
     matrix = design.T * weights @ design + fixed
-    p = r = design.T @ (targets - weights * offsets) - matrix @ z
+    more = torch.column_stack(problem.right_side.tensors)[row] if problem.right_side else 0 * z
+    p = r = design.T @ (targets - weights * offsets) + more - matrix @ z
     for _ in range(steps):
         if r @ r < 1e-20:
             break
@@ -217,7 +249,7 @@ def dense_steps(case, problem, row, steps):
         z, r = z + length * p, r - length * matrix @ p
         p = r + r @ r / before * p
     scores = design @ z + offsets
-    return z, (weights * scores**2 - 2 * targets * scores).sum() + z @ fixed @ z
+    return z, (weights * scores**2 - 2 * targets * scores).sum() + z @ fixed @ z - 2 * z @ more
 
 
 def test_a_gram_matrix_that_has_diverged_shows_in_the_cost(kernels):

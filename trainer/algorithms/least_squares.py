@@ -49,7 +49,7 @@ def centred(problem: LeastSquares, centres: Factors | None, algo: ALS | IALS) ->
         return problem
     assert centres.biases is not None
     biases = problem.bias_penalty * centres.biases if algo.biased else None
-    return replace(problem, pulls=Factors(algo.reg * centres.vectors, biases))
+    return replace(problem, right_side=Factors(algo.reg * centres.vectors, biases))
 
 
 def half_step(side: Side, problem: LeastSquares, x: Factors, y: Factors, steps: int) -> Cost:
@@ -70,10 +70,10 @@ def conjugate_gradients(
     pull = _penalized(rows, problem, x.part(owned))
     costs = rows.row_dots(x.part(owned), pull)
     residual = _plus(residual, pull, -1)
-    if problem.pulls:
-        pulls = problem.pulls.part(owned)
-        residual = _plus(residual, pulls, 1)
-        cost -= 2 * rows.vertex_share(rows.row_dots(x.part(owned), pulls))
+    if problem.right_side:
+        right_side = problem.right_side.part(owned)
+        residual = _plus(residual, right_side, 1)
+        cost -= 2 * rows.vertex_share(rows.row_dots(x.part(owned), right_side))
 
     direction = Factors(*rows.replicated(*residual.tensors))
     norm = rows.row_dots(residual, residual)
@@ -131,9 +131,9 @@ def penalty(side: Side, problem: LeastSquares, x: Factors) -> Cost:
     """This rank's share of what the rows of `x` pay for their size."""
     vectors = Factors(side.owned(x.vectors))
     share = side.vertex_share(side.row_dots(vectors, vectors) * side.owned(problem.penalties))
-    if problem.pulls:
+    if problem.right_side:
         mine = slice(side.n_owned)
-        share -= 2 * side.vertex_share(side.row_dots(x.part(mine), problem.pulls.part(mine)))
+        share -= 2 * side.vertex_share(side.row_dots(x.part(mine), problem.right_side.part(mine)))
     if x.biases is not None:
         share += problem.bias_penalty * side.vertex_share(x.biases**2)
     return share

@@ -84,8 +84,8 @@ class SGDSolver(Solver):
         cost = -batch.larger.edge_share((errors + targets) * scores)
         return batch.reduce(batch.weighted_sums(errors, x, y)), cost
 
-    def _adagrad(self, rows: BatchSide) -> tuple[Tensor, Tensor]:
-        return self.squares[rows.side.name], rows.side.degrees
+    def _adagrad(self, rows: BatchSide) -> tuple[Tensor, Tensor, Tensor]:
+        return self.squares[rows.side.name], rows.side.degrees, rows.masses
 
     def _step(self, rows: BatchSide, sums: Factors, rule: Descent) -> None:
         """The penalty divides rather than subtracts, which is stable for any step."""

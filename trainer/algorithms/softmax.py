@@ -39,11 +39,16 @@ class SoftmaxSolver(Solver):
         edges = len(users.adjacency.neighbours)
         self.totals = users.scalar_sum(self.weights["users"].expand(edges).contiguous())
         #: What a user's edges count for. Busy users would otherwise decide the items' vectors.
-        self.voices = users.zeros()
-        users.owned(self.voices).copy_(self.totals.where(self.totals > 0, 1) ** -options.damping)
-        users.sync(self.voices)
-        (self.total,) = grid.sum_shares(users.vertex_share(users.owned(self.voices) * self.totals))
-        self.sampler = Sampler(grid, *options.sample(len(users.directory), len(items.directory)))
+        self.user_weights = users.zeros()
+        users.owned(self.user_weights).copy_(
+            self.totals.where(self.totals > 0, 1) ** -options.damping
+        )
+        users.sync(self.user_weights)
+        (self.total,) = grid.sum_shares(
+            users.vertex_share(users.owned(self.user_weights) * self.totals)
+        )
+        groups, size = options.sample(len(users.directory), len(items.directory))
+        self.sampler = Sampler(grid, groups, size, options.products == "bfloat16")
 
     def adopt(self, side: Side, known: Tensor, vectors: Tensor, biases: Tensor) -> None:
         lengths = side.row_dots(Factors(vectors), Factors(vectors))
@@ -60,23 +65,25 @@ class SoftmaxSolver(Solver):
     def _step(self, step: int) -> Cost:
         (users, items), options = self.grid.sides, self.options
         x, y = self.factors["users"].vectors, self.factors["items"].vectors
-        voices, sharpness = users.owned(self.voices), 1 / options.temperature
+        user_weights, sharpness = users.owned(self.user_weights), 1 / options.temperature
 
-        # A user's own voice is left out of its gradient, whose scale its step undoes anyway.
+        # A user's own weight is left out of its gradient, whose scale its step undoes anyway.
         x_pull = users.neighbour_sum(self.weights["users"], y)
-        y_pull = items.neighbour_sum(self.weights["items"], x * self.voices[:, None])
+        y_pull = items.neighbour_sum(self.weights["items"], x * self.user_weights[:, None])
         salts = [salt(self.seed, f"sample {side.name} {step}") for side in self.grid.sides]
-        push = self.sampler.attend(x, options.push * voices * self.totals, y, sharpness, salts)
-        scores = users.kernels.row_dots(users.owned(x), x_pull) * voices
+        push = self.sampler.sampled_softmax(
+            x, options.push * user_weights * self.totals, y, sharpness, salts
+        )
+        scores = users.kernels.row_dots(users.owned(x), x_pull) * user_weights
         cost = push.cost - sharpness * scores.sum(dtype=torch.float64)
 
-        users.blend_rows(x_pull, 1, push.user_sums, -1 / voices[push.users], at=push.users)
-        items.blend_rows(y_pull, 1, push.item_sums, -1, at=push.items)
-        self._climb(users, x_pull, step)
-        self._climb(items, y_pull, step)
+        users.blend_rows(x_pull, 1, push.user_sums, -1 / user_weights[push.users], at=push.users)
+        items.blend_rows(y_pull, 1, push.item_sums, -1)
+        self._rmsprop_step(users, x_pull, step)
+        self._rmsprop_step(items, y_pull, step)
         return cost
 
-    def _climb(self, side: Side, gradient: Tensor, step: int) -> None:
+    def _rmsprop_step(self, side: Side, gradient: Tensor, step: int) -> None:
         """One step of RMSprop along the sphere, with one mean square for a whole vector."""
         x = self.factors[side.name].vectors
         mine, squares = side.owned(x), side.owned(self.squares[side.name])

@@ -122,18 +122,20 @@ def split_into_batches(
             else Terms(targets, targets.new_ones(1))
         )
         places = [] if _fused_descent(larger) else [torch.arange(len(u), device=u.device)]
-        flipped_u, flipped_targets, *order = kernels.grouped([u, terms.targets, *places], v, by_v)
-        flipped = Terms(flipped_targets, weights[0][order[0]] if weights else terms.weights)
+        flipped_u, flipped_targets, *rest = kernels.grouped(
+            [u, terms.targets, *weights, *places], v, by_v
+        )
+        flipped = Terms(flipped_targets, rest[0] if weights else terms.weights)
         sides = (
             _side(larger, _offsets(u, len(larger)), v.clone(), terms),
             _side(smaller, by_v, flipped_u, flipped),
         )
-        batches.append(Batch(*sides, order[0] if order else None))
+        batches.append(Batch(*sides, rest[-1] if places else None))
     return batches
 
 
 def _fused_descent(side: Side) -> FusedDescent | None:
-    return side.kernels.descent if side.has_all_columns and side.weights is None else None
+    return side.kernels.descent if side.has_all_columns else None
 
 
 def _offsets(labels: Tensor, count: int) -> Tensor:

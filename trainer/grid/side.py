@@ -231,14 +231,10 @@ class Side(Rows):
         A fused solver takes the whole rows, and `general` the rest. Across a network the two run
         at once, which fills the time that the mirrors' exchanges take.
         """
-        if problem.pulls:  # fused solvers know only penalties about 0
-            cost = general(self, problem, rows.part(slice(len(self))), others, steps)
-            self.readers.send_to_copies(*rows.tensors)
-            return cost
         fused: Callable[[], Cost] = lambda: 0.0  # noqa: E731
         if self._solver:
             fused = partial(self._solver.least_squares, self._whole, problem, rows, others, steps)
-        cost = 0.0
+        cost: Cost = 0.0
         if self._unfused:
             rest, some, edges = self._unfused
             # A GPU overlaps its work by itself, and other threads would not know their device.

@@ -124,6 +124,11 @@ class Softmax(Algorithm):
     )
     negatives: int = option(1024, "the items in each user's sample", least=1, most=1 << 16)
     sampled: int = option(1 << 18, "the most items in all of a step's samples", least=1)
+    products: str = option(
+        "float32",
+        "the precision of the products with the sample; `bfloat16` is for CPUs with AMX or BF16",
+        choices=("float32", "bfloat16"),
+    )
     rate: float = option(1.0, "the length of the first steps, for vectors of length 1", least=0)
     feature_reg: float = option(2.0, "the penalty on the map from features to vectors", least=1e-3)
     feature_pull: float = option(1.0, "how many clicks a vector's features are worth", least=0)

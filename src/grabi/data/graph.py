@@ -12,7 +12,7 @@ from grabi.comm.route import Route
 from grabi.data.directory import Directory
 from grabi.data.edges import SIDES, Edges
 from grabi.data.hashing import uniform_pairs
-from grabi.data.sorting import flipped_edges, sorted_edges
+from grabi.data.sorting import flipped_edges, sort_runs, sorted_edges
 from grabi.native import arrays
 
 BLOCK_EDGES = 1 << 20
@@ -164,29 +164,37 @@ class Graph:
         """Each user's edges on the rank `homes[user]`."""
         if not self.group.all_sum((homes != self.group.rank).sum()):
             return self
-        return self.send_edges(arrays.take(homes.astype(np.int16), self.edges.users))
+        return self.send_edges(homes.astype(np.int16).repeat(np.diff(self.starts("users"))))
 
     def send_edges(self, destinations: np.ndarray, copies: int = 1) -> "Graph":
-        """Each edge on the rank `destinations[edge]`, and on the `copies` − 1 ranks after it."""
-        return Graph.of(
-            self.users.directory, self.items.directory, self.exchange_edges(destinations, copies)
-        )
+        """Each edge on the rank `destinations[edge]`, and on the `copies` − 1 ranks after it.
 
-    def exchange_edges(self, destinations: np.ndarray, copies: int = 1) -> Edges:
-        """The edges that arrive, unsorted and by vertex number. They travel in bounded blocks."""
-        group = self.group
-        sends = np.diff(arrays.offsets(destinations, group.size))
-        sends = np.sum([np.roll(sends, copy) for copy in range(copies)], axis=0)
-        length = sum(group.exchange_counts(sends.tolist()))
-        arrived = self.edges[:0].map(lambda column: np.empty(length, column.dtype))
-        filled = 0
+        The users' counts travel first. So the edges, which follow in bounded blocks, go straight
+        to their places, and a rank needs little more memory than its old and its new edges take.
+        """
+        group, directory = self.group, self.users.directory
+        rows, ranks, counts = arrays.count_in_runs(self.starts("users"), destinations, group.size)
+        routes = [Route(group, ranks + copy) for copy in range(copies)]
+        run_users = np.concatenate([route.send(self.users.numbers[rows]) for route in routes])
+        run_lengths = np.concatenate([route.send(counts) for route in routes])
+        users = arrays.distinct(run_users, len(directory))
+        degrees = np.bincount(run_users, run_lengths, len(users)).astype(np.int64)
+        starts = np.concatenate([[0], degrees.cumsum()])
+
+        names, cursors = self.edges.others, starts[:-1].copy()
+        columns = {name: np.empty(starts[-1], getattr(self.edges, name).dtype) for name in names}
         for block in group.blocks(len(self.edges), BLOCK_EDGES):
             leaving = self.edges[block]
             for side in SIDES:
                 setattr(leaving, side, arrays.take(self.side(side).numbers, leaving.ends(side)))
             for copy in range(copies):
                 received = leaving.map(Route(group, destinations[block] + copy).send)
-                for name in arrived.names:
-                    getattr(arrived, name)[filled:][: len(received)] = getattr(received, name)
-                filled += len(received)
-        return arrived
+                places = arrays.next_places(users.searchsorted(received.users), cursors)
+                for name, column in columns.items():
+                    column[places] = getattr(received, name)
+
+        items = arrays.distinct(columns["items"], len(self.items.directory))
+        if len(users) < len(run_users):  # some user's edges came from several ranks
+            sort_runs(starts, columns, len(items))
+        sides = Vertices.fetch(directory, users), Vertices.fetch(self.items.directory, items)
+        return Graph(*sides, Edges.in_runs(starts, columns))

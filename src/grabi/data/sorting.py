@@ -6,7 +6,7 @@ import numpy as np
 
 from grabi.data.edges import Edges
 from grabi.native import arrays
-from grabi.native.grouping import Grouping, add_counts
+from grabi.native.grouping import Grouping, add_counts, rows_of
 
 _PARTS = 16  # each is being filled at once, and so holds a huge page that is partly empty
 
@@ -24,7 +24,7 @@ def sorted_edges(slabs: list[Edges], users: int, items: int) -> Edges:
     for table in tables:
         add_counts(table["users"], starts[1:])
     starts = starts.cumsum()
-    bounds = np.append(starts.searchsorted(starts[-1] * np.arange(_PARTS) // _PARTS), users)
+    bounds = _equal_parts(starts)
     columns = _dealt(tables, bounds, starts)
     for first, stop in pairwise(bounds):
         span = slice(starts[first], starts[stop])
@@ -37,12 +37,29 @@ def sorted_edges(slabs: list[Edges], users: int, items: int) -> Edges:
     return Edges.in_runs(starts, columns)
 
 
+def sort_runs(starts: np.ndarray, columns: Columns, items: int) -> None:
+    """Sort each user's run of edges by item, in place."""
+    for first, stop in pairwise(_equal_parts(starts)):
+        span = slice(starts[first], starts[stop])
+        part = {name: column[span] for name, column in columns.items()}
+        part["users"] = rows_of(starts[first : stop + 1] - span.start)
+        _sort(part, stop - first, items)
+        for name, column in part.items():
+            columns[name][span] = column
+
+
 def flipped_edges(edges: Edges, items: int) -> Edges:
     """Sorted edges, with the items in the users' place."""
     by_item = Grouping(edges.items, items)
     columns = {name: by_item(getattr(edges, name)) for name in edges.others if name != "items"}
     columns["items"] = by_item(edges.users) if edges.runs is None else by_item.rows(edges.runs)
     return Edges.in_runs(by_item.starts, columns)
+
+
+def _equal_parts(starts: np.ndarray) -> np.ndarray:
+    """The bounds of ranges of users that have about as many edges."""
+    firsts = starts.searchsorted(starts[-1] * np.arange(_PARTS) // _PARTS)
+    return np.append(firsts, len(starts) - 1)
 
 
 def _sort(columns: Columns, users: int, items: int) -> np.ndarray:

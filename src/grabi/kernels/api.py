@@ -20,6 +20,7 @@ if TYPE_CHECKING:
         Descending,
         Descent,
         Factors,
+        Groups,
         LeastSquares,
         Residuals,
         Terms,
@@ -63,6 +64,9 @@ class Backend(Protocol):
 
     def grouped(self, columns: Sequence[Tensor], labels: Tensor, starts: Tensor) -> list[Tensor]:
         """Each column on the device, stably grouped so that label l runs from `starts[l]` on."""
+
+    def order_by(self, labels: Tensor, count: int) -> tuple[Tensor, Tensor]:
+        """A stable argsort of labels below `count`, and where each label's run starts in it."""
 
     def take(self, table: Tensor, indices: Tensor, out: Tensor | None = None) -> Tensor:
         """`table[indices]` on the device, for a table of single numbers."""
@@ -113,9 +117,9 @@ class Backend(Protocol):
         """rows·matrix."""
 
     def softmax_sums(
-        self, rows: Tensor, weights: Tensor, starts: np.ndarray, others: Tensor, sharpness: float
+        self, rows: Tensor, weights: Tensor, groups: Groups, sharpness: float, half: bool = False
     ) -> tuple[Tensor, Tensor, Tensor]:
-        """Attention within groups. The rows `starts[g]:starts[g + 1]` meet the table `others[g]`.
+        """The dense part of a sampled softmax. With `half`, products may be taken in bfloat16.
 
         With p the softmax of sharpness·x·y over a row's table, it returns weight·Σ p·y for each
         row, Σ weight·p·x for each of the others, and each row's log Σ exp(sharpness·x·y).

@@ -67,6 +67,9 @@ def solve_in_eigenbasis(
     kernels.times(rows, basis, out=mine)
     kernels.times(others, basis, out=theirs)
     diagonal = values.clamp(min=0).where(problem.gram.isfinite().all(), torch.nan)
-    cost = solve(replace(problem, gram=diagonal[None]), Factors(mine), Factors(theirs))
+    turned = replace(problem, gram=diagonal[None])
+    if problem.right_side:
+        turned.right_side = Factors(kernels.times(problem.right_side.vectors[: len(rows)], basis))
+    cost = solve(turned, Factors(mine), Factors(theirs))
     kernels.times(mine, basis.T, out=rows)
     return cost

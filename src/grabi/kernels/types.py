@@ -1,7 +1,7 @@
 """The values that kernels work on."""
 
 from collections.abc import Callable, Hashable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, NamedTuple, TypeVar
 
@@ -100,23 +100,36 @@ class Residuals(NamedTuple):
 class LeastSquares:
     """For each row x with bias b, the other side being fixed, minimize
 
-    the edges' `terms` + penalty·|x|² + bias_penalty·b² + x·gram·x − 2·(x, b)·pulls.
+    the edges' `terms` + penalty·|x|² + bias_penalty·b² + x·gram·x − 2·(x, b)·right_side.
     """
 
     source: Terms | LazyTerms
     penalties: Tensor  # per row
     bias_penalty: float = 0.0
     gram: Tensor | None = None
-    pulls: Factors | None = None
+    #: What a prior that is not centred on 0 adds to the right-hand side of the normal equations.
+    right_side: Factors | None = None
 
     @property
     def terms(self) -> Terms:
         return self.source if isinstance(self.source, Terms) else self.source.part(slice(None))
 
     def part(self, rows: slice, edges: slice) -> "LeastSquares":
-        return LeastSquares(
-            self.source.part(edges), self.penalties[rows], self.bias_penalty, self.gram
+        return replace(
+            self,
+            source=self.source.part(edges),
+            penalties=self.penalties[rows],
+            right_side=self.right_side.part(rows) if self.right_side else None,
         )
+
+
+class Groups(NamedTuple):
+    """For a sampled softmax: the rows `starts[g]:starts[g + 1]` meet the table `others[g]`."""
+
+    starts: Tensor
+    others: Tensor
+    #: No group has more rows. It sizes a GPU's launch, which thus need not wait for `starts`.
+    most_rows: int
 
 
 class Descent(NamedTuple):
@@ -140,3 +153,4 @@ class Descending(NamedTuple):
     rows: Factors
     squares: Tensor  # AdaGrad's sums
     degrees: Tensor
+    masses: Tensor  # for each of the adjacency's whole rows, the sum of its edges' weights

@@ -130,3 +130,13 @@ def find_in_runs(
         if length and entries[low] == wanted[query]:
             found[query] = low
     return found
+
+
+@jit
+def next_places(labels: np.ndarray, cursors: np.ndarray) -> np.ndarray:
+    """A place for each entry, from its label's cursor, which then moves on."""
+    places = np.empty(len(labels), np.int64)
+    for position, label in enumerate(labels):
+        places[position] = cursors[label]
+        cursors[label] += 1
+    return places

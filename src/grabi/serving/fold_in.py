@@ -8,9 +8,9 @@ from grabi.base.errors import require
 from grabi.config.algorithms import Softmax
 from grabi.kernels.api import settled
 from grabi.kernels.cpu import conjugate, passes
-from grabi.kernels.cpu.attention import softmax_sums
 from grabi.kernels.cpu.passes import NO_BIASES
 from grabi.kernels.cpu.runs import equal_runs, most_runs
+from grabi.kernels.cpu.softmax import softmax_sums
 from grabi.native import arrays, threads
 from grabi.native.row_vectors import as_rows
 from grabi.serving.lists import Pasts
@@ -49,7 +49,8 @@ def _least_squares(server: Server, pasts: Pasts) -> tuple[np.ndarray, np.ndarray
             *edge_terms(algo, model.scale, pasts.values, pasts.edges.weights, np),
         ),
         *(as_rows(x), b if algo.biased else NO_BIASES, as_rows(y), c if algo.biased else NO_BIASES),
-        *(penalties, np.float32(getattr(algo, "bias_reg", 0)), as_rows(gram), STEPS, _SETTLED),
+        *(penalties, np.float32(getattr(algo, "bias_reg", 0)), as_rows(gram)),
+        *(as_rows(x[:0]), NO_BIASES, STEPS, _SETTLED),
     )
     runs = equal_runs(pasts.starts, most_runs()) if count > 1 else [(0, count)]
     threads.each(lambda run: conjugate.least_squares(*run, *arguments), runs)

@@ -65,11 +65,23 @@ class Seen:
 
     @once
     def _of_users(self) -> Lists:
-        return self._pasts(self.graph).seen
+        return self._pasts(self._without_values()).seen
 
     @once
     def _of_items(self) -> Lists:
-        return self._pasts(self.graph.flipped()).seen
+        return self._pasts(self._without_values().flipped()).seen
+
+    def _without_values(self) -> Graph:
+        """Only what decides which items are seen, so that less has to travel."""
+        edges = copy.copy(self.graph.edges)
+        edges.weights = edges.recents = None
+        if self.algo.task == "ratings" or edges.values is None or self._has_no_zeros():
+            edges.values = None
+        return Graph(self.graph.users, self.graph.items, edges)
+
+    def _has_no_zeros(self) -> bool:
+        values = self.graph.edges.values
+        return values is None or not self.graph.group.all_sum(not values.all())
 
     def _pasts(self, graph: Graph) -> Pasts:
         graph = graph.send_to_owners()

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from grabi.kernels.api import Cost, settled
 from grabi.kernels.composed import solve_in_eigenbasis
-from grabi.kernels.cpu import attention, conjugate, panels, passes
+from grabi.kernels.cpu import conjugate, half_softmax, panels, passes, softmax
 from grabi.kernels.cpu.calling import CACHED_NUMBERS, Scratch, as_arrays, empty, over_rows, runs_of
 from grabi.kernels.cpu.descent import CpuDescent
 from grabi.kernels.cpu.runs import most_runs
@@ -18,6 +18,7 @@ from grabi.kernels.reference.backend import ReferenceBackend
 from grabi.kernels.types import (
     Adjacency,
     Factors,
+    Groups,
     LazyTerms,
     LeastSquares,
     Residuals,
@@ -49,6 +50,10 @@ class CpuBackend(ReferenceBackend):
     def grouped(self, columns: Sequence[Tensor], labels: Tensor, starts: Tensor) -> list[Tensor]:
         by_label = Grouping(labels.numpy(), len(starts), starts.numpy())
         return [torch.from_numpy(by_label(column.numpy())) for column in columns]
+
+    def order_by(self, labels: Tensor, count: int) -> tuple[Tensor, Tensor]:
+        order, starts = arrays.order_by(labels.numpy(), count)
+        return torch.from_numpy(order).long(), torch.from_numpy(starts)
 
     def take(self, table: Tensor, indices: Tensor, out: Tensor | None = None) -> Tensor:
         room = None if out is None else out.numpy()
@@ -125,11 +130,12 @@ class CpuBackend(ReferenceBackend):
         return out
 
     def softmax_sums(
-        self, rows: Tensor, weights: Tensor, starts: np.ndarray, others: Tensor, sharpness: float
+        self, rows: Tensor, weights: Tensor, groups: Groups, sharpness: float, half: bool = False
     ) -> tuple[Tensor, Tensor, Tensor]:
-        tables = rows.numpy(), weights.numpy(), starts, others.numpy()
+        tables = rows.numpy(), weights.numpy(), groups.starts.numpy(), groups.others.numpy()
+        task = half_softmax.sum_block if half else softmax.sum_block
         row_sums, other_sums, logs = map(
-            torch.from_numpy, attention.softmax_sums(*tables, sharpness)
+            torch.from_numpy, softmax.softmax_sums(*tables, sharpness, task)
         )
         return row_sums, other_sums, logs
 
@@ -177,6 +183,7 @@ class CpuBackend(ReferenceBackend):
             *rows,
             *others,
             *penalties,
+            *(problem.right_side or Factors(rows.vectors[:0])),
             steps,
             settled(torch.finfo(self.dtype)),
         )

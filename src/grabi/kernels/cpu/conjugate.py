@@ -67,6 +67,8 @@ def least_squares(
     penalties: ndarray,
     bias_penalty: float32,
     gram: ndarray,
+    right_sides: ndarray,
+    bias_right_sides: ndarray,
     steps: int,
     settled: tuple[float, float],
 ) -> float:
@@ -93,6 +95,11 @@ def least_squares(
             pull = _penalized(x, penalties[row], gram)
             paid = dot(x, pull) + bias_penalty * b * b
             reached += cost + paid
+            if len(right_sides):
+                more = load(right_sides, row)
+                bias_more = bias_right_sides[row] if biased else float32(0)
+                sums, bias_sum = axpy(1, more, sums), bias_sum + bias_more
+                reached -= 2 * (dot(x, more) + b * bias_more)
             p[i] = r[i] = axpy(-1, pull, sums)
             pb[i] = rb[i] = biased * (bias_sum - bias_penalty * b)
             norms[i] = dot(r[i], r[i]) + rb[i] * rb[i]

@@ -6,7 +6,7 @@ import numpy as np
 from numpy import float32, ndarray, uint64
 
 from grabi.kernels.cpu.calling import CACHED_NUMBERS, Scratch, as_arrays, empty, runs_of
-from grabi.kernels.cpu.passes import AHEAD, fetch, foresee
+from grabi.kernels.cpu.passes import AHEAD, fetch, foresee, term
 from grabi.kernels.cpu.runs import most_runs
 from grabi.kernels.types import Adjacency, Descending, Descent, Factors
 from grabi.native import arrays, threads
@@ -21,13 +21,13 @@ class _Side:
 
     def __init__(self, side: Descending) -> None:
         adjacency, rest = side.adjacency, len(side.adjacency) - side.n_whole
-        self.adjacency, self.rows, self.targets = adjacency, side.rows, side.terms.targets
+        self.adjacency, self.rows, self.terms = adjacency, side.rows, side.terms
         self.sums = Factors(empty(rest, side.rows.vectors.shape[1]), empty(rest))
-        state = *side.rows, side.squares, side.degrees, side.n_whole
+        state = *side.rows, side.squares, side.degrees, side.masses, side.n_whole
         self.arrays = as_arrays(adjacency.starts, adjacency.vertices, *state, *self.sums)
 
     def edges(self, neighbours: Any, others: Factors) -> tuple:
-        return as_arrays(neighbours, self.targets, *others)
+        return as_arrays(neighbours, *self.terms, *others)
 
 
 class CpuDescent:
@@ -92,7 +92,7 @@ def _neighbours_among(adjacency: Adjacency, flipped: Adjacency) -> ndarray:
 @inline
 def _step(side: tuple, rule: Descent, row: int, total: object, bias_total: float32) -> None:
     """One of the first `n_whole` rows steps at once. The others leave their sums."""
-    starts, vertices, rows, biases, squares, degrees, n_whole, sums, bias_sums = side
+    starts, vertices, rows, biases, squares, degrees, masses, n_whole, sums, bias_sums = side
     if row >= n_whole:
         store(sums, row - n_whole, total)
         bias_sums[row - n_whole] = bias_total
@@ -105,7 +105,7 @@ def _step(side: tuple, rule: Descent, row: int, total: object, bias_total: float
         kept = one / (one + step * (rule.reg * share + rule.reg_per_edge * count))
         moved = axpy(kept, load(rows, vertex), scale(step * kept, total))
         store(rows, vertex, clamp(moved, rule.floor))
-        step = np.minimum(rule.bias_rate, rule.bias_step / count)
+        step = np.minimum(rule.bias_rate, rule.bias_step / masses[uint64(row)])
         biases[vertex] = (biases[vertex] + step * bias_total) / (one + step * rule.bias_reg * share)
 
 
@@ -125,7 +125,7 @@ def _over_edges(
     `other_sums`. With None for either, its code compiles away.
     """
     starts, vertices, rows, biases = side[:4]
-    neighbours, targets, others, other_biases = edges
+    neighbours, targets, weights, others, other_biases = edges
     cost = 0.0
     for row in range(first, stop):
         foresee(rows, vertices, row, stop)
@@ -140,7 +140,7 @@ def _over_edges(
             other, target = np.uint32(neighbours[uint64(edge)]), targets[uint64(edge)]
             y = fetch(others, neighbours, edge, _AHEAD)
             score = dot(x, y) + (b + other_biases[other])
-            error = target - score
+            error = target - term(weights, edge) * score
             total, bias_total = axpy(error, y, total), bias_total + error
             row_cost -= (error + target) * score
             if other_sums is not None:

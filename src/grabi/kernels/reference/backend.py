@@ -5,7 +5,6 @@ from collections.abc import Callable, Iterator, Sequence
 from itertools import pairwise
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
 
@@ -14,7 +13,7 @@ from grabi.kernels import rates
 from grabi.kernels.api import Cost, FusedDescent, FusedSolver, Scorer
 from grabi.kernels.composed import residuals_of_dots
 from grabi.kernels.reference.scorer import ReferenceScorer
-from grabi.kernels.types import Adjacency, Factors, Residuals, Terms
+from grabi.kernels.types import Adjacency, Factors, Groups, Residuals, Terms
 
 BLOCK_NUMBERS = 1 << 22  # edges go in blocks, so that memory never holds E × D
 
@@ -48,6 +47,10 @@ class ReferenceBackend:
                 out[places] = column[block].to(self.device)[order]
             cursors += torch.bincount(ordered, minlength=len(cursors))
         return outs
+
+    def order_by(self, labels: Tensor, count: int) -> tuple[Tensor, Tensor]:
+        ordered, order = labels.sort(stable=True)
+        return order, torch.searchsorted(ordered, torch.arange(count + 1, device=self.device))
 
     def take(self, table: Tensor, indices: Tensor, out: Tensor | None = None) -> Tensor:
         table = table.to(self.device)
@@ -116,8 +119,9 @@ class ReferenceBackend:
         return torch.mm(rows, matrix, out=out)
 
     def softmax_sums(
-        self, rows: Tensor, weights: Tensor, starts: np.ndarray, others: Tensor, sharpness: float
+        self, rows: Tensor, weights: Tensor, groups: Groups, sharpness: float, half: bool = False
     ) -> tuple[Tensor, Tensor, Tensor]:
+        starts, others = groups.starts.tolist(), groups.others
         row_sums, other_sums = torch.empty_like(rows), torch.zeros_like(others)
         logs, size = torch.empty_like(weights), max(1, BLOCK_NUMBERS // others.shape[1])
         for y, sums, (start, stop) in zip(others, other_sums, pairwise(starts), strict=True):

@@ -3,7 +3,6 @@
 import functools
 from collections.abc import Iterator
 
-import numpy as np
 import torch
 import triton
 from torch import Tensor
@@ -11,7 +10,7 @@ from torch import Tensor
 from grabi.kernels.api import Cost, settled
 from grabi.kernels.composed import solve_in_eigenbasis
 from grabi.kernels.reference.backend import ReferenceBackend
-from grabi.kernels.triton import attention, conjugate, descent, passes
+from grabi.kernels.triton import conjugate, descent, passes, softmax
 from grabi.kernels.triton.conjugate import HubState, Penalties
 from grabi.kernels.triton.launch import interpreted, launch, over_rows
 from grabi.kernels.triton.passes import Sums
@@ -23,6 +22,7 @@ from grabi.kernels.types import (
     Descending,
     Descent,
     Factors,
+    Groups,
     LeastSquares,
     Residuals,
     Terms,
@@ -78,19 +78,18 @@ class TritonBackend(ReferenceBackend):
         return Residuals(Factors(vectors, errors), costs)
 
     def softmax_sums(
-        self, rows: Tensor, weights: Tensor, starts: np.ndarray, others: Tensor, sharpness: float
+        self, rows: Tensor, weights: Tensor, groups: Groups, sharpness: float, half: bool = False
     ) -> tuple[Tensor, Tensor, Tensor]:
-        (groups, count, dim), logs = others.shape, torch.empty_like(weights)
-        row_sums, other_sums = torch.empty_like(rows), torch.empty_like(others)
-        bounds = torch.from_numpy(starts).to(self.device, non_blocking=True)
-        inputs = rows, weights, bounds, others, count, float(sharpness), logs
+        (group_count, count, dim), logs = groups.others.shape, torch.empty_like(weights)
+        row_sums, other_sums = torch.empty_like(rows), torch.empty_like(groups.others)
+        inputs = rows, weights, groups.starts, groups.others, count, float(sharpness), logs
         width, tile = min(max(16, triton.next_power_of_2(dim)), 64), 64
         shape = {"MINE": tile, "THEIRS": 32, "D": dim, "WIDTH": width, "num_stages": 1}
         for function, length, out in (
-            (attention.sum_for_rows, int(np.diff(starts).max()), row_sums),
-            (attention.sum_for_others, count, other_sums),
+            (softmax.sum_for_rows, groups.most_rows, row_sums),
+            (softmax.sum_for_others, count, other_sums),
         ):
-            programs = triton.cdiv(length, tile), groups, triton.cdiv(dim, width)
+            programs = triton.cdiv(length, tile), group_count, triton.cdiv(dim, width)
             launch(function, programs, *inputs, out, **shape)
         return row_sums, other_sums, logs
 
@@ -110,9 +109,14 @@ class TritonBackend(ReferenceBackend):
                 self, solve, problem, rows.vectors[:count], others.vectors, *room
             )
         schedule, costs = self._schedule(adjacency), self.empty(count)
-        edges = Edges.of(adjacency, problem.terms, others)
+        edges, right_side = Edges.of(adjacency, problem.terms, others), problem.right_side
         penalties = Penalties(
-            problem.penalties, gram, float(problem.bias_penalty), *settled(torch.finfo(self.dtype))
+            problem.penalties,
+            gram,
+            float(problem.bias_penalty),
+            right_side.vectors if right_side else None,
+            right_side.biases if right_side else None,
+            *settled(torch.finfo(self.dtype)),
         )
         arguments = rows, edges, edges.along_a_direction(), penalties, steps, costs
         for pieces, shape in self._whole_rows(schedule, width):
@@ -131,7 +135,7 @@ class TritonBackend(ReferenceBackend):
         ]
         rule, shape = Descent._make(map(float, rule)), self.tuning.shape(mine.rows.vectors.shape[1])
         for side, (sums, _) in zip(sides, found, strict=True):
-            adjacency, state = side.adjacency, (side.rows, side.squares, side.degrees)
+            adjacency, state = side.adjacency, (side.rows, side.squares, side.degrees, side.masses)
             arguments = adjacency.starts, adjacency.vertices, *state, sums, rule
             over_rows(descent.step_rows, side.n_whole, *arguments, **shape)
         return (

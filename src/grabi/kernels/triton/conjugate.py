@@ -33,6 +33,8 @@ class Penalties(NamedTuple):
     rows: Tensor
     diagonal: Tensor | None
     bias: float
+    right_sides: Tensor | None
+    bias_right_sides: Tensor | None
     settled_share: float
     settled_floor: float
 
@@ -60,6 +62,8 @@ def _penalties(
 
 @triton.jit
 def _begin(
+    rows: tl.tensor,
+    real: tl.tensor,
     x: tl.tensor,
     b: tl.tensor,
     sums: tl.tensor,
@@ -68,16 +72,22 @@ def _begin(
     penalty: tl.tensor,
     penalties: tl.tuple,
     biases: tl.tensor,
+    D: tl.constexpr,
+    LANES: tl.constexpr,
 ) -> tl.tuple:
-    """The first residual, its squared norm, the norm at which to stop, and the penalty paid."""
-    paid = dot(penalty * x, x)
+    """The first residual, its squared norm, the norm at which to stop, and the prior's cost."""
+    paid, refund = dot(penalty * x, x), tl.zeros_like(b)
+    if penalties.right_sides is not None:
+        more = load_rows(penalties.right_sides, rows, real, D, LANES)
+        bias_more = load_numbers(penalties.bias_right_sides, rows, real)
+        sums, errors, refund = sums + more, errors + bias_more, 2 * (dot(x, more) + b * bias_more)
     r, rb = sums - penalty * x, tl.zeros_like(b)
     if biases is not None:
         paid += penalties.bias * b * b
         rb, own = errors - penalties.bias * b, tl.minimum(own, penalties.bias)
     norm = dot(r, r) + rb * rb
     enough = penalties.settled_share * (norm + own * paid) + penalties.settled_floor
-    return r, rb, norm, enough, paid
+    return r, rb, norm, enough, paid - refund
 
 
 @triton.jit
@@ -146,7 +156,9 @@ def solve_rows(
     x, b = load_rows(table.vectors, rows, real, D, LANES), load_numbers(table.biases, rows, real)
     own, penalty = _penalties(penalties, rows, real, D, LANES)
     sums, errors, cost = residual(edges, firsts, lengths, x, b, TILE, D)
-    r, rb, norm, enough, paid = _begin(x, b, sums, errors, own, penalty, penalties, table.biases)
+    r, rb, norm, enough, paid = _begin(
+        rows, real, x, b, sums, errors, own, penalty, penalties, table.biases, D, LANES
+    )
     p, pb, cost, step = r, rb, cost + paid, 0
     while step < steps:
         sums, errors, _ = residual(slope, firsts, lengths, p, pb, TILE, D)
@@ -184,7 +196,7 @@ def step_hubs(
     errors = load_numbers(passed.errors, places, real)
     if FIRST:
         r, rb, norm, enough, paid = _begin(
-            x, b, sums, errors, own, penalty, penalties, table.biases
+            rows, real, x, b, sums, errors, own, penalty, penalties, table.biases, D, LANES
         )
         p, pb, cost = r, rb, load_numbers(passed.costs, places, real) + paid
     else:

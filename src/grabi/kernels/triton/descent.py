@@ -14,6 +14,7 @@ def step_rows(
     table: tl.tuple,
     squares: tl.tensor,
     degrees: tl.tensor,
+    masses: tl.tensor,
     sums: tl.tuple,
     rule: tl.tuple,
     ROWS: tl.constexpr,
@@ -34,7 +35,7 @@ def step_rows(
     x = load_rows(table.vectors, mine, real, D, LANES)
     x = kept * x + (step * kept) * gradient
 
-    step = tl.minimum(rule.bias_step / edges, rule.bias_rate)
+    step = tl.minimum(rule.bias_step / tl.load(masses + rows, real, 1.0), rule.bias_rate)
     b = tl.load(table.biases + mine, real, 0.0) + step * tl.load(sums.biases + rows, real, 0.0)
     tl.debug_barrier()  # every warp must have read a number before one of them replaces it
     store_rows(table.vectors, mine, real, tl.where(x < rule.floor, rule.floor, x), D)

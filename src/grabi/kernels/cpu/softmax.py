@@ -4,6 +4,7 @@ Its three matrix products go by `panels`, and tables are padded with zeros to wh
 """
 
 import math
+from collections.abc import Callable
 from itertools import pairwise
 
 import numpy as np
@@ -28,9 +29,23 @@ _TASK = 24 * _BLOCK  # rows that a thread takes at once. Fixed, so that threads 
 _ONES = as_rows(np.ones((1, STRIP), np.float32))
 
 
+def sum_block(
+    x: ndarray, weights: ndarray, y: ndarray, x_sums: ndarray, logs: ndarray, sharpness: float
+) -> ndarray:
+    """Fill `x_sums` and `logs` for some rows of one group, and return the sums of its table `y`."""
+    padded = _sum_block(x, weights, y, x_sums, logs, float32(sharpness), _ONES)
+    return padded[: len(y), : y.shape[1]]
+
+
 def softmax_sums(
-    rows: ndarray, weights: ndarray, starts: ndarray, others: ndarray, sharpness: float
+    rows: ndarray,
+    weights: ndarray,
+    starts: ndarray,
+    others: ndarray,
+    sharpness: float,
+    sum_rows: Callable[..., ndarray] = sum_block,
 ) -> tuple[ndarray, ndarray, ndarray]:
+    """Hand blocks of rows to the threads, each of which calls `sum_rows`."""
     row_sums, logs, other_sums = np.empty_like(rows), np.empty_like(weights), np.zeros_like(others)
     tasks = [
         (group, slice(first, min(first + _TASK, stop)))
@@ -41,12 +56,12 @@ def softmax_sums(
     def run(task: tuple[int, slice]) -> ndarray:
         group, span = task
         tables = rows[span], weights[span], others[group], row_sums[span], logs[span]
-        return _attend(*tables, float32(sharpness), _ONES)
+        return sum_rows(*tables, sharpness)
 
     at_once = 32 * threads.count()  # which bounds the memory of sums that wait to be added
     for some in (tasks[first : first + at_once] for first in range(0, len(tasks), at_once)):
         for (group, _), sums in zip(some, threads.each(run, some), strict=True):
-            other_sums[group] += sums[: others.shape[1], : others.shape[2]]
+            other_sums[group] += sums
     return row_sums, other_sums, logs
 
 
@@ -59,7 +74,7 @@ def _table(size: int, ones: ndarray) -> tuple[ndarray, ndarray]:
 
 
 @jit
-def _attend(
+def _sum_block(
     x: ndarray,
     weights: ndarray,
     y: ndarray,
