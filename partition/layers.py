@@ -1,4 +1,4 @@
-"""How the D columns of a vector are dealt to L layers."""
+"""Split the D columns of a vector among L layers, on a job of N ranks."""
 
 import math
 from itertools import pairwise
@@ -7,7 +7,7 @@ from grabi.base.errors import require
 
 
 def gcd_rule(dim: int, ranks: int) -> int:
-    """GraBi's choice: gcd(D, N) or, if that is 1, the largest divisor of N that is at most D."""
+    """Return GraBi's layer count: gcd(D, N) or, if that is 1, the largest divisor of N up to D."""
     common = math.gcd(dim, ranks)
     return common if common > 1 else possible_layers(dim, ranks)[-1]
 
@@ -26,5 +26,6 @@ def check_layers(layers: int, dim: int, ranks: int) -> None:
 
 
 def column_slices(dim: int, layers: int) -> list[range]:
+    """Return each layer's columns. Their widths differ by at most 1."""
     starts = [layer * (dim // layers) + min(layer, dim % layers) for layer in range(layers + 1)]
     return [range(start, stop) for start, stop in pairwise(starts)]

@@ -16,17 +16,20 @@ from grabi.partition.cuts.base import Piece
 
 @dataclass
 class Replicas:
-    """The replicas of the vertices that this rank owns, sorted by vertex."""
+    """The replicas of the vertices that this rank owns, sorted by vertex.
+
+    `rows`, `shards` and `edges` give each replica's row in the directory, shard and edge count.
+    """
 
     rows: np.ndarray
     shards: np.ndarray
     edges: np.ndarray
-    masters: np.ndarray  # a table: the shard of each vertex's master
+    masters: np.ndarray  # per owned vertex: the shard of its master
 
 
 @dataclass
 class Placement:
-    """Each of `graph`'s local edges belongs to the shard `assigned[edge]`."""
+    """A cut's result: each of `graph`'s local edges belongs to the shard `assigned[edge]`."""
 
     graph: Graph
     shards: int
@@ -38,6 +41,7 @@ class Placement:
         self.group = self.graph.group
 
     def statistics(self) -> dict[str, Any]:
+        """Measure the cut's mirrors and balance, for summary.json. All ranks must call it."""
         group = self.group
         vertices = sum(len(self.graph.side(side).directory) for side in SIDES)
         replicas = group.all_sum(sum(len(some.rows) for some in self.replicas.values()))
@@ -55,6 +59,7 @@ def edges_per_shard(assigned: np.ndarray, shards: int) -> np.ndarray:
 
 
 def apply_cut(graph: Graph, cut: Cut, shards: int, seed: int) -> Placement:
+    """Run `cut` on `graph`, and find the replicas and masters. All ranks must call it."""
     assigned, masters, notes = np.zeros(len(graph.edges), np.int16), {}, {}
     if shards > 1:
         favourite = graph.favourite(cut.favourite)
@@ -85,15 +90,20 @@ def find_replicas(
     masters: np.ndarray | None,
     seed: int = 0,
 ) -> Replicas:
-    """Masters are chosen here unless their table is given."""
+    """Find the replicas of this rank's vertices on one side. All ranks must call it.
+
+    `masters` gives each owned vertex's master shard. If it is None, the masters are chosen here.
+    """
     if shards == 1:
         edges = graph.degree_table(side)
         first = np.zeros(len(edges), np.int16)
         return Replicas(np.arange(len(edges)), first, edges, first)
     codes, edges = graph.tally(side, assigned, shards)
-    rows, on = codes // shards, (codes % shards).astype(np.int16)
+    rows, replica_shards = codes // shards, (codes % shards).astype(np.int16)
     if masters is None:
-        # More edges make a better master, and chance keeps the largest shard from winning all.
-        keys = graph.side(side).directory.keys[rows] + on.astype(np.uint64) * GOLDEN
-        masters = on[arrays.best_of_runs(rows, edges * (1 + uniform(keys, salt(seed, "master"))))]
-    return Replicas(rows, on, edges, masters.astype(np.int16))
+        # Prefer the replica with the most edges. Noise keeps the largest shard from winning all.
+        keys = graph.side(side).directory.keys[rows] + replica_shards.astype(np.uint64) * GOLDEN
+        masters = replica_shards[
+            arrays.best_of_runs(rows, edges * (1 + uniform(keys, salt(seed, "master"))))
+        ]
+    return Replicas(rows, replica_shards, edges, masters.astype(np.int16))

@@ -11,7 +11,10 @@ from grabi.partition.placement import Placement, find_replicas
 
 @dataclass
 class Shard:
-    """Rank p·L + l has shard p. `masters` holds each side's table of the masters' shards."""
+    """One rank's shard. Rank p·L + l holds shard p, for layer l of L.
+
+    `masters[side]` gives the master's shard for each vertex that this rank owns.
+    """
 
     graph: Graph
     layers: int
@@ -22,7 +25,7 @@ class Shard:
         """Send every edge to the ranks of its shard. `placement` is emptied, to spare memory."""
         graph = placement.graph
         if graph.edges.origins is not None:
-            graph = Graph(graph.users, graph.items, replace(graph.edges, origins=None))
+            graph = Graph(graph.users, graph.items, graph.edges.with_columns(origins=None))
         if graph.group.size > 1:
             placement.assigned *= layers
             graph = graph.send_edges(placement.assigned, copies=layers)
@@ -30,7 +33,7 @@ class Shard:
         return cls(graph, layers, {side: placement.replicas[side].masters for side in SIDES})
 
     def distinct_edges(self) -> Graph:
-        """This layer's share of the shard, so that the ranks together have each edge once."""
+        """Return this layer's share of the shard, so that each edge is on exactly one rank."""
         graph, layer = self.graph, self.graph.group.rank % self.layers
         if self.layers == 1:
             return graph
@@ -38,13 +41,16 @@ class Shard:
         return Graph(graph.users, graph.items, graph.edges[first:stop])
 
     def only(self, kept: np.ndarray) -> "Shard":
-        """Some of the edges, on the same shards. A master may have lost its own, so all are new."""
+        """Return the shard of only the `kept` edges.
+
+        The masters are chosen again, because a master may have lost all its edges.
+        """
         smaller = Shard(self.graph.only(kept), self.layers, {})
         replicas = smaller.placement().replicas
         return replace(smaller, masters={side: replicas[side].masters for side in SIDES})
 
     def placement(self) -> Placement:
-        """The cut that this shard is part of."""
+        """Rebuild the placement that the ranks' shards came from."""
         graph = self.distinct_edges()
         assigned = np.full(len(graph.edges), graph.group.rank // self.layers, np.int16)
         shards = graph.group.size // self.layers

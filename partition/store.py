@@ -1,10 +1,11 @@
-"""Shards on disk. docs/formats.md describes the files."""
+"""Save and load shards. docs/formats.md describes the files."""
 
 from typing import Any
 
 import numpy as np
 import pyarrow as pa
 
+from grabi.config.facts import Facts
 from grabi.data import ids
 from grabi.data.dataset import Dataset
 from grabi.data.directory import Directory
@@ -22,13 +23,16 @@ from grabi.storage.manifest import SHARDS
 def save_shards(
     folder: FolderWriter, dataset: Dataset, placement: Placement, layout: dict[str, Any], dim: int
 ) -> None:
-    """Any number of processes may write: each adds its own parts to every shard."""
+    """Write all shards and their manifest.
+
+    All ranks must call it. There may be any number of them: each adds its own parts to every shard.
+    """
     graph, layers = placement.graph, layout["layers"]
     pairs = EdgeRows(graph)
-    _by_shard(folder, "edges", placement.assigned, placement.shards, pairs.row_bytes, pairs)
+    _write_by_shard(folder, "edges", placement.assigned, placement.shards, pairs.row_bytes, pairs)
     for side, replicas in placement.replicas.items():
         rows = _replica_rows(graph.side(side).directory, replicas)
-        _by_shard(folder, side, replicas.shards, placement.shards, 32, rows)
+        _write_by_shard(folder, side, replicas.shards, placement.shards, 32, rows)
     for name, edges in dataset.held_out.items():
         write_edges(folder, name, edges)
 
@@ -46,12 +50,13 @@ def save_shards(
         name: schema_of(edges) for name, edges in {"train": graph, **dataset.held_out}.items()
     }
     folder.finish(
-        SHARDS, {"data": dataset.facts, "layout": layout, "graphs": graphs, "ranks": assignment}
+        SHARDS,
+        {"data": dataset.facts.record(), "layout": layout, "graphs": graphs, "ranks": assignment},
     )
 
 
 def load_shards(folder: FolderReader, layers: int) -> tuple[Dataset, Shard, dict[str, Any]]:
-    """The ranks must number `layers` for each shard."""
+    """Read the dataset, this rank's shard and the layout. Each shard needs `layers` ranks."""
     schemas, layout = dict(folder.manifest["graphs"]), folder.manifest["layout"]
     name = _name(folder.world.rank // layers)
     graph = read_edges(folder, f"{name}/edges", schemas.pop("train"), all_parts=True)
@@ -64,14 +69,14 @@ def load_shards(folder: FolderReader, layers: int) -> tuple[Dataset, Shard, dict
     shard = Shard(graph, layers, masters)
     train, facts = shard.distinct_edges(), folder.manifest["data"]
     facts = facts if "values" in facts else facts | profile(train)  # older shards lack them
-    return Dataset(train, held_out, facts), shard, layout
+    return Dataset(train, held_out, Facts.from_record(facts)), shard, layout
 
 
 def _name(shard: int) -> str:
     return f"shard-{shard:05}"
 
 
-def _by_shard(
+def _write_by_shard(
     folder: FolderWriter, name: str, shards: np.ndarray, count: int, row_bytes: int, rows: Any
 ) -> None:
     order, starts = arrays.order_by(shards, count)
@@ -96,6 +101,7 @@ def _replica_rows(directory: Directory, replicas: Replicas) -> Any:
 
 
 def _master_table(folder: FolderReader, name: str, directory: Directory) -> np.ndarray:
+    """Read a shard's replicas, and return the master's shard for each owned vertex."""
     empty = pa.table({"id": directory.typed(directory.ids[:0]), "master": pa.array([], "int16")})
     parts = [part.select(["id", "master"]) for part in folder.table(name, all_parts=True)]
     replicas = pa.concat_tables([empty, *parts])

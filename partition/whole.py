@@ -1,7 +1,7 @@
-"""Making low-degree vertices whole: all their edges are also kept at their masters.
+"""Make low-degree vertices *whole*: keep a copy of all their edges at their masters.
 
-Such a vertex needs no mirrors and runs the fused solver. Its master fetches the neighbours' rows
-once per half-step, where mirrors would trade a row for each step of conjugate gradients.
+A whole vertex needs no mirrors, and can use the fused solver. Its master fetches the neighbours'
+rows once per half-step, whereas mirrors exchange a row for each step of conjugate gradients.
 """
 
 import numpy as np
@@ -10,7 +10,7 @@ from grabi.data.graph import Graph
 from grabi.native import arrays
 
 
-def edge_homes(
+def edge_shards(
     graph: Graph,
     side: str,
     assigned: np.ndarray,
@@ -18,12 +18,16 @@ def edge_homes(
     masters: np.ndarray,
     whole: int,
 ) -> np.ndarray:
-    """The shard on which each edge serves `side`. `degrees` and `masters` are its tables."""
+    """Return the shard that processes each edge when `side` is updated.
+
+    That is the master's shard if the edge's vertex has a degree up to `whole`, and otherwise
+    `assigned[edge]`. `degrees` and `masters` have an entry per owned vertex of `side`.
+    """
     if not whole:
         return assigned
     vertices = graph.side(side)
-    homes = vertices.directory.fetch(
+    whole_masters = vertices.directory.fetch(
         np.where(degrees <= whole, masters, np.int16(-1)), vertices.numbers
     )
-    moved = arrays.take(homes, graph.edges.ends(side))
+    moved = arrays.take(whole_masters, graph.edges.ends(side))
     return np.where(moved < 0, assigned, moved)

@@ -24,7 +24,7 @@ with atheris.instrument_imports(include=["grabi.data.readers"]):
     from grabi.comm import Group
     from grabi.config.data import Data
     from grabi.data.features import Features
-    from grabi.data.readers import catalogues, open_source, text
+    from grabi.data.readers import open_source, side_tables, text
 
 KEYS: list[dict[str, Any]] = [
     {},
@@ -35,6 +35,12 @@ KEYS: list[dict[str, Any]] = [
     {"encoding": "latin-1", "header": False},
     *({"format": name} for name in ("matrix", "adjacency", "netflix", "jsonl", "mtx", "konect")),
 ]
+SIDE_READERS = [
+    side_tables.read_titles,
+    side_tables.read_pairs,
+    lambda path: side_tables.read_ids(path, "item"),
+    lambda path: Features.read(path, "items"),
+]
 
 
 def read(path: str, choice: int) -> None:
@@ -43,7 +49,7 @@ def read(path: str, choice: int) -> None:
         with contextlib.suppress(GrabiError):
             for batch in open_source(path, Data(**keys), Group()).batches():
                 batch.validate(full=True)
-    for side_reader in (catalogues.read_titles, lambda path: Features.read(path, "items")):
+    for side_reader in SIDE_READERS:
         with contextlib.suppress(GrabiError):
             side_reader(path)
 

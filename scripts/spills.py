@@ -44,7 +44,7 @@ def every_launch(width: int) -> None:
     kernels.softmax_sums(table, per_row, Groups(starts[:2], table[None], len(table)), 10.0)
 
     numbers, pairs = torch.arange(3, dtype=torch.int32), (torch.arange(3), torch.arange(3))
-    kernels.scorer.contenders(table, [table, per_row, numbers, numbers], pairs, 2)
+    kernels.scorer.shortlist(table, [table, per_row, numbers, numbers], pairs, 2)
 
 
 def compiled_kernels(width: int, architecture: int) -> Iterator[Any]:

@@ -22,7 +22,7 @@ from grabi.data.dataset import read_graph
 from grabi.data.stored import EdgeRows
 from grabi.storage.files import Location
 from grabi.trainer.run import pipeline, shards
-from grabi.trainer.run.preparation import Preparer
+from grabi.trainer.run.sources import Source
 
 #: Without a GPU, conftest.py has Triton interpret its kernels.
 TRITON_DEVICE = "cuda" if torch.cuda.is_available() else "cpu"
@@ -61,7 +61,7 @@ def by_id(model, side):
 def scores(model):
     """Every pair's unclipped prediction."""
     (x, b), (y, c) = by_id(model, "users"), by_id(model, "items")
-    return model._trained.scale.restored(x @ y.T + b[:, None] + c)
+    return model._trained.family.predictor.scale.restored(x @ y.T + b[:, None] + c)
 
 
 def strays(out):
@@ -88,7 +88,7 @@ def stopped_on_rank(world, epoch, edges, keys):
             signal.raise_signal(signal.SIGTERM)
 
     try:
-        pipeline.train(job_of(Train, {"holdout": 0, **keys}), Preparer(world, edges), progress)
+        pipeline.train(job_of(Train, {"holdout": 0, **keys}), Source(world, edges), progress)
     except Stopped as stop:
         return str(stop)
 

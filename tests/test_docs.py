@@ -18,7 +18,7 @@ from support import ratings
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 #: Programs that were written against a release must keep working. Never edit these.
-RELEASED = sorted((ROOT / "tests" / "fixtures" / "released-examples").glob("*.md"))
+RELEASED = sorted((ROOT / "tests" / "fixtures" / "released-examples").glob("*/*.md"))
 TUTORIAL, SERVICE = (ROOT / "docs" / name for name in ("tutorial.md", "service.md"))
 
 
@@ -58,20 +58,21 @@ def in_a_folder(tmp_path, monkeypatch):
 @pytest.mark.slow
 @pytest.mark.parametrize(
     "page",
-    [page for page in PAGES + RELEASED if examples(page) and page not in (TUTORIAL, SERVICE)],
+    [page for page in PAGES + RELEASED if examples(page) and page.name != "tutorial.md"],
     ids=lambda page: f"{page.parent.name}/{page.name}",
 )
 def test_the_examples_run(page, in_a_folder):
     run_examples(page)
 
 
-def test_the_tutorial_runs_on_its_data(data, in_a_folder):
+@pytest.mark.parametrize("page", [TUTORIAL, *(p for p in RELEASED if p.name == TUTORIAL.name)])
+def test_the_tutorial_runs_on_its_data(page, data, in_a_folder):
     Path("ml-latest-small").mkdir()
     Path("ml-latest-small/ratings.csv").symlink_to(data / "ml-small" / "ratings.csv.gz")
     Path("ml-latest-small/movies.csv").symlink_to(data / "ml-small" / "movies.csv")
     Path("purchases.csv").symlink_to(data / "shop" / "purchases.csv.gz")
     Path("titles.csv").write_bytes((data / "shop" / "titles.csv").read_bytes())
-    run_examples(TUTORIAL)
+    run_examples(page)
 
 
 def test_the_service_swaps_in_a_new_model_and_survives_a_bad_one(in_a_folder, caplog):

@@ -1,1 +1,1 @@
-"""From shards to a model: the grid, kernels, algorithms, the loop and evaluation."""
+"""From a job to a trained model: the grid of ranks, the solvers, a whole run, and tuning."""

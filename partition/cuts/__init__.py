@@ -1,14 +1,14 @@
-"""Cuts map each edge to a shard. Each module's `assign` is the rule of the cut of its name."""
+"""The cuts. Each is a module of the cut's name, whose `assign` maps each edge to a shard."""
 
 import importlib
 
 from grabi.config.cuts import Cut
 from grabi.partition.cuts.base import Assignment, Piece
 
-_BORROWED_RULES = {"3d": "bicut"}
+_SHARED_MODULES = {"3d": "bicut"}
 
 
 def assign(cut: Cut, piece: Piece) -> Assignment:
-    """Every rank calls this with its own piece."""
-    module = importlib.import_module(f"{__name__}.{_BORROWED_RULES.get(cut.name, cut.name)}")
+    """Assign each edge of `piece` to a shard. All ranks must call it, each with its own piece."""
+    module = importlib.import_module(f"{__name__}.{_SHARED_MODULES.get(cut.name, cut.name)}")
     return module.assign(cut, piece)

@@ -10,7 +10,7 @@ from grabi.partition.cuts.base import Assignment, Piece
 
 def assign(cut: Aweto, piece: Piece) -> Assignment:
     order, workers = arrays.order_by(piece.hash_u, piece.shards)
-    # A worker's u are spread over the ranks, so each rank's loads stand for all of them.
+    # The u of one worker are spread over the ranks, so each rank scales up the loads that it sees.
     weight = piece.graph.group.size
     return piece.keep_together(_move(piece.starts, piece.hash_v[piece.v], order, workers, weight))
 
@@ -19,19 +19,20 @@ def assign(cut: Aweto, piece: Piece) -> Assignment:
 def _move(
     starts: np.ndarray, hashes: np.ndarray, order: np.ndarray, workers: np.ndarray, weight: int
 ) -> np.ndarray:
+    """Return each u's shard: the one that most of its neighbours hash to, less √load."""
     shards = len(workers) - 1
-    homes, near = np.empty(len(order), np.int16), np.zeros(shards, np.int64)
-    for worker in range(shards):  # bicut's shard, which counts only the load that it assigns
-        loads, tolls = np.zeros(shards, np.int64), np.zeros(shards)
+    shard_of_u, neighbours = np.empty(len(order), np.int16), np.zeros(shards, np.int64)
+    for worker in range(shards):  # a worker is a shard of bicut, and sees only its own moves
+        loads, penalties = np.zeros(shards, np.int64), np.zeros(shards)
         for u in order[workers[worker] : workers[worker + 1]]:
-            near[:] = 0
+            neighbours[:] = 0
             for edge in range(starts[u], starts[u + 1]):
-                near[hashes[edge]] += 1
+                neighbours[hashes[edge]] += 1
             best = worker
             for shard in range(shards):
-                if near[shard] - tolls[shard] > near[best] - tolls[best]:
+                if neighbours[shard] - penalties[shard] > neighbours[best] - penalties[best]:
                     best = shard
-            homes[u] = best
+            shard_of_u[u] = best
             loads[best] += weight * (starts[u + 1] - starts[u])
-            tolls[best] = np.sqrt(loads[best])
-    return homes
+            penalties[best] = np.sqrt(loads[best])
+    return shard_of_u

@@ -11,9 +11,10 @@ from grabi.data.hashing import bucket, salt
 
 @dataclass
 class Piece:
-    """One rank's part of the graph to cut. It has all the edges of each of its u.
+    """One rank's part of the graph to cut. A u that is in it has all its edges in it.
 
-    U, the favourite side, stands in the users' place in `graph`, and V in the items'.
+    U is the favourite side, which cuts try not to split, and V is the other. In `graph`, U is
+    always in `users` and V in `items`, so the graph is transposed if items are the favourite.
     """
 
     graph: Graph
@@ -27,25 +28,27 @@ class Piece:
 
     @property
     def u(self) -> np.ndarray:
-        """Each edge's u. The column is made only for a cut that reads it."""
+        """The u of each edge. The column is built only if a cut reads it."""
         return self.graph.edges.users
 
     @property
     def hash_u(self) -> np.ndarray:
+        """The shard that each u hashes to."""
         return bucket(self.graph.users.keys, salt(self.seed, "cut u"), self.shards)
 
     @property
     def hash_v(self) -> np.ndarray:
+        """The shard that each v hashes to."""
         return bucket(self.graph.items.keys, salt(self.seed, "cut v"), self.shards)
 
     @property
     def draws(self) -> np.ndarray:
-        """A number in [0, 1) per edge."""
+        """A pseudo-random number in [0, 1) for each edge."""
         return self.graph.draw(salt(self.seed, "cut edge"))
 
-    def keep_together(self, homes: np.ndarray) -> "Assignment":
-        """Each u with all its edges on the shard `homes[u]`."""
-        return Assignment(np.repeat(homes.astype(np.int16), self.degrees))
+    def keep_together(self, shard_of_u: np.ndarray) -> "Assignment":
+        """Assign all edges of each u to the shard `shard_of_u[u]`."""
+        return Assignment(np.repeat(shard_of_u.astype(np.int16), self.degrees))
 
 
 @dataclass

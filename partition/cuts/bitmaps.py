@@ -1,4 +1,4 @@
-"""A bit per vertex and shard: where the streaming cuts have put replicas so far."""
+"""A bit per vertex and shard, in which the streaming cuts record the replicas made so far."""
 
 import numpy as np
 
@@ -16,12 +16,12 @@ def has(bitmaps: np.ndarray, vertex: int, shard: int) -> np.int64:
 
 
 @inline
-def put(bitmaps: np.ndarray, vertex: int, shard: int) -> None:
+def add(bitmaps: np.ndarray, vertex: int, shard: int) -> None:
     bitmaps[vertex, shard >> 6] |= np.uint64(1) << np.uint64(shard & 63)
 
 
 @inline
-def tally(bitmaps: np.ndarray, vertex: int, counts: np.ndarray) -> None:
+def count_replicas(bitmaps: np.ndarray, vertex: int, counts: np.ndarray) -> None:
     """Add 1 to the count of each shard that holds the vertex."""
     for index in range(bitmaps.shape[1]):
         word = bitmaps[vertex, index]

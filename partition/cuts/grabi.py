@@ -1,4 +1,4 @@
-"""GraBi (Sheng et al., ICPP 2020): bounded sub-chunks, dealt by a sequence of hash functions."""
+"""GraBi (Sheng et al., ICPP 2020): split a u's edges into bounded chunks, placed by hashing."""
 
 import math
 
@@ -12,25 +12,26 @@ from grabi.partition.cuts.base import Assignment, Piece
 def assign(cut: GraBi, piece: Piece) -> Assignment:
     graph, shards = piece.graph, piece.shards
     per_vertex = math.ceil(cut.alpha * graph.total_edges / len(graph.users.directory))
-    # Each rank keeps to its own share of the bound, so the ranks need not talk.
+    # Each rank enforces its own share of the bound, so no communication is needed.
     per_shard = (1 + 1 / shards) * len(piece.u) / shards
-    homes = piece.hash_u
-    assigned = _deal(piece.starts, homes, shards, per_vertex, per_shard)
+    hashed = piece.hash_u
+    assigned = _assign_chunks(piece.starts, hashed, shards, per_vertex, per_shard)
 
-    sizes = table_sizes(piece.u, (assigned - homes[piece.u]) % shards, shards)
+    sizes = table_sizes(piece.u, (assigned - hashed[piece.u]) % shards, shards)
     full, compressed = graph.group.all_sum(sizes).tolist()
     notes = {"table_words": compressed, "table_saving": 1 - compressed / full}
     return Assignment(assigned, masters=assigned[piece.starts[:-1]], notes=notes)
 
 
 @jit
-def _deal(
-    starts: np.ndarray, homes: np.ndarray, shards: int, per_vertex: int, per_shard: float
+def _assign_chunks(
+    starts: np.ndarray, hashed: np.ndarray, shards: int, per_vertex: int, per_shard: float
 ) -> np.ndarray:
+    """Give each chunk of a u's edges to the next shard that is not full, from `hashed[u]` on."""
     assigned = np.empty(starts[-1], np.int16)
     loads = np.zeros(shards, np.int64)
-    for u in range(len(homes)):
-        edge, shard = starts[u], np.int64(homes[u])
+    for u in range(len(hashed)):
+        edge, shard = starts[u], np.int64(hashed[u])
         while edge < starts[u + 1]:
             if loads[shard] <= per_shard:
                 stop = min(edge + per_vertex, starts[u + 1])
@@ -42,10 +43,11 @@ def _deal(
 
 
 def table_sizes(u: np.ndarray, functions: np.ndarray, shards: int) -> tuple[int, int]:
-    """The words in the paper's table of the hash functions that each u used: full, and compressed.
+    """Return the size in words of the paper's table of hash functions, full and compressed.
 
-    Compressed, it has nothing for {0}, the highest k for a run from 0, and else the whole set.
-    Only its size is needed, because training finds replicas through the directory.
+    The table lists the functions f_k that each u used. Compressed, it stores nothing for {0}, the
+    highest k for a run from 0, and otherwise the whole set. Only its size is computed, because
+    training finds replicas through the directory.
     """
     firsts = np.ones(len(u), bool)  # edges come grouped by u, and in sub-chunks
     firsts[1:] = (u[1:] != u[:-1]) | (functions[1:] != functions[:-1])

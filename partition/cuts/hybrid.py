@@ -1,4 +1,4 @@
-"""PowerLyra's hybrid cut."""
+"""PowerLyra's hybrid cut: hash an edge by its u, or by its v if the u has a high degree."""
 
 import numpy as np
 
@@ -7,5 +7,5 @@ from grabi.partition.cuts.base import Assignment, Piece
 
 
 def assign(cut: Hybrid, piece: Piece) -> Assignment:
-    of_hubs = (piece.degrees > cut.threshold)[piece.u]
-    return Assignment(np.where(of_hubs, piece.hash_v[piece.v], piece.hash_u[piece.u]))
+    high_degree = (piece.degrees > cut.threshold)[piece.u]
+    return Assignment(np.where(high_degree, piece.hash_v[piece.v], piece.hash_u[piece.u]))

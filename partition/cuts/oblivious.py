@@ -13,33 +13,33 @@ from grabi.partition.cuts.base import Assignment, Piece
 def assign(cut: Oblivious, piece: Piece) -> Assignment:
     # Without a cap, a connected stream of edges would follow the first into one shard.
     cap = math.ceil((1 + cut.imbalance) * len(piece.u) / piece.shards)
-    held = bitmaps.empty(len(piece.graph.items), piece.shards)
-    return Assignment(_stream(piece.u, piece.v, held, piece.hash_u, piece.shards, cap))
+    replicas = bitmaps.empty(len(piece.graph.items), piece.shards)
+    return Assignment(_stream(piece.u, piece.v, replicas, piece.hash_u, piece.shards, cap))
 
 
 @jit
 def _stream(
-    u: np.ndarray, v: np.ndarray, held: np.ndarray, firsts: np.ndarray, shards: int, cap: int
+    u: np.ndarray, v: np.ndarray, replicas: np.ndarray, firsts: np.ndarray, shards: int, cap: int
 ) -> np.ndarray:
     assigned = np.empty(len(u), np.int16)
-    loads, last_u = np.zeros(shards, np.int64), np.full(shards, -1)  # edges come u by u
+    loads, last_u = np.zeros(shards, np.int64), np.full(shards, -1)  # edges are sorted by u
     least = most = 0
     for edge in range(len(u)):
         best, best_score, lightest = 0, -1.0, cap
         per_load = 1 / (1 + most - least)
         for step in range(shards):
-            shard = firsts[u[edge]] + step  # ties fall differently for each u
+            shard = firsts[u[edge]] + step  # each u breaks ties in a different order
             shard -= shards * (shard >= shards)
             score = (
                 (last_u[shard] == u[edge])
-                + bitmaps.has(held, v[edge], shard)
+                + bitmaps.has(replicas, v[edge], shard)
                 + (most - loads[shard]) * per_load
             )
             lightest = min(lightest, loads[shard])
             if score > best_score and loads[shard] < cap:
                 best, best_score = shard, score
         assigned[edge], last_u[best] = best, u[edge]
-        bitmaps.put(held, v[edge], best)
+        bitmaps.add(replicas, v[edge], best)
         loads[best] += 1
         least, most = lightest, max(most, loads[best])
     return assigned

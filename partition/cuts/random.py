@@ -1,4 +1,4 @@
-"""PowerGraph's baseline: perfect balance, and the most mirrors."""
+"""PowerGraph's baseline: hash each edge. It has the best balance and the most mirrors."""
 
 import numpy as np
 

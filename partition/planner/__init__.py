@@ -1,1 +1,1 @@
-"""What a layout will cost, and which layout costs least."""
+"""Predict the cost of each layout (a cut and a layer count), and choose the cheapest."""

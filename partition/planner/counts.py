@@ -1,4 +1,4 @@
-"""What each shard of a cut holds and exchanges: the statistics that the cost model prices."""
+"""Count what each shard of a cut holds and exchanges. These counts are the cost model's input."""
 
 from dataclasses import dataclass, fields
 
@@ -6,22 +6,26 @@ import numpy as np
 
 from grabi.data.edges import SIDES, other
 from grabi.partition.placement import Placement, Replicas, edges_per_shard
-from grabi.partition.whole import edge_homes
+from grabi.partition.whole import edge_shards
 
 
 @dataclass
 class SideCounts:
-    """One entry per shard. With batches, a vertex counts once for each that should touch it."""
+    """The counts for one side, as arrays with an entry per shard.
+
+    With mini-batches, a vertex counts once for each batch that is expected to touch it.
+    """
 
     edges: np.ndarray
-    split_edges: np.ndarray  # those of vertices that are not whole
+    split_edges: np.ndarray  # edges of vertices that are spread over several shards
     masters: np.ndarray
     mirrors: np.ndarray
     mirrored: np.ndarray  # other shards' mirrors of this shard's masters
     readers: np.ndarray  # rows that this shard fetches, as neighbours of whole vertices
-    read: np.ndarray  # and that others fetch from it
+    read: np.ndarray  # rows that other shards fetch from this one
 
     def scaled(self, vertices: float, copies: float, edges: float) -> "SideCounts":
+        """Multiply the counts of masters by `vertices`, of edges by `edges`, else by `copies`."""
         factors = {"edges": edges, "split_edges": edges, "masters": vertices}
         return SideCounts(
             *(getattr(self, f.name) * factors.get(f.name, copies) for f in fields(self))
@@ -34,10 +38,14 @@ Counts = dict[str, SideCounts]
 def count(
     placement: Placement, degrees: dict[str, np.ndarray], batches: int = 1, whole: int = 0
 ) -> Counts:
-    """`degrees` has each side's table, and vertices up to the degree `whole` are made whole."""
+    """Count each shard's edges and replicas. All ranks must call it.
+
+    `degrees` has the degrees of each side's owned vertices. Vertices of degree up to `whole` also
+    have all their edges at their masters (see `partition.whole`).
+    """
     graph, shards = placement.graph, placement.shards
-    homes = {
-        side: edge_homes(
+    computed_on = {
+        side: edge_shards(
             graph, side, placement.assigned, degrees[side], placement.replicas[side].masters, whole
         )
         for side in SIDES
@@ -57,10 +65,10 @@ def count(
         mirrors = split & (replicas.shards != masters)
         rows, readers = np.empty((2, 0), np.int64)
         if whole:
-            needed = graph.tally(side, homes[other(side)], shards)[0]
+            needed = graph.tally(side, computed_on[other(side)], shards)[0]
             rows, readers = _missing(needed, replicas, split | (replicas.shards == masters), shards)
         mine = [
-            edges_per_shard(homes[side], shards),
+            edges_per_shard(computed_on[side], shards),
             np.bincount(replicas.shards[partial], replicas.edges[partial], shards),
             per_shard(replicas.masters, degrees[side]),
             per_shard(replicas.shards[mirrors], replicas.edges[mirrors]),
@@ -75,6 +83,6 @@ def count(
 def _missing(
     needed: np.ndarray, replicas: Replicas, kept: np.ndarray, shards: int
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The (row, shard) pairs among `needed` that are not `kept` replicas. Both are sorted."""
+    """Return the (row, shard) pairs in the sorted codes `needed` that have no `kept` replica."""
     held = np.append(replicas.rows[kept] * shards + replicas.shards[kept], np.iinfo(np.int64).max)
     return np.divmod(needed[held[np.searchsorted(held, needed)] != needed], shards)

@@ -1,4 +1,4 @@
-"""Pricing layouts, and choosing the one that finishes first."""
+"""Predict the cost of candidate layouts, and choose the one that finishes first."""
 
 import time
 from collections.abc import Iterator
@@ -10,30 +10,32 @@ from grabi.config.cuts import CUTS, Cut
 from grabi.data.edges import other
 from grabi.data.graph import Graph
 from grabi.partition.placement import Placement, apply_cut
-from grabi.partition.planner.cost import Cost, layer_seconds, price
+from grabi.partition.planner.cost import Cost, min_epoch_seconds, predict_cost
 from grabi.partition.planner.counts import Counts, count
 from grabi.partition.planner.machine import Machine
 from grabi.partition.planner.sample import Sample
 from grabi.partition.planner.workload import Workload
 
 WHOLE_DEGREES = (0, 16, 128, 1024, 2**31 - 1)
-_SHORTLIST = ("bicut", "grabi", "bifennel", "refine")  # the cheapest to run first
-_CLOSE = 1.1
-_GATHERED_EDGE_BYTES = 6  # an item's number to rank 0, and a shard's back
-_PRICING_NANOSECONDS = 100  # per edge, for each set of counts
+_SHORTLIST = ("bicut", "grabi", "bifennel", "refine")  # ordered from the fastest to run
+_TIE_RATIO = 1.1  # plans within this factor of the best time count as equally fast
+_GATHERED_EDGE_BYTES = 6  # an item number sent to rank 0, and a shard number sent back
+_COUNTING_NANOSECONDS = 100  # per edge, for each set of counts
 
 
 @dataclass
 class Plan:
+    """A layout and its predicted cost. Vertices of degree up to `whole` are made whole."""
+
     cut: Cut
     layers: int
     shards: int
     whole: int
     cost: Cost
-    placement: Placement | None = None  # unless it was priced on a sample
+    placement: Placement | None = None  # None if the cut has only been run on a sample
 
     def layout(self, placement: Placement) -> dict[str, Any]:
-        """The `layout` of summary.json."""
+        """Return the `layout` entry of summary.json."""
         return {
             "ranks": self.layers * self.shards,
             "layers": self.layers,
@@ -50,7 +52,7 @@ class Plan:
 
 
 class _Total(NamedTuple):
-    """What plans are compared by."""
+    """The sort key of a plan: those that fit in memory come first, and then the fastest."""
 
     overflows: bool
     seconds: float  # for the cut and all epochs
@@ -58,7 +60,7 @@ class _Total(NamedTuple):
 
 @dataclass
 class Planner:
-    """All methods are collective, and give every rank the same answer."""
+    """Chooses a layout for a graph. All ranks must call each method, and get the same plan."""
 
     graph: Graph
     work: Workload
@@ -66,13 +68,13 @@ class Planner:
     machine: Machine
     itemsize: int
     seed: int
-    whole: int | None  # None leaves the degree to the planner
+    whole: int | None  # the highest degree of a whole vertex, or None to let the planner choose
 
     def __post_init__(self) -> None:
         self.sample = Sample(self.graph, self.seed)
 
     def fix(self, cut: Cut, layers: int) -> Plan:
-        """Cut the whole graph, and price the result."""
+        """Run the given cut on the full graph, and return its plan."""
         sampled = self.sample.partial and len(self._whole_degrees(layers)) > 1
         whole = self._estimate(cut, layers).whole if sampled else None
         return self.priced(
@@ -80,6 +82,7 @@ class Planner:
         )
 
     def priced(self, cut: Cut, layers: int, placement: Placement, whole: int | None = None) -> Plan:
+        """Return the plan for a cut that has been run, with its predicted cost."""
         options = [
             (degree, count(placement, self.sample.true_degrees, self.work.batches, degree))
             for degree in (self._whole_degrees(layers) if whole is None else [whole])
@@ -87,7 +90,7 @@ class Planner:
         return replace(self._cheapest(cut, layers, options), placement=placement)
 
     def choose(self, favourite: str, layer_counts: list[int], epochs: int) -> tuple[Plan, str]:
-        """The plan with the least total time, and the reason in a sentence."""
+        """Return the plan with the least total time, and a sentence that explains the choice."""
         plans: list[Plan] = []
         for cut, layers in self._candidates(favourite, layer_counts):
             if not plans or self._could_win(cut, layers, plans, epochs):
@@ -102,7 +105,7 @@ class Planner:
         return plan, self._reason(plans, epochs)
 
     def compare(self, cuts: list[Cut], layer_counts: list[int]) -> Iterator[dict[str, Any]]:
-        """Every layout, cut and priced on the whole graph, with the `seconds` that the cut took."""
+        """Run every layout on the full graph. Yield its summary, and the cut's `seconds`."""
         for layers in layer_counts:
             for cut in cuts:
                 start = time.perf_counter()
@@ -115,36 +118,41 @@ class Planner:
         return _Total(plan.cost.memory > self.machine.memory, seconds)
 
     def _ranked(self, plans: list[Plan], epochs: int) -> list[Plan]:
-        """Seconds are estimates and bytes are exact, so bytes decide a close race."""
+        """Sort the plans, best first. Of nearly equally fast ones, the fewest bytes win.
+
+        Predicted seconds are rough, whereas predicted bytes are exact.
+        """
         total = partial(self._total, epochs=epochs)
         best = min(map(total, plans))
-        close = [plan for plan in plans if total(plan) <= (best.overflows, _CLOSE * best.seconds)]
+        close = [
+            plan for plan in plans if total(plan) <= (best.overflows, _TIE_RATIO * best.seconds)
+        ]
         winner = min(close, key=lambda plan: plan.cost.bytes)
         return sorted(plans, key=lambda plan: (plan is not winner, total(plan)))
 
     def _could_win(self, cut: Cut, layers: int, plans: list[Plan], epochs: int) -> bool:
-        """Pricing a candidate takes time too, which it must be able to win back."""
+        """Return whether a candidate could beat the best plan, counting the time to try it."""
         best, edges = min(self._total(plan, epochs) for plan in plans), self.graph.total_edges
-        floor = layer_seconds(self.work, edges, layers, self.ranks, self.machine, self.itemsize)
-        outlay = self._seconds_to_cut(cut) + self._seconds_to_price(cut, layers)
-        return best.overflows or outlay + epochs * floor <= best.seconds
+        floor = min_epoch_seconds(self.work, edges, layers, self.ranks, self.machine, self.itemsize)
+        overhead = self._seconds_to_cut(cut) + self._seconds_to_evaluate(cut, layers)
+        return best.overflows or overhead + epochs * floor <= best.seconds
 
     def _reason(self, plans: list[Plan], epochs: int) -> str:
         seconds, gbit = plans[0].cost.seconds, self.machine.gbit
         reason = f"{seconds:.3g} s per epoch predicted at {gbit:.3g} Gbit/s"
         if len(plans) == 1:
             return f"{reason}; nothing better would pay for itself in {epochs} epochs"
-        rival = plans[1]
-        mine, theirs = self._total(plans[0], epochs), self._total(rival, epochs)
+        runner_up = plans[1]
+        mine, theirs = self._total(plans[0], epochs), self._total(runner_up, epochs)
         if theirs.overflows > mine.overflows:
-            verdict = "would not fit in memory"
+            outcome = "would not fit in memory"
         else:
-            verdict = f"would take {theirs.seconds:.3g} s"
+            outcome = f"would take {theirs.seconds:.3g} s"
             if theirs < mine:
-                verdict += " and send more"
+                outcome += " and send more"
         return (
             f"{reason}, and {mine.seconds:.3g} s with cutting for {epochs} epochs; the next best, "
-            f"{rival.cut.name} on {rival.layers} × {rival.shards}, {verdict}"
+            f"{runner_up.cut.name} on {runner_up.layers} × {runner_up.shards}, {outcome}"
         )
 
     def _candidates(self, favourite: str, layer_counts: list[int]) -> Iterator[tuple[Cut, int]]:
@@ -156,11 +164,12 @@ class Planner:
                 yield from ((cut, n) for n in layer_counts if n < self.ranks or cut is cuts[0])
 
     def _estimate(self, cut: Cut, layers: int) -> Plan:
+        """Return a candidate's plan, from a sample if the graph is large."""
         sample, shards = self.sample, self.ranks // layers
         if not sample.partial:
             return self.fix(cut, layers)
         side = self.graph.favourite(cut.favourite)
-        placement = apply_cut(sample.graph(side), replace(cut, favourite=side), shards, self.seed)
+        placement = apply_cut(sample.graph(side), cut.replace(favourite=side), shards, self.seed)
         options = [
             (degree, sample.count(placement, side, self.work.batches, degree))
             for degree in self._whole_degrees(layers)
@@ -169,7 +178,7 @@ class Planner:
 
     def _cheapest(self, cut: Cut, layers: int, options: list[tuple[int, Counts]]) -> Plan:
         costs = [
-            (price(self.work, counts, layers, self.machine, self.itemsize), whole)
+            (predict_cost(self.work, counts, layers, self.machine, self.itemsize), whole)
             for whole, counts in options
         ]
         cost, whole = min(
@@ -178,11 +187,12 @@ class Planner:
         return Plan(cut, layers, self.ranks // layers, whole, cost)
 
     def _whole_degrees(self, layers: int) -> list[int]:
+        """Return the values of `whole` to try."""
         if layers > 1 or self.ranks == 1 or self.work.fetched_numbers is None:
             return [0]
         if self.whole is not None:
             return [self.whole]
-        # Of the degrees that make every vertex whole, one is enough.
+        # All limits from the maximum degree up are equivalent, so try only one of them.
         top = self.sample.top_degree
         return [*(degree for degree in WHOLE_DEGREES if degree < top), top]
 
@@ -193,9 +203,9 @@ class Planner:
             return seconds / ranks
         return seconds + _GATHERED_EDGE_BYTES * edges * (ranks > 1) / self.machine.bytes_per_second
 
-    def _seconds_to_price(self, cut: Cut, layers: int) -> float:
+    def _seconds_to_evaluate(self, cut: Cut, layers: int) -> float:
         edges = min(self.graph.total_edges, Sample.EDGES) / self.graph.group.size
         trial = (
             self._seconds_to_cut(cut) * Sample.EDGES / self.graph.total_edges * self.sample.partial
         )
-        return trial + _PRICING_NANOSECONDS * 1e-9 * edges * len(self._whole_degrees(layers))
+        return trial + _COUNTING_NANOSECONDS * 1e-9 * edges * len(self._whole_degrees(layers))

@@ -1,4 +1,4 @@
-"""A bounded part of a large graph, on which cuts are tried before one is run in full."""
+"""A bounded sample of a large graph, on which cuts are tried before one is run in full."""
 
 from functools import cached_property
 
@@ -13,10 +13,11 @@ from grabi.partition.planner.counts import Counts, count
 
 
 class Sample:
-    """Some of the favourite side's vertices, each with all its edges.
+    """A sample of the favourite side's vertices, each with all its edges.
 
-    That thins the other side, so its copies are scaled by how many more a hashed cut gives it in
-    the full graph. A thin graph is easier to cut well, which flatters the clever cuts.
+    The other side's vertices lose edges, and so replicas. Their counts are scaled up by the ratio
+    that a hash cut would show between the full graph and the sample. A sparser graph is easier to
+    cut well, so the estimates are optimistic for the greedy and multilevel cuts.
     """
 
     EDGES = 1 << 21
@@ -49,7 +50,7 @@ class Sample:
         return self._graphs[favourite]
 
     def count(self, placement: Placement, favourite: str, batches: int, whole: int) -> Counts:
-        """The counts that the full graph should have, from a cut of `graph(favourite)`."""
+        """Estimate the full graph's counts from a cut of `graph(favourite)`."""
         full, graph, shards = self.full, placement.graph, placement.shards
         degrees = {
             side: self.true_degrees[side][
@@ -60,18 +61,20 @@ class Sample:
         counts = count(placement, degrees, batches, whole)
 
         def hashed_copies(degrees: np.ndarray) -> float:
+            """Return the expected number of mirrors under a hash cut."""
             bins = shards * batches
             replicas = bins * (1 - (1 - 1 / bins) ** degrees) - batches * (
                 1 - (1 - 1 / batches) ** degrees
             )
             return max(1.0, full.group.all_sum(replicas.sum()))
 
-        thin, edges = other(favourite), full.total_edges / graph.total_edges
+        thinned, edges = other(favourite), full.total_edges / graph.total_edges
         vertices = {
             side: len(full.side(side).directory) / len(graph.side(side).directory) for side in SIDES
         }
         copies = {
             favourite: vertices[favourite],
-            thin: hashed_copies(self.true_degrees[thin]) / hashed_copies(graph.degree_table(thin)),
+            thinned: hashed_copies(self.true_degrees[thinned])
+            / hashed_copies(graph.degree_table(thinned)),
         }
         return {side: counts[side].scaled(vertices[side], copies[side], edges) for side in SIDES}

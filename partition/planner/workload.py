@@ -1,4 +1,4 @@
-"""An algorithm's epoch in the grid's terms, which is all that the cost model knows of it."""
+"""The operations in one epoch of an algorithm, which are all that the cost model knows of it."""
 
 import math
 from dataclasses import dataclass, replace
@@ -6,15 +6,15 @@ from dataclasses import dataclass, replace
 
 @dataclass(frozen=True)
 class SideWork:
-    """What an epoch does for a vertex of one side, or for each batch that touches the vertex."""
+    """The work per vertex of one side: in an epoch, or in each batch that touches the vertex."""
 
-    # Between a mirror and its master, in one direction or the other.
+    # Sent between a mirror and its master, in either direction.
     exchanged_rows: int = 0
     exchanged_numbers: int = 0
-    # Across the layers, for a master: numbers summed, and rows turned from columns or back.
+    # Across the layers, per master: numbers summed, and calls of `Columns.widen` or `narrow`.
     dots: int = 0
     turns: int = 0
-    # How many exchanges those take: among replicas, and across the layers.
+    # The number of exchanges that this takes: among replicas, and across the layers.
     syncs: int = 0
     layer_calls: int = 0
     # Local work: passes over the side's edges and over its rows, and D × D products per row.
@@ -30,21 +30,24 @@ class Workload:
     items: SideWork
     edge_dots: int = 0  # per edge, summed across the layers
     grams: int = 0  # D × D matrices summed over all ranks
-    shared_rows: int = 0  # and single rows likewise
-    gram_calls: int = 0  # how many sums those take
+    shared_rows: int = 0  # single rows summed over all ranks
+    gram_calls: int = 0  # the number of all-reduce calls for both
     broadcast_bytes: int = 0  # from one rank to each other
     batches: int = 1
-    #: Numbers beside a row when it is fetched; None if the algorithm cannot make vertices whole.
+    #: Extra numbers sent with a fetched row. None if the algorithm cannot make vertices whole.
     fetched_numbers: int | None = None
     #: Numbers held per edge beyond the two adjacencies, and rows held per replica.
     edge_memory: int = 0
     row_memory: int = 1
-    #: With more edges than this on a rank, the CPU's fused solver holds no such numbers.
+    #: Above this many edges per rank, the CPU's fused solver recomputes the per-edge numbers.
     kept_edges: float = math.inf
-    value_bytes: int = 4  # of an edge's value, as the shard holds it
+    value_bytes: int = 4  # the size of an edge's value in the shard
 
     def for_values(self, value_bytes: int) -> "Workload":
-        """Clicks have 0. Then one number stands for all edges, unless they are cut into batches."""
+        """Return the workload for edge values of `value_bytes` bytes.
+
+        Clicks have no values, and so need no per-edge numbers unless they are split into batches.
+        """
         numbers = self.edge_memory if value_bytes or self.batches > 1 else 0
         return replace(self, value_bytes=value_bytes, edge_memory=numbers)
 

@@ -22,9 +22,9 @@ import grabi
 from grabi.comm import Group
 from grabi.config.jobs import Train
 from grabi.config.keys import job_of
-from grabi.serving.seen import Seen
+from grabi.models.seen import Seen
 from grabi.trainer.run import pipeline
-from grabi.trainer.run.preparation import Preparer
+from grabi.trainer.run.sources import Source
 
 
 def race(
@@ -42,7 +42,7 @@ def until_the_first_epoch(path: str, threads: int) -> float:
     start, began = time.perf_counter(), []
     pipeline.train(
         job,
-        Preparer(Group()),
+        Source(Group()),
         lambda epoch, _: began.append(time.perf_counter() - epoch["seconds"]),
     )
     return began[0] - start

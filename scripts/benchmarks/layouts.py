@@ -41,7 +41,7 @@ def on_each_host(jobs: list[dict[str, Any]]) -> None:
     from grabi.config.keys import job_of
     from grabi.launch.world import this_world
     from grabi.trainer.run import pipeline
-    from grabi.trainer.run.preparation import Preparer
+    from grabi.trainer.run.sources import Source
 
     for keys in jobs:
         job, readings = job_of(Train, keys | {"holdout": 0}), []
@@ -50,7 +50,7 @@ def on_each_host(jobs: list[dict[str, Any]]) -> None:
         def read_interface(*_: object) -> None:
             readings.append(sent_by_this_host())  # noqa: B023
 
-        summary = pipeline.train(job, Preparer(world), read_interface).summary
+        summary = pipeline.train(job, Source(world), read_interface).summary
         layout, epochs = summary["layout"], summary["epochs"][1:]
         seen = world.all_sum(readings[-1] - readings[0]) / len(epochs)
         asked = " ".join(

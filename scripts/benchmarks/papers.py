@@ -17,9 +17,10 @@ from graphs import edges_of
 from matplotlib.ticker import LogLocator
 
 from grabi.comm import Group
-from grabi.config.data import Data, Synthetic
+from grabi.config.data import Data
 from grabi.config.jobs import Train
 from grabi.config.keys import job_of
+from grabi.config.synthetic import Synthetic
 from grabi.data.dataset import Dataset, load_dataset
 from grabi.data.generators import write_graph
 from grabi.launch.local import LocalRanks
@@ -62,13 +63,13 @@ def cut_seconds(dataset: Dataset, cut: str) -> float:
 
 def loading_bytes(world: Group, edges: pa.Table, cut: str) -> int:
     """Counted, up to the point where each rank has its shard."""
-    from grabi.trainer.run.costs import Stopwatch
-    from grabi.trainer.run.devices import Devices
-    from grabi.trainer.run.preparation import Preparer
+    from grabi.trainer.run.run import opened
+    from grabi.trainer.run.sources import Source
 
     before = world.meter.bytes
     job = job_of(Train, {"partition": cut, "whole": "off", "holdout": 0})
-    Preparer(world, edges).prepare(job, Devices(job, world), Stopwatch("read", "partition"))
+    with opened(job, world) as run:
+        Source(world, edges).prepare(job, run)
     return world.meter.bytes - before
 
 
@@ -144,7 +145,7 @@ def plots(sets: dict[str, Dataset], path: Path) -> None:
 
     scales, cuts = [14, 16, 18, 20], (*RIVALS, "grabi")
     grown = [dataset_of(rmat(scale)) for scale in scales]
-    sizes = [round(d.facts["edges"] / 1e6, 1) for d in grown]
+    sizes = [round(d.facts.edges / 1e6, 1) for d in grown]
     panel(
         axes[1, 0],
         "R-MAT: seconds to cut",

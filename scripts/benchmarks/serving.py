@@ -77,12 +77,34 @@ def on_gowalla(folder: str, rounds: int) -> None:
         user: {"user": ["new"] * row.nnz, "item": row.indices.tolist()}
         for user, row in rows.items()
     }
+    denied, allowed = (random.choice(seen.shape[1], n, False).tolist() for n in (100, 2500))
+    softmax = grabi.fit(split.train, grabi.Softmax())
     tasks = {
         "one user's top 10": (model.recommend, lambda u: peer.recommend(u, rows[u]), users),
         "one item's 10 most similar": (model.similar, peer.similar_items, items),
         "a new visitor's top 10": (
             lambda u: model.recommend(history=visits[u]),
             lambda u: peer.recommend(0, rows[u], recalculate_user=True),
+            users,
+        ),
+        "the same, by `softmax`": (
+            lambda u: softmax.recommend(history=visits[u]),
+            lambda u: peer.recommend(0, rows[u], recalculate_user=True),
+            users,
+        ),
+        "the same, from a list of items": (
+            lambda u: softmax.recommend(history=visits[u]["item"]),
+            lambda u: peer.recommend(0, rows[u], recalculate_user=True),
+            users,
+        ),
+        "a top 10 with 100 items denied": (
+            lambda u: model.recommend(u, deny=denied),
+            lambda u: peer.recommend(u, rows[u], filter_items=denied),
+            users,
+        ),
+        "a top 10 among 2,500 allowed items": (
+            lambda u: model.recommend(u, allow=allowed),
+            lambda u: peer.recommend(u, rows[u], items=allowed),
             users,
         ),
     }

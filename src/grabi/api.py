@@ -4,7 +4,6 @@ import contextlib
 import os
 import sys
 import tempfile
-from dataclasses import replace
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -14,17 +13,18 @@ from grabi.base.errors import require
 from grabi.comm import ALONE, Group
 from grabi.config.cuts import MAX_SHARDS
 from grabi.config.jobs import CutCall, LoadCall, Train, Tune
-from grabi.config.keys import job_of, names_of
+from grabi.config.keys import job_of
 from grabi.data.dataset import load_dataset
 from grabi.data.readers import Input, as_input
 from grabi.data.readers.tables import as_table
+from grabi.launch.scorers import scorer_for
 from grabi.launch.world import ranks_to_start, this_world, working
 from grabi.model import Model
+from grabi.models.files import read_model
+from grabi.models.trained import TrainedModel
 from grabi.native import arrays
 from grabi.native.limits import available_cores
 from grabi.native.threads import limit
-from grabi.scorers import scorer_for
-from grabi.serving.model import TrainedModel
 from grabi.storage.files import Location
 
 __all__ = ["Model", "cut", "fit", "load", "tune"]
@@ -58,9 +58,7 @@ def tune(data: Any = None, test: Any = None, *, progress: bool | None = None, **
     as in `dim=64`, are left alone. The model's `summary["tuning"]` lists the trials.
     """
     job, inputs = _job(Tune, "tune()", data, test, keys)
-    nested = keys["algo"] if isinstance(keys.get("algo"), dict) else {}
-    bare = [name for name in (*keys, *nested) if name in names_of(job.algo)]
-    return _trained(job.keeping([*keys, *(f"algo.{name}" for name in bare)]), inputs, progress)
+    return _trained(job, inputs, progress)
 
 
 def load(path: str | os.PathLike, threads: int | None = None, *, device: str = "cpu") -> Model:
@@ -71,7 +69,7 @@ def load(path: str | os.PathLike, threads: int | None = None, *, device: str = "
     call = job_of(LoadCall, {"threads": "auto" if threads is None else threads, "device": device})
     count = available_cores() if isinstance(call.threads, str) else call.threads
     with limit(count):
-        return Model(TrainedModel.read(Location.of(path), ALONE), count, scorer_for(call, ALONE))
+        return Model(read_model(Location.of(path), ALONE), count, scorer_for(call, ALONE))
 
 
 def cut(users: Any, items: Any, shards: int, partition: Any = "auto", **keys: Any) -> np.ndarray:
@@ -83,7 +81,7 @@ def cut(users: Any, items: Any, shards: int, partition: Any = "auto", **keys: An
         isinstance(shards, int | np.integer) and 1 <= shards <= MAX_SHARDS,
         f"shards must be from 1 to {MAX_SHARDS}.",
     )
-    own = names_of(job_of(CutCall, {"partition": partition}).partition)
+    own = job_of(CutCall, {"partition": partition}).partition.names()
     keys = {f"partition.{key}" if key in own else key: value for key, value in keys.items()}
     job = job_of(CutCall, {"partition": partition, "layers": 1, **keys}, "cut()")
     require(job.layers == 1, "layers cannot act here: all layers share one cut.")
@@ -92,7 +90,7 @@ def cut(users: Any, items: Any, shards: int, partition: Any = "auto", **keys: An
         return np.empty(0, np.int32)
     with working(job, world):
         dataset = load_dataset(
-            replace(job.data, holdout=0), job.seed, world, table, stay=staying_side(job)
+            job.data.replace(holdout=0), job.seed, world, table, stay=staying_side(job)
         )
         if job.partition.name == "auto":
             placement = make_plan(dataset, job, int(shards)).placement
@@ -120,7 +118,7 @@ def _job(
         "test cannot act beside holdout, split_at or shards.",
     )
     if job.data.holdout is None and job.data.split == "random" and not job.data.shards:
-        job.data.holdout = 0.0
+        job = job.replace(data=job.data.with_defaults(holdout=0.0))
     return job, inputs
 
 
@@ -136,8 +134,8 @@ def _trained(job: Train, inputs: list[Input | None], progress: bool | None) -> M
         tempfile.TemporaryDirectory() as scratch,
         LocalRanks(ranks, job.timeout, _TRAINER) as local,
     ):
-        job = replace(
-            job, out=job.out or str(Path(scratch) / "model"), report=job.report and bool(job.out)
+        job = job.replace(
+            out=job.out or str(Path(scratch) / "model"), report=job.report and bool(job.out)
         )
         local.run(_train_and_save, job, inputs, bool(progress))
         return load(str(job.out), threads=threads)
@@ -149,9 +147,9 @@ def _train(
     from tqdm.auto import tqdm
 
     from grabi.trainer.run.pipeline import train
-    from grabi.trainer.run.preparation import Preparer
+    from grabi.trainer.run.sources import Source
 
-    preparer = Preparer(world, inputs[0], inputs[1])
+    source = Source(world, inputs[0], inputs[1])
     shown = world.rank == 0 and ("ipykernel" in sys.modules if progress is None else progress)
     with tqdm(unit="epoch") if shown else contextlib.nullcontext() as bar:
 
@@ -164,8 +162,8 @@ def _train(
         if isinstance(job, Tune):
             from grabi.trainer.tuning.tune import tune as search
 
-            return search(job, preparer, on_epoch)
-        return train(job, preparer, on_epoch)
+            return search(job, source, on_epoch)
+        return train(job, source, on_epoch)
 
 
 def _train_and_save(world: Group, job: Train, inputs: list[Input | None], progress: bool) -> None:

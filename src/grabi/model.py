@@ -14,7 +14,6 @@ from grabi.base.errors import GrabiError, require
 from grabi.base.notices import notify
 from grabi.comm import ALONE
 from grabi.config.algorithms import Algorithm
-from grabi.config.data import Data
 from grabi.config.jobs import EdgesCall
 from grabi.config.keys import job_of
 from grabi.data import ids
@@ -23,23 +22,21 @@ from grabi.data.directory import UNKNOWN
 from grabi.data.edges import other
 from grabi.data.features import Features
 from grabi.data.readers import as_input
-from grabi.data.readers.catalogues import read_table
+from grabi.evaluation.assessment import assess
+from grabi.evaluation.held_out import HeldOut
 from grabi.kernels.api import Scorer
 from grabi.kernels.cpu.scorer import CpuScorer
+from grabi.models.files import write_model
+from grabi.models.trained import TrainedModel
 from grabi.native.limits import available_cores
 from grabi.native.threads import limit
-from grabi.serving import queries, single
-from grabi.serving.arguments import history_of, pairs_in
-from grabi.serving.asking import Query
-from grabi.serving.metrics import Evaluation
-from grabi.serving.model import TrainedModel
+from grabi.serving.arguments import history_of, listed, pairs_in
 from grabi.serving.predictions import UNSEEN_PAIRS, numbers_of, predictions
-from grabi.serving.server import Server
+from grabi.serving.recommender import Recommender
+from grabi.serving.request import Request
 from grabi.serving.titles import Titles
 from grabi.storage.files import Location
 from grabi.storage.output import REPORT, SUMMARY, Output
-
-_DEFAULT_READING = Data()
 
 
 class Model:
@@ -52,7 +49,7 @@ class Model:
         self, trained: TrainedModel, threads: int | None = None, scorer: Scorer | None = None
     ) -> None:
         self._trained = trained.gathered()
-        self._server = Server(self._trained, scorer or CpuScorer())
+        self._recommender = Recommender(self._trained, scorer or CpuScorer())
         self._threads = threads or available_cores()
         #: The options that it was trained with.
         self.algo: Algorithm = trained.algo
@@ -63,7 +60,7 @@ class Model:
         return repr(self._trained)
 
     def __reduce__(self) -> tuple:
-        """A copy makes its own tiles, for the CPU that it finds itself on."""
+        """Pickle it without its caches, which a copy makes again for its own CPU."""
         return Model, (replace(self._trained, summary=self.summary), self._threads)
 
     def _repr_html_(self) -> str | None:
@@ -78,9 +75,10 @@ class Model:
         A table of pairs may stand for both. An id that was not in training adds nothing, which
         leaves the mean and the known bias.
         """
+        scorer = self._recommender.scorer
         with limit(self._threads):
             if items is None:
-                tables = predictions(self._server, _DEFAULT_READING, as_input(users))
+                tables = predictions(self._trained, scorer, None, as_input(users))
                 return np.concatenate([table["prediction"].to_numpy() for table in tables if table])
             u, v = numbers_of(self._trained, users, items)
             require(
@@ -89,7 +87,8 @@ class Model:
             )
             if unknown := int(((u == UNKNOWN) | (v == UNKNOWN)).sum()):
                 notify(ALONE, UNSEEN_PAIRS.format(unknown), warning=True)
-            return self._server.predict(*np.broadcast_arrays(u, v))
+            u, v = np.broadcast_arrays(u, v)
+            return self._trained.family.predictor.predict(u, v, scorer)
 
     def recommend(
         self,
@@ -113,24 +112,22 @@ class Model:
         user–item pairs. A user of whom nothing is known gets the items with the highest bias or the
         most likes; `flag_fallback` adds a column that says so.
         """
-        require(
-            history is not None or not keys, f"{next(iter(keys), '')} can act only on a history."
-        )
+        data = job_of(EdgesCall, keys, "recommend()").data if keys else None
+        require(history is not None or not keys, f"{', '.join(keys)} can act only on a history.")
         with limit(self._threads):
-            plain = add is allow is deny is because is titles is None
-            if plain and not (keep_seen or flag_fallback or keys):
-                if history is None:
-                    table = single.recommendations(self._server, users, _length(k))
-                else:
-                    table = users is None and single.for_visitor(self._server, history, _length(k))
-                if table:
-                    return table
-            query = _query("users", users, k, allow, deny)
-            query.keep_seen, query.flag_fallback = keep_seen, flag_fallback
-            query.because = None if because is None else _length(because, "because")
-            data = job_of(EdgesCall, keys, "recommend()").data if keys else _DEFAULT_READING
-            past = history_of(self._trained, query, history, add, data)
-            return _joined(queries.recommendations(self._server, query, past), titles)
+            asked = listed(users, "users")
+            request = _request(
+                "users",
+                asked,
+                k,
+                allow,
+                deny,
+                history=history_of(self._trained, asked, history, add, data),
+                keep_seen=keep_seen,
+                flag_fallback=flag_fallback,
+                because=None if because is None else _length(because, "because"),
+            )
+            return _joined(self._recommender.recommend(request), titles)
 
     def recommend_users(
         self,
@@ -144,8 +141,8 @@ class Model:
     ) -> pa.Table:
         """`item`, `user`, `rank` and `score` of the best k users for `items`, or for all items."""
         with limit(self._threads):
-            query = replace(_query("items", items, k, allow, deny), keep_seen=keep_seen)
-            return _joined(queries.recommendations(self._server, query), titles)
+            request = _request("items", listed(items, "items"), k, allow, deny, keep_seen=keep_seen)
+            return _joined(self._recommender.recommend(request), titles)
 
     def similar(
         self,
@@ -162,11 +159,8 @@ class Model:
         With `together` there is one list, without `item`, for the items' mean direction.
         """
         with limit(self._threads):
-            plain = allow is deny is titles is None and not together
-            if plain and (table := single.neighbours(self._server, items, _length(k))):
-                return table
-            query = replace(_query("items", items, k, allow, deny), together=together)
-            return _joined(queries.neighbours(self._server, query), titles)
+            request = _request("items", listed(items, "items"), k, allow, deny, together=together)
+            return _joined(self._recommender.similar(request), titles)
 
     def similar_users(
         self,
@@ -179,14 +173,14 @@ class Model:
     ) -> pa.Table:
         """`user`, `similar`, `rank` and `score` of the k users with the highest cosine."""
         with limit(self._threads):
-            query = replace(_query("users", users, k, allow, deny), together=together)
-            return _joined(queries.neighbours(self._server, query))
+            request = _request("users", listed(users, "users"), k, allow, deny, together=together)
+            return _joined(self._recommender.similar(request))
 
     def explain(self, user: Any, item: Any, k: int = 3, *, titles: Any = None) -> pa.Table:
         """`user`, `item`, `because` and `share`: the k of the user's own items that count most."""
         with limit(self._threads):
             pair = ids.text_of(user), ids.text_of(item)
-            return _joined([queries.explanation(self._server, *pair, _length(k))], titles)
+            return _joined([self._recommender.explain(*pair, _length(k))], titles)
 
     def evaluate(
         self, test: Any, k: int | None = None, *, allow: Any = None, **keys: Any
@@ -194,11 +188,9 @@ class Model:
         """`metrics` on some edges, the `baseline`'s, and counts of the cold ones under `test`."""
         call, model = job_of(EdgesCall, {"k": k, **keys}, "evaluate()"), self._trained
         with limit(self._threads):
-            graph = read_graph(as_input(test), model.reading(call.data), ALONE)
-            evaluation = Evaluation(model, graph, call, self._server.scorer)
-            return evaluation.allowing(model, _listed(allow, "items")).assess(
-                model, may_repeat=True
-            )
+            graph = read_graph(as_input(test), model.recipe.reading(call.data), ALONE)
+            held_out = HeldOut.of(graph, model.seen, call).allowing(listed(allow, "items"))
+            return assess(model, held_out, self._recommender.scorer, may_repeat=True)
 
     def add_items(self, features: Any) -> "Model":
         """A model that also knows the new ones among these items, by their features."""
@@ -218,14 +210,14 @@ class Model:
         """Write the model as a folder that `grabi.load` opens."""
         with limit(self._threads), Output(Location.of(path), overwrite, ALONE) as output:
             with output.publishing() as folder:
-                self._trained.write(folder)
+                write_model(self._trained, folder)
             if self.summary:
                 output.annotate(SUMMARY, self.summary)
             if page := self._report():
                 output.annotate(REPORT, page)
 
     def _with_ids(self, side: str, source: Any) -> "Model":
-        known = self._trained.feature_maps.get(side)
+        known = self._trained.family.predictor.feature_maps.get(side)
         features = Features.read(
             _path_or_table(source), side, named=known.names_columns if known else None
         )
@@ -234,7 +226,9 @@ class Model:
             "The model knows none of these features. Give the columns that it was trained with.",
         )
         with limit(self._threads):
-            return Model(self._trained.with_ids(side, features), self._threads, self._server.scorer)
+            return Model(
+                self._trained.with_ids(side, features), self._threads, self._recommender.scorer
+            )
 
     def _report(self) -> str | None:
         from grabi.report import render  # late, as a service never needs Jinja
@@ -262,14 +256,7 @@ def _length(k: Any, name: str = "k") -> int:
     return int(k)
 
 
-def _query(side: str, asked: Any, k: int, allow: Any, deny: Any) -> Query:
+def _request(side: str, asked: Any, k: Any, allow: Any, deny: Any, **options: Any) -> Request:
     pairs, partners = pairs_in(deny), other(side)
-    lists = _listed(allow, partners), None if pairs else _listed(deny, partners)
-    return Query(side, _listed(asked, side), _length(k), *lists, denied_pairs=pairs)
-
-
-def _listed(given: Any, side: str) -> pa.LargeStringArray | None:
-    """Text is an id. Only a `Path` is a file of ids."""
-    if isinstance(given, os.PathLike):
-        return read_table(os.fspath(given), side.removesuffix("s")).ids
-    return None if given is None else ids.text_of(given)
+    filters = listed(allow, partners), None if pairs else listed(deny, partners)
+    return Request(side, asked, _length(k), *filters, pairs, **options)

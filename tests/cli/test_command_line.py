@@ -83,7 +83,7 @@ MISTAKES = {
     "algo.dim=many": "algo.dim",
     "partition=bicut partition.alpha=3": "cannot act with partition=bicut",
     "model=somewhere": "model cannot act in `grabi train`",
-    "ratings.csv": "Write key=value",
+    "ratings.csv": "as key=value",
     "algo.dim=3,4": "add --multirun",
 }
 

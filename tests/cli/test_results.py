@@ -19,8 +19,8 @@ from grabi.base.errors import Stopped
 from grabi.cli.config import run_jobs
 from grabi.cli.display import Display
 from grabi.comm import ALONE
-from grabi.serving import catalogue
-from grabi.serving.results import ResultFile
+from grabi.data.results import ResultFile
+from grabi.serving import ranks
 from grabi.storage.files import Location
 from support import command, ratings
 
@@ -118,10 +118,10 @@ def test_blocks_of_results_are_bounded_in_bytes(monkeypatch):
     ids = [[f"{number:x>200}" for number in column.to_pylist()] for column in EDGES.columns[:2]]
     grabi.fit(pa.table(ids, ["user", "item"]), grabi.IALS(dim=5, epochs=1), out="long")
     sizes = []
-    monkeypatch.setattr(catalogue, "BLOCK_NUMBERS", 1 << 13)
+    monkeypatch.setattr(ranks, "BLOCK_NUMBERS", 1 << 13)
     monkeypatch.setattr(ResultFile, "_append", lambda _, table: sizes.append(table.nbytes))
     run_jobs("recommend", ["model=long", "k=1000", "keep_seen=true"])
-    assert sum(sizes) > 400 * 40 * 25 and max(sizes) <= 8 * catalogue.BLOCK_NUMBERS
+    assert sum(sizes) > 400 * 40 * 25 and max(sizes) <= 8 * ranks.BLOCK_NUMBERS
 
 
 def test_unbuffered_output_that_fills_the_disk_is_an_error(small_disk, monkeypatch):

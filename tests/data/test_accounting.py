@@ -95,7 +95,7 @@ def test_a_name_that_starts_like_a_comment(tmp_path):
 def test_a_row_with_nothing_in_the_columns_read_is_counted(tmp_path):
     write(tmp_path, {"log": "user,item,review\n1,2,fine\n,,\n,,lost\n3,4,\n"})
     facts = load_dataset(Data(path=str(tmp_path), holdout=0), 0, Group()).facts
-    assert (facts["rows"], facts["edges"], facts["skipped"]) == (3, 2, 1)
+    assert (facts.rows, facts.edges, facts.skipped) == (3, 2, 1)
 
 
 @pytest.mark.parametrize(

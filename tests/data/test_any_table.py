@@ -96,8 +96,8 @@ def test_a_table_gives_its_own_edges_or_a_refusal(on_ranks):
             {pair: mean(some) for pair, some in stars.items()}
         )
         facts = found[0][1]
-        assert facts["skipped"] == len(rows) - len(good)
-        assert len(edges) + facts["skipped"] + facts["duplicates"] == facts["rows"] == len(rows)
+        assert facts.skipped == len(rows) - len(good)
+        assert len(edges) + facts.skipped + facts.duplicates == facts.rows == len(rows)
 
     check()
     assert outcomes["read"] > 9 * outcomes["refused"]

@@ -3,6 +3,9 @@
 import pytest
 
 from grabi import GrabiError
+from grabi.config.data import Data
+from grabi.data.readers.columns import Columns
+from grabi.data.readers.schema import Sample
 from support import read
 
 RATED = [(user, item, (user * item) % 5 + 1) for user in (5, 6, 7) for item in (3, 1, 2)]
@@ -44,6 +47,11 @@ def test_half_an_answer_never_makes_ids_of_row_numbers_or_times(tmp_path, first)
     with pytest.raises(GrabiError, match=r"Set data\.item .* Column 0 looks like"):
         read(path, user=1)
     assert read(path, user=1, item=2) == sorted(RATED)
+
+
+def test_no_cell_is_sampled_when_the_names_decide():
+    sample = Sample("log", ["rating", "user", "item"], 3, 9, pytest.fail, {})
+    assert Columns(sample, Data()).positions == {"user": 1, "item": 2, "value": 0}
 
 
 def test_a_folders_key_does_not_displace_the_files_ids(tmp_path):

@@ -5,6 +5,7 @@ import gzip
 import io
 import json
 import lzma
+import tarfile
 import zipfile
 
 import numpy as np
@@ -85,6 +86,8 @@ FORMS = {
     "xz": lzma.compress(CLEAN.encode()),
     "zstd": pa.compress(CLEAN.encode(), "zstd", asbytes=True),
     "zip": zipped({"a/README": "Hello, you", "a/log.csv": CLEAN, "__MACOSX/a": "\0"}),
+    "a space before quotes": lines('{}, {}, "a, b", {}', "user, item, review, rating"),
+    "utf-8 that speaks of another charset": "# charset=windows-1252\n" + CLEAN,
     "json": JSON,
     "json, crlf and gaps": JSON.replace("\n", "\r\n\r\n"),
     "json, utf-16": JSON.encode("utf-16"),
@@ -212,6 +215,25 @@ def test_dates_in_any_spelling_keep_their_order(tmp_path, spelling):
     ]
     path = file(tmp_path, "user,item,rating,date\n" + "".join(rows))
     assert read(path, duplicates="latest") == [(pair, 1, pair + 1) for pair in range(5)]
+
+
+@pytest.mark.parametrize("pack", [bytes, gzip.compress, lambda b: pa.compress(b, "zstd", True)])
+@pytest.mark.parametrize("members", [2, 30])
+def test_a_tar_is_scanned_once(tmp_path, monkeypatch, pack, members):
+    with tarfile.open(fileobj=(buffer := io.BytesIO()), mode="w") as archive:
+        for user in reversed(range(members)):
+            entry, content = tarfile.TarInfo(f"{user}.csv"), b"user,item\n%d,1\n" % user
+            entry.size = len(content)
+            archive.addfile(entry, io.BytesIO(content))
+    scan, scans = tarfile.TarFile.__iter__, []
+    monkeypatch.setattr(tarfile.TarFile, "__iter__", lambda tar: scans.append(1) or scan(tar))
+    assert read(file(tmp_path, pack(buffer.getvalue()))) == [(user, 1) for user in range(members)]
+    assert len(scans) == 1
+
+
+def test_quotes_that_are_part_of_an_id_stay(tmp_path):
+    content = 'user,item\n"""a""",x y\na,x y\n'
+    assert read(file(tmp_path, content)) == [('"a"', "x y"), ("a", "x y")]
 
 
 def test_ids_saved_as_floats_stay_as_written_with_a_warning(tmp_path, caplog):

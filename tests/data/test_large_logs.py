@@ -61,7 +61,7 @@ def test_a_large_log_gives_the_same_model_and_files(case, log, shrink, tmp_path)
     shrink()
     large = grabi.fit(edges, CASES[case][0], holdout=0.2, validation=0.1, out=tmp_path / "model")
 
-    assert large._trained.pairs.graph.edges.values.dtype == kind
+    assert large._trained.seen.graph.edges.values.dtype == kind
     assert (scores(large) == scores(small)).all()
     for part in ("metrics", "baseline", "data"):
         assert large.summary[part] == pytest.approx(small.summary[part])

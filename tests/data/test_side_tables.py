@@ -1,18 +1,24 @@
 """Lists of ids and tables of titles. A filter never fails open."""
 
 import io
+import json
 import sys
+import zipfile
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
+import pyarrow.feather
+import pyarrow.parquet as pq
 import pytest
 
 import grabi
 from grabi import GrabiError
 from grabi.cli.config import run_jobs
 from grabi.data.features import Features
-from grabi.data.readers.catalogues import read_ids, read_titles
+from grabi.data.readers import text
+from grabi.data.readers.side_tables import read_ids, read_titles
 
 LISTED = ["apple", "pear", "product", "plum"]
 WORDS = [*LISTED, "fig", "lime"]
@@ -91,6 +97,8 @@ def test_a_path_is_kept_as_typed(recommend):
         "item\n5\n17\n",
         "Blocked items\n\nmovieId\n5\n17\n",
         "n;item\n1;5\n2;17\n",
+        "item,title\n5,Up, Up\n,none\n17,Heat\n",
+        '{"item": 5, "why": "old"}\n{"item": 17}\n',
     ],
 )
 def test_lists_as_people_save_them(tmp_path, content):
@@ -134,6 +142,97 @@ def test_a_feature_that_may_have_decimals_or_thousands(tmp_path):
         Features.read(str(tmp_path / "prices"), "items")
 
 
-def test_a_table_whose_last_row_is_cut_short(tmp_path):
-    (tmp_path / "titles").write_text("title,item\nUp,5\nCaf")
-    assert read_titles(str(tmp_path / "titles")).to_pylist()[0] == {"id": "5", "title": "Up"}
+def titles_in(path, content):
+    path.write_bytes(content if isinstance(content, bytes) else content.encode())
+    return [tuple(row.values()) for row in read_titles(str(path)).to_pylist()]
+
+
+def zipped(members):
+    with zipfile.ZipFile(buffer := io.BytesIO(), "w") as archive:
+        for name, content in members.items():
+            archive.writestr(name, content)
+    return buffer.getvalue()
+
+
+def saved(write, table):
+    write(table, sink := io.BytesIO())
+    return sink.getvalue()
+
+
+TITLES = [("5", "Up, Up"), ("6", '"Heroes"'), ("17", "Café")]
+TITLED = pa.table({"item": [5, 6, 17], "title": [title for _, title in TITLES]})
+TITLES_CSV = 'item,title,genre\n5,"Up, Up",a\n6,"""Heroes""",b\n17,Café,c\n'
+TITLES_JSON = "".join(json.dumps(row) + "\n" for row in TITLED.to_pylist())
+TITLE_FILES = {
+    "short rows": TITLES_CSV.replace(",b\n", "\n"),
+    "long rows": TITLES_CSV.replace(",a\n", ",a,,\n"),
+    "a space before quotes": 'item, title, genre\n5, "Up, Up"\n6, """Heroes""", "b\nc"\n17, Café\n',
+    "a comment": TITLES_CSV.replace("\n6", "\n# six, and more, of them, below\n6"),
+    "an open quote": TITLES_CSV.replace(",b\n", ',"b\n'),
+    "utf-16": TITLES_CSV.encode("utf-16"),
+    "zip": zipped(
+        {"README": "Hi", "a.csv": TITLES_CSV.removesuffix("17,Café,c\n"), "b.csv": "17,Café,c\n"}
+    ),
+    "json": TITLES_JSON,
+    "json, mixed": TITLES_JSON.replace('"item": 6, "title"', '"item": "6", "Title"'),
+    "parquet": saved(pq.write_table, TITLED),
+    "parquet, a name twice": saved(pq.write_table, TITLED.append_column("title", [[*"abc"]])),
+    "feather": saved(pyarrow.feather.write_feather, TITLED),
+}
+
+
+@pytest.mark.parametrize("block", [1 << 20, 20])
+@pytest.mark.parametrize("form", TITLE_FILES)
+def test_a_side_table_in_any_format_of_a_log(tmp_path, monkeypatch, form, block):
+    monkeypatch.setattr(text, "BLOCK_BYTES", block)
+    assert titles_in(tmp_path / "titles", TITLE_FILES[form]) == TITLES
+
+
+@pytest.mark.parametrize(
+    ("content", "cause"),
+    [
+        ("title,item\nUp,5\nCaf", "line 3: the item id is empty"),
+        ("item,title,genre\n1\n\n,Up,a\n", "line 4: the item id is empty"),
+        (f"item,title\n1,Up\n{'9' * 5000},Up\n", "line 3: the item id is longer"),
+        ("item,title,genre\n1,Up,a\n42,Good, the Bad,Western\n", "line 3: 4 fields, not 3"),
+        ('item;title\n1;Up\n2;"The \\"Blue\\" Tale; a story"\n', "line 3: a backslash"),
+        ('{"item": 1, "title": "Up"}\n{"title": "Heat"}\n', "line 2: the item id is missing"),
+        ('{"5": "Up", "17": "Heat"}', "one JSON object"),
+        ("[5, 17]", "not JSON Lines"),
+        ("<html>\n<p>Not found, sorry", "a web page"),
+        (saved(pq.write_table, pa.table({"item": [1], "title": [{"a": 1}]})), "of type struct"),
+    ],
+    ids=range(10),
+)
+def test_a_bad_side_table_names_the_cause_and_no_key_of_logs(tmp_path, content, cause):
+    with pytest.raises(GrabiError, match=f"titles.*{cause}") as error:
+        titles_in(tmp_path / "titles", content)
+    assert "data." not in str(error.value)
+
+
+def test_a_missing_id_in_a_frame_of_features_names_its_row():
+    with pytest.raises(GrabiError, match="row 2: the item id is missing"):
+        Features.read({"item": [1, None], "genre": ["a", "b"]}, "items")
+
+
+@pytest.mark.parametrize("block", [1 << 20, 20])
+def test_json_lines_keep_lists_and_may_leave_out_keys(tmp_path, monkeypatch, block):
+    monkeypatch.setattr(text, "BLOCK_BYTES", block)
+    rows = ['"item": 1, "tags": ["a", "b"]', '"item": 2, "price": 1.5', '"item": "x", "tags": []']
+    (tmp_path / "items").write_text("".join(f"{{{row}}}\n" for row in rows))
+    found = Features.read(str(tmp_path / "items"), "items")
+    assert found.ids.to_pylist() == ["1", "2", "x"]
+    assert found.names.filter(found.is_primary).to_pylist() == ["tags=a", "tags=b", "price"]
+    assert found.values[found.is_primary].tolist() == [1, 1, 1.5]
+
+
+def test_a_json_key_that_comes_too_late_is_named(tmp_path, caplog):
+    rows = '{"item": 1, "title": "Up"}\n' * 1000 + '{"item": 2, "title": "Heat", "year": 1995}'
+    assert titles_in(tmp_path / "titles", rows)[-1] == ("2", "Heat")
+    assert "Left out the key 'year'" in caplog.text
+
+
+@pytest.mark.parametrize("prices", [["4.5", "#DIV/0!", "7"], ["$4.50", "$5", "$7"]])
+def test_amounts_that_become_categories_get_a_warning(caplog, prices):
+    Features.read({"item": [1, 2, 3], "price": prices, "size": ["38", "40", "XL"]}, "items")
+    assert caplog.text.count("counts as categories") == 1 and "'price'" in caplog.text

@@ -123,7 +123,9 @@ def test_affinity_moves_only_stray_edges(on_ranks):
 
 
 def placed(world, edges, name, favourite):
-    graph = ingest.read(edges, Data(), world, stay=favourite if name == "affinity" else None).graph
+    graph = ingest.read_log(
+        edges, Data(), world, stay=favourite if name == "affinity" else None
+    ).graph
     placement = apply_cut(graph, CUTS[name](favourite=favourite), 5, seed=0)
     table = EdgeRows(placement.graph)(slice(None)).append_column("shard", [placement.assigned])
     masters = [

@@ -12,15 +12,15 @@ import pytest
 import grabi
 from grabi.comm import Group
 from grabi.config.cuts import CUTS
-from grabi.config.data import Synthetic
 from grabi.config.jobs import Train
 from grabi.config.keys import job_of
+from grabi.config.synthetic import Synthetic
 from grabi.data import generators
 from grabi.data.dataset import load_dataset
 from grabi.data.edges import SIDES
 from grabi.data.generators.planted import NOISE, log_normal
 from grabi.kernels import rates
-from grabi.partition.planner.cost import price
+from grabi.partition.planner.cost import predict_cost
 from grabi.partition.planner.counts import count
 from grabi.partition.planner.machine import Machine
 from grabi.partition.planner.sample import Sample
@@ -109,7 +109,7 @@ def test_split_edges_cost_more_only_where_whole_ones_would_stay_in_cache():
     whole = {side: replace(has, split_edges=0 * has.edges) for side, has in split.items()}
 
     def seconds(algo, counts):
-        return price(workload(algo, 2000, 300), counts, 1, machine, 4).seconds
+        return predict_cost(workload(algo, 2000, 300), counts, 1, machine, 4).seconds
 
     assert seconds(grabi.ALS(), split) > seconds(grabi.ALS(), whole)
     assert seconds(grabi.SGD(), split) == seconds(grabi.SGD(), whole)

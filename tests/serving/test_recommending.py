@@ -10,9 +10,10 @@ import pytest
 
 import grabi
 from cases import CASES
-from grabi.serving import queries
-from grabi.serving.model import TrainedModel
-from grabi.serving.server import Server
+from grabi.kernels.cpu.scorer import CpuScorer
+from grabi.models.files import read_model
+from grabi.serving.recommender import Recommender
+from grabi.serving.request import Request
 from grabi.storage.files import Location
 from support import by_id, dense, ratings, rms, scores, table_of
 
@@ -100,12 +101,12 @@ def test_an_unknown_user_gets_the_fallback_flagged(case, caplog):
 
 
 def answers(world, path):
-    server = Server(TrainedModel.read(Location.of(path), world))
+    recommender = Recommender(read_model(Location.of(path), world), CpuScorer())
     deny = pa.array(["3"] if world.rank == 0 else [], pa.large_string())
-    query = queries.Query("users", None, 12, deny=deny)
+    query = Request("users", None, 12, deny=deny)
     tables = (
-        queries.recommendations(server, query),
-        queries.neighbours(server, replace(query, side="items")),
+        recommender.recommend(query),
+        recommender.similar(query._replace(side="items")),
     )
     return [pa.concat_tables(some) for some in tables]
 

@@ -13,6 +13,7 @@ import pyarrow as pa
 import pytest
 
 import grabi
+from grabi.base.once import once
 from grabi.kernels.cpu import scorer
 from grabi.native import threads
 from grabi.storage.folder import Part
@@ -155,3 +156,23 @@ def test_a_model_keeps_to_its_threads(folder, monkeypatch, limit):
     assert set(pools) == {limit} - {1}
     with pytest.raises(grabi.GrabiError, match="threads must be at least 1"):
         grabi.load(folder / "model", threads=0)
+
+
+def test_a_value_that_is_being_computed_stalls_no_other():
+    started, release = threading.Event(), threading.Event()
+
+    class Lazy:
+        def __init__(self, slow):
+            self.slow = slow
+
+        @once
+        def value(self):
+            started.set()
+            return release.wait(60) if self.slow else "at once"
+
+    loading = threading.Thread(target=lambda: Lazy(slow=True).value)
+    loading.start()
+    started.wait()
+    assert Lazy(slow=False).value == "at once" and loading.is_alive()
+    release.set()
+    loading.join()

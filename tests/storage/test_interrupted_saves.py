@@ -36,7 +36,7 @@ def survivor(out, models):
     found = None
     if (Location.of(out) / "manifest.json").exists():
         model = grabi.load(out, threads=1)
-        assert model._trained.pairs.graph.total_edges == len(ratings(8, 6))
+        assert model._trained.seen.graph.total_edges == len(ratings(8, 6))
         (found,) = (n for n, one in enumerate(models) if (scores(one) == scores(model)).all())
     models[0].save(out, overwrite=found is not None)
     assert not strays(out)

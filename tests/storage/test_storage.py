@@ -37,7 +37,7 @@ def test_unknown_ids_fall_back_to_the_mean_and_the_known_bias():
     bias = model.vectors("users").to_pandas().set_index("id").bias[3]
     mean = EDGES["rating"].to_numpy().mean()
     assert model.predict(["new", 3], ["new", "new"]) == pytest.approx(
-        [mean, mean + model._trained.scale.scale * bias]
+        [mean, mean + model._trained.family.predictor.scale.scale * bias]
     )
 
 
@@ -194,3 +194,18 @@ def test_a_newer_version_is_refused(tmp_path):
     ):
         with pytest.raises(GrabiError, match=r"format version 3.*Upgrade grabi"):
             attempt()
+
+
+@pytest.mark.parametrize("version", [VERSION_1, VERSION_2], ids=lambda path: path.name)
+def test_stored_models_answer_as_they_did_when_they_were_written(version):
+    for folder, then in json.loads((version / "answers.json").read_text()).items():
+        model, (item, other, _) = grabi.load(version / folder), then["history"]["item"]
+        tables = {
+            "lists": model.recommend(then["users"], 3),
+            "visitor": model.recommend(history=then["history"], k=3),
+            "similar": model.similar(item, 3),
+        }
+        for name, table in tables.items():
+            for column, values in then[name].items():
+                assert table[column].to_pylist() == pytest.approx(values, abs=1e-4), (folder, name)
+        assert model.predict(then["users"], other) == pytest.approx(then["predictions"], abs=1e-4)

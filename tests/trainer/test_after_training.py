@@ -20,9 +20,8 @@ from grabi.base.errors import Stopped
 from grabi.comm import ALONE
 from grabi.launch.local import LocalRanks
 from grabi.native import limits, threads
-from grabi.serving.metrics import Evaluation
-from grabi.serving.model import TrainedModel
 from grabi.storage.folder import FolderWriter
+from grabi.trainer.run import pipeline
 from support import ratings, scores, wait_until
 
 EDGES = ratings()
@@ -45,7 +44,7 @@ def before(patch, owner, method, act):
         (FolderWriter, "table", signal.SIGTERM, 3),
         (FolderWriter, "table", signal.SIGINT, 3),
         (FolderWriter, "finish", signal.SIGHUP, 3),
-        (Evaluation, "assess", signal.SIGTERM, -signal.SIGTERM),
+        (pipeline, "assess", signal.SIGTERM, -signal.SIGTERM),
     ],
 )
 def test_a_signal_waits_for_the_model(tmp_path, monkeypatch, expected, owner, method, sign, status):
@@ -74,7 +73,7 @@ def interrupt_the_caller_while_saving(world, caller, out):
             os.kill(caller, signal.SIGINT)
         wait_until(lambda: heard)
 
-    before(pytest.MonkeyPatch(), TrainedModel, "write", interrupt)
+    before(pytest.MonkeyPatch(), pipeline, "write_model", interrupt)
     grabi.fit(EDGES, SMALL, holdout=0.1, out=out)
 
 
@@ -90,7 +89,7 @@ def test_ctrl_c_lets_local_ranks_finish_saving(tmp_path, expected):
 
 
 @pytest.mark.parametrize("error", [GrabiError("no"), MemoryError(), ZeroDivisionError()])
-@pytest.mark.parametrize("step", ["grabi.serving.metrics.Evaluation.assess", "grabi.report.render"])
+@pytest.mark.parametrize("step", ["grabi.trainer.run.pipeline.assess", "grabi.report.render"])
 def test_a_failed_test_or_report_is_a_warning(tmp_path, monkeypatch, caplog, expected, step, error):
     def fail(*_):
         raise error
@@ -117,7 +116,7 @@ def test_a_sandbox_fails_no_job(tmp_path, monkeypatch, expected, status):
         patch.setattr(Path, "readlink", refuse)
         for call in ("sched_setscheduler", "sched_getaffinity"):
             patch.setattr(os, call, refuse, raising=False)
-        with threads.patient_threads():
+        with threads.batch_scheduling():
             model = grabi.fit(EDGES, SMALL, holdout=0.1, out=tmp_path)
         assert not ALONE.spans_hosts()
     limits._paths.cache_clear()

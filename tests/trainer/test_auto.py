@@ -7,7 +7,8 @@ import pytest
 import grabi
 from grabi.comm import Group
 from grabi.config.algorithms import Auto
-from grabi.serving import metrics
+from grabi.config.facts import Facts
+from grabi.evaluation import assessment
 from support import by_id, ratings, scores, stopped_on_rank
 
 EDGES = ratings(300, 80)
@@ -76,8 +77,8 @@ def test_a_model_of_ratings_ranks_too_and_says_when_popularity_wins(fit, caplog,
     assert summary["metrics"]["recall@20"] < 0.5 < summary["baseline"]["recall@20"]
     assert "most popular items make better lists" in caplog.text and "algo=softmax" in caplog.text
 
-    monkeypatch.setattr(metrics, "_UNASKED_SCORES", 0)
-    monkeypatch.setattr(metrics, "_LEAST_USERS", 100)
+    monkeypatch.setattr(assessment, "_UNASKED_SCORES", 0)
+    monkeypatch.setattr(assessment, "_LEAST_USERS", 100)
     sampled = grabi.fit(edges, grabi.ALS(dim=5), holdout=0.2).summary
     assert 0.3 < sampled["test"]["ranked_share"] < 0.4
     assert 0 < abs(sampled["baseline"]["recall@20"] - summary["baseline"]["recall@20"]) < 0.1
@@ -96,6 +97,11 @@ def test_softmax_takes_no_dislike_for_a_positive():
 
 def test_a_large_log_of_ratings_saves_a_step_unless_told_otherwise():
     facts = {"values": "ratings", "has_values": True}
-    assert Auto().for_data(facts | {"edges": 10**6}) == grabi.ALS()
-    assert Auto().for_data(facts | {"edges": 10**7}) == grabi.ALS(cg_steps=2)
-    assert Auto(cg_steps=3).for_data(facts | {"edges": 10**7}) == grabi.ALS()
+    assert Auto().for_data(Facts(users=1, items=1, **facts | {"edges": 10**6})) == grabi.ALS()
+    assert Auto().for_data(Facts(users=1, items=1, **facts | {"edges": 10**7})) == grabi.ALS(
+        cg_steps=2
+    )
+    assert (
+        Auto(cg_steps=3).for_data(Facts(users=1, items=1, **facts | {"edges": 10**7}))
+        == grabi.ALS()
+    )

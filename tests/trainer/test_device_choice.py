@@ -10,10 +10,12 @@ import grabi
 from grabi import GrabiError
 from grabi.base.errors import RankFailed
 from grabi.comm import Group
-from grabi.comm.heartbeat import watched
+from grabi.comm.heartbeat import diagnosing_failures
+from grabi.config.facts import Facts
 from grabi.config.jobs import Train
 from grabi.config.keys import job_of
 from grabi.kernels.reference import backend as reference
+from grabi.launch import devices as gpu_devices
 from grabi.trainer.run import devices
 from grabi.trainer.run.devices import Devices
 from support import ratings
@@ -47,14 +49,22 @@ def pretend(patch, gpus=("a",), free=80e9, available=True):
     }.items():
         patch.setattr(torch.cuda, name, answer)
     patch.setattr(devices, "AUTO_TAKES_GPUS", True)
-    patch.setattr(devices, "_has_triton", lambda: True)
+    for module in (devices, gpu_devices):
+        patch.setattr(module, "has_triton", lambda: True)
     patch.setattr(
-        devices, "open_backend", lambda name, device, _: SimpleNamespace(name=name, device=device)
+        gpu_devices,
+        "open_backend",
+        lambda name, device, _: SimpleNamespace(name=name, device=device),
     )
 
 
+def devices_for(keys, world):
+    job = job_of(Train, keys)
+    return Devices(job, world, gpu_devices.demanded_gpu(job, world))
+
+
 def chosen(facts, world=None, **keys):
-    kernels = Devices(job_of(Train, {"algo.dim": 64, **keys}), world or Group()).for_training(facts)
+    kernels = devices_for({"algo.dim": 64, **keys}, world or Group()).for_training(Facts(**facts))
     return kernels.name, str(kernels.device)
 
 
@@ -131,17 +141,15 @@ def test_running_out_of_gpu_memory(monkeypatch, caplog):
         return kernels.name
 
     pretend(monkeypatch)
-    auto, cuda = (
-        Devices(job_of(Train, {"device": device}), Group()) for device in ("auto", "cuda")
-    )
-    assert auto.within_memory(train, auto.for_training(LARGE), LARGE) == "numba"
+    auto, cuda = (devices_for({"device": device}, Group()) for device in ("auto", "cuda"))
+    assert auto.within_memory(train, auto.for_training(Facts(**LARGE)), Facts(**LARGE)) == "numba"
     assert "GPU ran out of memory" in caplog.text
     with pytest.raises(GrabiError, match=r"needs about [\d.]+ GB there.*Use 2 ranks"):
-        cuda.within_memory(train, cuda.for_training(LARGE), LARGE)
+        cuda.within_memory(train, cuda.for_training(Facts(**LARGE)), Facts(**LARGE))
 
 
 def test_an_nccl_error_shows_its_own_cause():
-    with pytest.raises(RankFailed, match="Duplicate GPU detected"), watched():
+    with pytest.raises(RankFailed, match="Duplicate GPU detected"), diagnosing_failures():
         raise RuntimeError("NCCL error in: ncclInvalidUsage\nLast error:\nDuplicate GPU detected")
 
 

@@ -2,6 +2,7 @@
 
 import json
 import os
+import pkgutil
 import subprocess
 import sys
 from dataclasses import replace
@@ -17,7 +18,6 @@ from torch.utils._pytree import tree_leaves, tree_map
 import grabi
 from cases import CASES
 from grabi import comm
-from grabi.trainer.algorithms.solvers import SOLVERS
 from grabi.trainer.run import devices
 from support import TRITON_DEVICE, command, dense, ratings, scores
 
@@ -63,7 +63,7 @@ class PretendedDevice(TorchDispatchMode):
 
 def fit_away(world, algo, keys):
     """Returns the scores, and whether training sent anything but tensors on the device."""
-    trade, sent = comm.Group._trade, []
+    trade, sent = comm.Group._exchange, []
 
     def through_the_host(group, leaving, arriving):
         kinds = {(isinstance(one, Away), one.dtype) for one in (*leaving, *arriving)}
@@ -77,7 +77,7 @@ def fit_away(world, algo, keys):
 
     with pytest.MonkeyPatch.context() as patch, PretendedDevice():
         patch.setattr(devices, "CPU", AWAY)
-        patch.setattr(comm.Group, "_trade", through_the_host)
+        patch.setattr(comm.Group, "_exchange", through_the_host)
         model = grabi.fit(EDGES, algo, **keys)
     return scores(model), {dtype for away, dtype in sent if away}
 
@@ -162,14 +162,14 @@ class HostWaits(TorchDispatchMode):
 def test_an_epoch_reads_nothing_back_once_it_has_its_schedule(monkeypatch, case):
     pytest.importorskip("triton")
     algo, watches = brief(case), []
-    epoch = SOLVERS[algo.name].epoch
+    epoch = pkgutil.resolve_name(algo.solver).epoch
 
     def watched_epoch(solver, number):
         watches.append(HostWaits())
         with watches[-1]:
             return epoch(solver, number)
 
-    monkeypatch.setattr(SOLVERS[algo.name], "epoch", watched_epoch)
+    monkeypatch.setattr(pkgutil.resolve_name(algo.solver), "epoch", watched_epoch)
     grabi.fit(HUBS, algo, **TRITON)
     assert [bool(watch.waits) for watch in watches] == [True, False]
 
@@ -205,7 +205,7 @@ import torch
 from grabi.comm.distributed import join
 torch.cuda.set_device(0)
 world, rows = join(60, ({str(tmp_path / "store")!r}, 0, 1)), torch.ones(3, device="cuda")
-world._trade([rows], [rows.clone()])
+world._exchange([rows], [rows.clone()])
 torch.cuda.synchronize()
 """
     settings = os.environ | {"NCCL_SOCKET_IFNAME": "lo", "GLOO_SOCKET_IFNAME": "lo"}

@@ -5,7 +5,7 @@ import pyarrow as pa
 import pytest
 
 import grabi
-from grabi.serving.metrics import ranking_sums
+from grabi.evaluation.metrics import per_user
 from support import dense, ratings, scores
 
 EDGES = ratings(120, 60)
@@ -34,7 +34,7 @@ def test_test_edges_never_steer_training():
 
 
 def test_one_hit_at_rank_two():
-    sums = ranking_sums(np.array([[False, True, False]]), relevant=np.array([2]), k=3)
+    (sums,) = per_user(np.array([[False, True, False]]), relevant=np.array([2]), k=3)
     assert sums == pytest.approx([1 / 2, 1 / 3, 0.387, 1 / 4], abs=5e-4)
 
 

@@ -98,7 +98,7 @@ def test_a_full_read_only_or_lockless_cache_is_passed_by(new_kernel, owner, step
 
 
 def test_a_suspended_compiler_holds_nobody_up(tmp_path, new_kernel, monkeypatch):
-    monkeypatch.setattr(cache, "PATIENCE_SECONDS", 0.01)
+    monkeypatch.setattr(cache, "LOCK_TIMEOUT_SECONDS", 0.01)
     kept = (kernel := new_kernel())._cache
     with filelock.FileLock(f"{kept.cache_path}/{kept._impl.filename_base}.lock"):
         assert not was_cached(kernel)
@@ -114,14 +114,14 @@ def interface_of(monkeypatch, rank, store):
     monkeypatch.setattr(interface, "_route", lambda host: routes.get(host, (own, host)))
     listed = {name: [SimpleNamespace(address=address)] for name, address in cards.items()}
     monkeypatch.setattr("psutil.net_if_addrs", lambda: listed)
-    return interface.towards_master(store, rank, 2)
+    return interface.interface_to_master(store, rank, 2)
 
 
 def test_a_rank_takes_the_interface_that_reaches_the_master(monkeypatch):
     monkeypatch.delenv("GLOO_SOCKET_IFNAME", raising=False)
     store = distributed.dist.HashStore()
     assert [interface_of(monkeypatch, rank, store) for rank in (1, 0)] == ["eth1", "eth0"]
-    with interface.talking_on("eth0"):
+    with interface.using_interface("eth0"):
         assert os.environ["GLOO_SOCKET_IFNAME"] == "eth0"
     assert "GLOO_SOCKET_IFNAME" not in os.environ
 
@@ -133,9 +133,9 @@ def test_a_rank_takes_the_interface_that_reaches_the_master(monkeypatch):
 def test_gloo_chooses_where_a_sandbox_hides_the_interfaces(monkeypatch, call):
     monkeypatch.delenv("GLOO_SOCKET_IFNAME", raising=False)
     monkeypatch.setenv("MASTER_ADDR", "127.0.0.1")
-    assert interface.towards_master(distributed.dist.HashStore(), 0, 1).startswith("lo")
+    assert interface.interface_to_master(distributed.dist.HashStore(), 0, 1).startswith("lo")
     monkeypatch.setattr(call, failing(errno.EPERM))
-    assert interface.towards_master(distributed.dist.HashStore(), 0, 1) is None
+    assert interface.interface_to_master(distributed.dist.HashStore(), 0, 1) is None
 
 
 @pytest.mark.parametrize("backend", ["nccl", "cuda:nccl", "gloo"])
@@ -222,7 +222,7 @@ def test_a_job_that_cannot_fit_is_refused_with_its_size(
 ):
     job = algo, 150_000, cap, keys
     said = on_ranks(ranks, refusal, *job)[0] if ranks > 1 else refusal(None, *job)
-    number, unit = re.search(rf"needs about (\S+) (.)B .* which has {limit}", said).groups()
+    number, unit = re.search(rf"needs about (\S+) (.)B .* and has {limit}", said).groups()
     assert float(number) * {"M": 1e-3, "G": 1, "T": 1e3}[unit] >= least_gb
 
 

@@ -1,6 +1,7 @@
 """Degenerate and extreme input."""
 
 import os
+import pkgutil
 import subprocess
 import sys
 from dataclasses import replace
@@ -14,7 +15,6 @@ import grabi
 import reference
 from grabi import GrabiError
 from grabi.native.row_vectors import REGISTER_LANES
-from grabi.trainer.algorithms.solvers import SOLVERS
 from support import by_id, dense, ratings, rms, scores, table_of
 
 ITERATIVE = {
@@ -36,7 +36,7 @@ def with_values(edges, values):
 
 def unpenalized(algo):
     return replace(
-        algo, **{key: 0 for key in ("reg", "reg_per_edge", "bias_reg") if hasattr(algo, key)}
+        algo, **{key: 0 for key in ("reg", "reg_per_edge", "bias_reg") if key in algo.names()}
     )
 
 
@@ -92,7 +92,7 @@ def test_the_defaults_converge_on_any_scale(name, kind, monkeypatch):
     assert has_learned(name, edges, model)
 
     if name != "svd":  # which has no model before its first epoch
-        monkeypatch.setattr(SOLVERS[model.algo.name], "epoch", lambda *_: 0.0)
+        monkeypatch.setattr(pkgutil.resolve_name(model.algo.solver), "epoch", lambda *_: 0.0)
         assert not has_learned(name, edges, grabi.fit(edges, EVERY[name]))
 
 

@@ -98,14 +98,14 @@ def test_twenty_runs_killed_at_random_moments_resume(tmp_path, fit):
 
 
 def threads_on_each_group(world, out):
-    talking, trade = defaultdict(set), comm.Group._trade
+    talking, trade = defaultdict(set), comm.Group._exchange
 
     def noted(group, *messages):
         talking[group].add(threading.current_thread().name)
         trade(group, *messages)
 
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(comm.Group, "_trade", noted)
+        patch.setattr(comm.Group, "_exchange", noted)
         grabi.fit(EDGES, SMALL, out=out, checkpoint={"epochs": 1})
     return {frozenset(names) for names in talking.values()}
 

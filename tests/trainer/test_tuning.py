@@ -10,7 +10,7 @@ import pytest
 import grabi
 from grabi.cli.config import run_jobs
 from grabi.data.generators.planted import log_normal
-from grabi.trainer.run import preparation
+from grabi.trainer.run import sources
 from grabi.trainer.tuning import runner, trials
 from grabi.trainer.tuning.budget import Budget
 from grabi.trainer.tuning.search import Search
@@ -25,14 +25,12 @@ def tried(model):
 
 
 def test_it_starts_from_the_defaults_and_trains_the_winner_on_all_edges(monkeypatch):
-    calls, read, plan = [], preparation.read_rows, preparation.layouts.make_plan
-    monkeypatch.setattr(preparation, "read_rows", lambda *a: calls.append("read") or read(*a))
-    monkeypatch.setattr(
-        preparation.layouts, "make_plan", lambda *a: calls.append("cut") or plan(*a)
-    )
+    calls, read, plan = [], sources.read_log, sources.layouts.make_plan
+    monkeypatch.setattr(sources, "read_log", lambda *a: calls.append("read") or read(*a))
+    monkeypatch.setattr(sources.layouts, "make_plan", lambda *a: calls.append("cut") or plan(*a))
     model = grabi.tune(EDGES, trials=8, **SMALL)
     tuning = model.summary["tuning"]
-    assert calls == ["read", "cut"] and len(tuning["trials"]) == 8
+    assert calls == ["read", "cut", "cut"] and len(tuning["trials"]) == 8
     assert [options["name"] for options, _ in tried(model)[:2]] == ["softmax", "ials"]
     assert {(options["dim"], options["epochs"]) for options, _ in tried(model)} == {(5, 3)}
 

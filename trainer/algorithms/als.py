@@ -3,6 +3,7 @@
 from grabi.config.algorithms import ALS
 from grabi.kernels.api import Cost
 from grabi.kernels.types import Factors
+from grabi.models.families.ratings import BiasedRatings
 from grabi.trainer.algorithms.base import Solver, ratings_scale, squares_sum
 from grabi.trainer.algorithms.least_squares import centred, half_step, penalty, problem_of
 from grabi.trainer.grid import Grid
@@ -18,7 +19,8 @@ class ALSSolver(Solver):
             for side in grid.sides
         }
         self.problems = {
-            side.name: problem_of(options, self.scale, side, side.degrees) for side in grid.sides
+            side.name: problem_of(BiasedRatings, options, self.scale, side, side.degrees)
+            for side in grid.sides
         }
         self.baseline = squares_sum(grid.users, self.scale)
 

@@ -9,8 +9,8 @@ from torch import Tensor
 from grabi.data.hashing import salt
 from grabi.kernels.api import Cost
 from grabi.kernels.types import Factors
+from grabi.models.scale import Scale
 from grabi.native import threads
-from grabi.serving.scale import Scale
 from grabi.trainer.grid import Grid, Rows, Side
 
 
@@ -60,7 +60,7 @@ class Solver(ABC):
 def ratings_scale(grid: Grid, centred: bool = True) -> Scale:
     """The mean and spread of the values. Dividing them out lets one default fit any scale."""
     side = grid.users
-    ends = grid.world.extremes(side.narrow_values[: len(side.adjacency.neighbours)])
+    ends = grid.extremes(side.narrow_values[: len(side.adjacency.neighbours)])
     low, high = map(float, ends or (0, 0))
     mean = grid.sum_shares(edge_sum(side, side.narrow_values))[0] / grid.edges if centred else 0.0
     spread = math.sqrt(

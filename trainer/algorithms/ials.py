@@ -11,6 +11,7 @@ from torch import Tensor
 from grabi.config.algorithms import IALS
 from grabi.kernels.api import Cost
 from grabi.kernels.types import Factors, LazyTerms, Terms
+from grabi.models.families.implicit import Implicit
 from grabi.trainer.algorithms.base import Solver, edge_sum
 from grabi.trainer.algorithms.least_squares import centred, half_step, penalty, problem_of
 from grabi.trainer.grid import Grid, Side
@@ -25,7 +26,7 @@ class IALSSolver(Solver):
             size = 0.1 * options.dim**-0.5
             vectors = self.random_vectors(side, -size, size).mul_((degrees > 0)[:, None])
             self.factors[side.name] = Factors(vectors)
-            self.problems[side.name] = problem_of(options, self.scale, side, degrees)
+            self.problems[side.name] = problem_of(Implicit, options, self.scale, side, degrees)
         self.baseline = _sum_of_targets(grid.users, self.problems["users"].source)
 
     def epoch(self, number: int) -> Cost:
@@ -46,8 +47,8 @@ def _sum_of_targets(side: Side, terms: Terms | LazyTerms) -> float:
 
 
 def _nonzero_degrees(side: Side) -> Tensor:
-    """An edge of value 0 is the same as none."""
-    if not side.world.all_sum(not side.narrow_values.all()):
+    """Count each vertex's edges, without those of value 0, which are the same as none."""
+    if not side.on_any_rank(not side.narrow_values.all()):
         return side.degrees
     zeros = (side.narrow_values == 0).to(side.degrees.dtype).expand(len(side.adjacency.neighbours))
     degrees = side.degrees.clone()

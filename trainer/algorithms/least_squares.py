@@ -8,25 +8,27 @@ from torch import Tensor
 from grabi.config.algorithms import ALS, IALS, Algorithm
 from grabi.kernels.api import Backend, Cost, settled
 from grabi.kernels.types import Factors, LazyTerms, LeastSquares, Terms
+from grabi.models.families.least_squares import LeastSquares as Family
+from grabi.models.scale import Scale
 from grabi.native import threads
-from grabi.serving.objective import edge_terms
-from grabi.serving.scale import Scale
 from grabi.trainer.algorithms.base import constant
 from grabi.trainer.algorithms.workloads import KEPT_TERMS
 from grabi.trainer.grid import Rows, Side
 
 
-def problem_of(algo: Algorithm, scale: Scale, side: Side, degrees: Tensor) -> LeastSquares:
+def problem_of(
+    family: type[Family], algo: Algorithm, scale: Scale, side: Side, degrees: Tensor
+) -> LeastSquares:
     """What each vector of a side minimizes over its edges, while the other side is fixed."""
 
     def make(values: Tensor, weights: Tensor | None) -> Terms:
-        return Terms(*edge_terms(algo, scale, values.to(degrees.dtype), weights, torch))
+        return Terms(*family.edge_terms(algo, scale, values.to(degrees.dtype), weights, torch))
 
     lazy = LazyTerms(side.narrow_values, side.weights, make)
     terms: Terms | LazyTerms = lazy
     if len(lazy.values) <= KEPT_TERMS or not degrees.is_cpu:
         terms = _made_once(lazy, side.kernels)
-    return LeastSquares(terms, algo.penalty(degrees), getattr(algo, "bias_reg", 0.0))
+    return LeastSquares(terms, algo.penalty(degrees), algo.bias_reg)
 
 
 def _made_once(lazy: LazyTerms, kernels: Backend) -> Terms:
@@ -44,11 +46,10 @@ def _made_once(lazy: LazyTerms, kernels: Backend) -> Terms:
 
 
 def centred(problem: LeastSquares, centres: Factors | None, algo: ALS | IALS) -> LeastSquares:
-    """With the part `reg` of each penalty, and a bias's, measured from `centres` and not from 0."""
+    """Measure the part `reg` of each penalty, and a bias's, from `centres` and not from 0."""
     if not centres:
         return problem
-    assert centres.biases is not None
-    biases = problem.bias_penalty * centres.biases if algo.biased else None
+    biases = None if centres.biases is None else problem.bias_penalty * centres.biases
     return replace(problem, right_side=Factors(algo.reg * centres.vectors, biases))
 
 
@@ -60,16 +61,19 @@ def half_step(side: Side, problem: LeastSquares, x: Factors, y: Factors, steps: 
 def conjugate_gradients(
     rows: Rows, problem: LeastSquares, x: Factors, y: Factors, steps: int
 ) -> Cost:
-    """All rows step together, each on its own system A·x = b. A bias is one more unknown."""
+    """Take CG steps on all rows at once, each on its own system A·x = b.
+
+    A bias is one more unknown.
+    """
     # Along a direction the targets and the other side's biases drop out.
     slope, fixed = Terms(constant(0, x.vectors), problem.terms.weights), Factors(y.vectors)
 
     owned = slice(rows.n_owned)
 
     residual, cost = rows.residual_sum(problem.terms, x, y)
-    pull = _penalized(rows, problem, x.part(owned))
-    costs = rows.row_dots(x.part(owned), pull)
-    residual = _plus(residual, pull, -1)
+    penalized = _penalized(rows, problem, x.part(owned))
+    costs = rows.row_dots(x.part(owned), penalized)
+    residual = _plus(residual, penalized, -1)
     if problem.right_side:
         right_side = problem.right_side.part(owned)
         residual = _plus(residual, right_side, 1)
@@ -81,7 +85,7 @@ def conjugate_gradients(
     least = problem.penalties[owned].clamp(
         max=None if x.biases is None else problem.bias_penalty, min=0
     )
-    enough = share * (norm + least * costs) + floor  # least·costs is at most |pull|²
+    enough = share * (norm + least * costs) + floor  # least·costs is at most |penalized|²
     moving = torch.ones_like(norm, dtype=torch.bool)
     for step in range(steps):
         p, last = direction.part(owned), step + 1 == steps

@@ -12,8 +12,8 @@ from grabi.base.errors import require
 from grabi.config.algorithms import NMF
 from grabi.kernels.api import Cost
 from grabi.kernels.types import Factors, Terms
-from grabi.serving.objective import weighed
-from grabi.serving.scale import Scale
+from grabi.models.families.least_squares import weighted
+from grabi.models.scale import Scale
 from grabi.trainer.algorithms.base import Solver, constant, edge_sum, ratings_scale, squares_sum
 from grabi.trainer.grid import Grid, Side
 
@@ -30,13 +30,14 @@ class NMFSolver(Solver):
             "Shift the values, or use algo=sgd algo.nonnegative=true.",
         )
         self.targets = {
-            side.name: weighed(scale.standardized(side.values), side.weights) for side in grid.sides
+            side.name: weighted(scale.standardized(side.values), side.weights)
+            for side in grid.sides
         }
         (total,) = grid.sum_shares(edge_sum(grid.users, self.targets["users"]))
         if options.missing == "ignore":
             ones = constant(1, grid.users.values)
             mean = (
-                total / grid.sum_shares(edge_sum(grid.users, weighed(ones, grid.users.weights)))[0]
+                total / grid.sum_shares(edge_sum(grid.users, weighted(ones, grid.users.weights)))[0]
             )
             self.scale = replace(scale, cold=mean * scale.scale)
         else:
@@ -80,7 +81,7 @@ class NMFSolver(Solver):
         """R̂·Y, where R̂ = X·Yᵀ on the cells that count."""
         if self.options.missing == "zero":
             return side.times(side.owned(x), other.gram(y))
-        scores = Terms(targets=constant(0, x), weights=weighed(constant(-1, x), side.weights))
+        scores = Terms(targets=constant(0, x), weights=weighted(constant(-1, x), side.weights))
         return side.residual_sum(scores, Factors(x), Factors(y))[0].vectors
 
     def report(self) -> dict[str, Any]:

@@ -12,7 +12,7 @@ from grabi.config.algorithms import Softmax
 from grabi.data.hashing import salt
 from grabi.kernels.api import Cost
 from grabi.kernels.types import Factors
-from grabi.serving.objective import edge_pulls
+from grabi.models.families.cosine import Cosine
 from grabi.trainer.algorithms.base import Solver
 from grabi.trainer.grid import Grid, Side
 from grabi.trainer.grid.sampling import Sampler
@@ -34,7 +34,8 @@ class SoftmaxSolver(Solver):
         self.scalars = {"rate": options.rate}
 
         self.weights = {
-            side.name: edge_pulls(options, side.values, side.weights, torch) for side in grid.sides
+            side.name: Cosine.edge_weights(options, side.values, side.weights, torch)
+            for side in grid.sides
         }
         edges = len(users.adjacency.neighbours)
         self.totals = users.scalar_sum(self.weights["users"].expand(edges).contiguous())
@@ -68,19 +69,21 @@ class SoftmaxSolver(Solver):
         user_weights, sharpness = users.owned(self.user_weights), 1 / options.temperature
 
         # A user's own weight is left out of its gradient, whose scale its step undoes anyway.
-        x_pull = users.neighbour_sum(self.weights["users"], y)
-        y_pull = items.neighbour_sum(self.weights["items"], x * self.user_weights[:, None])
+        x_gradient = users.neighbour_sum(self.weights["users"], y)
+        y_gradient = items.neighbour_sum(self.weights["items"], x * self.user_weights[:, None])
         salts = [salt(self.seed, f"sample {side.name} {step}") for side in self.grid.sides]
         push = self.sampler.sampled_softmax(
             x, options.push * user_weights * self.totals, y, sharpness, salts
         )
-        scores = users.kernels.row_dots(users.owned(x), x_pull) * user_weights
+        scores = users.kernels.row_dots(users.owned(x), x_gradient) * user_weights
         cost = push.cost - sharpness * scores.sum(dtype=torch.float64)
 
-        users.blend_rows(x_pull, 1, push.user_sums, -1 / user_weights[push.users], at=push.users)
-        items.blend_rows(y_pull, 1, push.item_sums, -1)
-        self._rmsprop_step(users, x_pull, step)
-        self._rmsprop_step(items, y_pull, step)
+        users.blend_rows(
+            x_gradient, 1, push.user_sums, -1 / user_weights[push.users], at=push.users
+        )
+        items.blend_rows(y_gradient, 1, push.item_sums, -1)
+        self._rmsprop_step(users, x_gradient, step)
+        self._rmsprop_step(items, y_gradient, step)
         return cost
 
     def _rmsprop_step(self, side: Side, gradient: Tensor, step: int) -> None:

@@ -13,10 +13,9 @@ import torch
 from torch import Tensor
 
 from grabi.base.errors import require
-from grabi.base.notices import notify
 from grabi.config.algorithms import SVD
 from grabi.kernels.api import Cost
-from grabi.serving.objective import weighed
+from grabi.models.families.least_squares import weighted
 from grabi.trainer.algorithms.base import Solver, edge_sum
 from grabi.trainer.grid import Grid, Side
 
@@ -34,7 +33,7 @@ class SVDSolver(Solver):
             f"algo.dim={options.dim} exceeds the {len(self.side.directory)} {self.side.name}, "
             "and there are no more singular values than that.",
         )
-        self.cells = {side.name: weighed(side.values, side.weights) for side in grid.sides}
+        self.cells = {side.name: weighted(side.values, side.weights) for side in grid.sides}
         self.baseline = edge_sum(grid.users, self.cells["users"], power=2)
         self.norm = math.sqrt(grid.sum_shares(self.baseline)[0]) or 1.0  # R is divided by it
 
@@ -81,7 +80,7 @@ class SVDSolver(Solver):
 
         residuals = np.linalg.norm(weights[size:] @ vectors[-dim:, :dim], axis=0)
         enough = self.options.tol * values[:dim] + self.eps * values[0]
-        self.converged = not self.grid.world.all_sum((residuals > enough).any())
+        self.converged = not side.on_any_rank((residuals > enough).any())
         return self.baseline * (1 - values[:dim].clip(0).sum()) / self.grid.edges
 
     def tables(self, side: Side) -> dict[str, Tensor]:
@@ -103,15 +102,12 @@ class SVDSolver(Solver):
 
     def report(self) -> dict[str, Any]:
         shares = np.clip(self.scalars["eigenvalues"][: self.options.dim], 0, None)
-        world = self.grid.world
         if not self.converged:
-            notify(world, "svd stopped short of algo.tol. Raise algo.epochs.", warning=True)
+            self.grid.warn("svd stopped short of algo.tol. Raise algo.epochs.")
         if blurred := int((shares < 100 * self.eps * shares[0]).sum()):
-            notify(
-                world,
+            self.grid.warn(
                 f"The last {blurred} singular values are zero, or too small beside the first "
-                "for this dtype to resolve.",
-                warning=True,
+                "for this dtype to resolve."
             )
         return {
             "singular_values": (np.sqrt(shares) * self.norm).tolist(),
@@ -176,8 +172,10 @@ class SVDSolver(Solver):
 
         One rank decides, because another CPU might flip a vector's sign or turn equal ones.
         """
-        world = self.grid.world
         require(np.isfinite(symmetric).all(), "The values are too large for svd. Scale them down.")
-        found = np.vstack(np.linalg.eigh(symmetric, UPLO="U")) if world.rank == 0 else symmetric
-        found = world.broadcast(found, len(symmetric) + 1, 0)[:, ::-1]
+        found = self.grid.decide(
+            lambda: np.vstack(np.linalg.eigh(symmetric, UPLO="U")),
+            len(symmetric) + 1,
+            len(symmetric),
+        )[:, ::-1]
         return found[0], found[1:]

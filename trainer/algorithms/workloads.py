@@ -7,7 +7,7 @@ import math
 from dataclasses import replace
 from functools import singledispatch
 
-from grabi.config.algorithms import ALS, IALS, NMF, SGD, SVD, Algorithm, Softmax
+from grabi.config.algorithms import ALS, IALS, NMF, SGD, SVD, Algorithm, Auto, Softmax
 from grabi.partition.planner.workload import SideWork, Workload
 
 KEPT_TERMS = 1 << 24  # with more edges than this, least squares make their terms as they go
@@ -15,13 +15,23 @@ KEPT_TERMS = 1 << 24  # with more edges than this, least squares make their term
 
 @singledispatch
 def workload(algo: Algorithm, users: int, items: int) -> Workload:
-    """One epoch, on a graph with so many vertices."""
-    raise NotImplementedError(algo.name)
+    """Count one epoch on a graph with so many vertices.
+
+    An algorithm without counts of its own is taken to pass over each side's edges once.
+    """
+    side = SideWork(exchanged_rows=2, syncs=2, edge_passes=1, row_passes=2)
+    return Workload(algo.dim, side, side)
+
+
+@workload.register
+def _auto(algo: Auto, users: int, items: int) -> Workload:
+    """Before the data is known. Both algorithms that it may take have this shape."""
+    return workload(ALS().with_defaults(**algo.given_values()), users, items)
 
 
 @workload.register
 def _alternating(algo: ALS | IALS, users: int, items: int) -> Workload:
-    steps, biases = algo.cg_steps, int(algo.biased)
+    steps, biases = algo.cg_steps, int(algo.predicts_ratings)
     grams = 1 - biases  # blank cells cost a product with the Gram matrix
     passes = steps + 1  # one for the first residual, and one per step
     item_work = SideWork(
@@ -98,7 +108,7 @@ def _softmax(algo: Softmax, users: int, items: int) -> Workload:
 
 @workload.register
 def _nmf(algo: NMF, users: int, items: int) -> Workload:
-    if algo.task == "ratings":  # the observed and the predicted sums come in, and the row goes out
+    if algo.predicts_ratings:  # the observed and the predicted sums come in, and the row goes out
         side = SideWork(exchanged_rows=3, syncs=3, layer_calls=1, edge_passes=2, row_passes=6)
         return Workload(algo.dim, side, side, edge_dots=2, edge_memory=2, row_memory=3)
     side = SideWork(

@@ -1,4 +1,4 @@
-"""The grid's operations, limited to the rows that a batch of edges touches."""
+"""Mini-batches of edges, and the grid's operations on the rows that a batch touches."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -19,24 +19,27 @@ from grabi.trainer.grid.side import Rows, Side
 
 @dataclass
 class BatchSide(Rows):
-    """Only masters are updated. A mirror fetches its row when a batch next touches it."""
+    """One side's rows in a batch.
+
+    Only masters are updated. A mirror fetches its row when a batch next touches it.
+    """
 
     side: Side
     readers: Link
     terms: Terms
     n_whole: int
     vertices: Tensor  # the masters' rows in the side's tables
-    counts: Tensor  # each master's edges in this batch, on all shards
-    masses: Tensor  # and the sum of their weights
+    counts: Tensor  # each master's number of edges in this batch, over all shards
+    masses: Tensor  # the sum of those edges' weights
 
     @cached_property
     def shares(self) -> Tensor:
-        """`counts` as a share of each master's degree."""
+        """The fraction of each master's edges that are in this batch."""
         return self.counts / self.side.degrees[self.vertices]
 
     @cached_property
     def unfused(self) -> "BatchSide":
-        """The masters that the fused solver leaves to the general path."""
+        """The rows that are not whole, which the fused kernel leaves to the general path."""
         first = self.n_whole
         return replace(
             self,
@@ -54,27 +57,29 @@ class BatchSide(Rows):
 
 @dataclass
 class Batch:
+    """A mini-batch of edges, grouped by each side. `larger` is the side with more vertices."""
+
     larger: BatchSide
     smaller: BatchSide
-    order: Tensor | None  # the larger side's edges in the smaller's order, for the general path
+    order: Tensor | None  # permutes edges from `larger`'s order to `smaller`'s; None if fused
 
     @property
     def fused_descent(self) -> FusedDescent | None:
         return _fused_descent(self.larger.side)
 
     def fetch(self, factors: dict[str, Factors]) -> tuple[Factors, Factors]:
-        """The larger and the smaller side's tables, with every row of this batch up to date."""
+        """Update the mirrors in this batch. Return the larger and the smaller side's tables."""
         x, y = factors[self.larger.side.name], factors[self.smaller.side.name]
         self.larger.readers.send_to_copies(*x.tensors)
         self.smaller.readers.send_to_copies(*y.tensors)
         return x, y
 
     def scores(self, x: Factors, y: Factors) -> Tensor:
-        """x·y and both biases, for each edge in the larger side's order."""
+        """Return x·y plus both biases for each edge, in the larger side's order."""
         return with_biases(self.larger.adjacency, self.larger.edge_dots(x.vectors, y.vectors), x, y)
 
     def weighted_sums(self, weights: Tensor, x: Factors, y: Factors) -> list[Factors]:
-        """Σ weight·neighbour and Σ weight for both sides' rows, over this shard's edges."""
+        """Return Σ weight·neighbour and Σ weight for both sides' rows, over this shard's edges."""
         assert self.order is not None
         kernels, flipped = self.larger.kernels, weights.index_select(0, self.order)
         return [
@@ -85,7 +90,10 @@ class Batch:
     def reduce(
         self, sums: list[Factors], after_whole_rows: bool = False
     ) -> list[tuple[BatchSide, Factors]]:
-        """Each side's owned rows, with their sums over all shards."""
+        """Add the mirrors' sums to their masters'. Return each side's rows and its masters' sums.
+
+        With `after_whole_rows`, `sums` omit the whole rows, which a fused kernel has updated.
+        """
         totals = []
         for rows, partial in zip((self.larger, self.smaller), sums, strict=True):
             rows = rows.unfused if after_whole_rows else rows
@@ -97,10 +105,13 @@ class Batch:
 def split_into_batches(
     grid: Grid, standardized: Callable[[Tensor], Tensor], count: int, salt: np.uint64
 ) -> list[Batch]:
-    """An edge's batch is a hash of its two ids, and its target is its `standardized` value."""
+    """Split the edges into `count` batches, by a hash of their two ids.
+
+    Each edge's target is `standardized(value)`.
+    """
     larger, smaller = sorted(grid.sides, key=lambda side: -len(side.directory))
     kernels, neighbours = larger.kernels, larger.adjacency.neighbours
-    ends = replace(larger.adjacency).rows  # of a copy, which spares the adjacency from keeping them
+    ends = replace(larger.adjacency).rows  # on a copy, so that the adjacency does not cache it
     users, items = (ends, neighbours) if larger is grid.users else (neighbours, ends)
     drawn = uniform_pairs(
         grid.users.keys, grid.items.keys, users.cpu().numpy(), items.cpu().numpy(), salt
@@ -121,16 +132,16 @@ def split_into_batches(
             if weights
             else Terms(targets, targets.new_ones(1))
         )
-        places = [] if _fused_descent(larger) else [torch.arange(len(u), device=u.device)]
+        positions = [] if _fused_descent(larger) else [torch.arange(len(u), device=u.device)]
         flipped_u, flipped_targets, *rest = kernels.grouped(
-            [u, terms.targets, *weights, *places], v, by_v
+            [u, terms.targets, *weights, *positions], v, by_v
         )
         flipped = Terms(flipped_targets, rest[0] if weights else terms.weights)
         sides = (
-            _side(larger, _offsets(u, len(larger)), v.clone(), terms),
-            _side(smaller, by_v, flipped_u, flipped),
+            _batch_side(larger, _offsets(u, len(larger)), v.clone(), terms),
+            _batch_side(smaller, by_v, flipped_u, flipped),
         )
-        batches.append(Batch(*sides, rest[-1] if places else None))
+        batches.append(Batch(*sides, rest[-1] if positions else None))
     return batches
 
 
@@ -139,11 +150,11 @@ def _fused_descent(side: Side) -> FusedDescent | None:
 
 
 def _offsets(labels: Tensor, count: int) -> Tensor:
-    """Where each label's run would start if `labels` were sorted, and where the last would end."""
+    """Return the offset of each label's run in the sorted `labels`, and then the total length."""
     return torch.nn.functional.pad(torch.bincount(labels, minlength=count).cumsum(0), (1, 0))
 
 
-def _side(side: Side, starts: Tensor, neighbours: Tensor, terms: Terms) -> BatchSide:
+def _batch_side(side: Side, starts: Tensor, neighbours: Tensor, terms: Terms) -> BatchSide:
     masses = counts = starts.diff().to(terms.targets.dtype)
     side.mirrors.add_to_masters(counts)
     if side.weights is not None:

@@ -1,4 +1,4 @@
-"""The traffic between the layers of a shard, each of which holds a slice of the columns."""
+"""Communication between the layers of a shard, each of which holds a slice of the columns."""
 
 from dataclasses import dataclass
 
@@ -11,7 +11,10 @@ from grabi.partition.layers import column_slices
 
 @dataclass
 class Columns:
-    """A table has this layer's slice of D columns, or of several blocks of D side by side."""
+    """Converts tables between a split by columns (*narrow*) and a split by rows (*wide*).
+
+    A narrow table has this layer's slice of D columns, or of several blocks of D side by side.
+    """
 
     layers: Group
     dim: int
@@ -21,18 +24,18 @@ class Columns:
         self.mine = self.slices[self.layers.rank]
 
     def share(self, rows: int, layer: int | None = None) -> slice:
-        """The rows that a layer gets in `widen`."""
+        """Return the slice of `rows` rows that a layer gets from `widen`; by default this layer."""
         layer = self.layers.rank if layer is None else layer
         return slice(rows * layer // self.layers.size, rows * (layer + 1) // self.layers.size)
 
     def padded(self, table: Tensor) -> Tensor:
-        """All columns, with zeros in those of the other layers."""
+        """Pad a narrow table to all columns, with zeros in those of the other layers."""
         if self.layers.size == 1:
             return table
         return torch.nn.functional.pad(table, (self.mine.start, self.dim - self.mine.stop))
 
     def widen(self, table: Tensor) -> Tensor:
-        """From some columns of all rows to all columns of this layer's share of the rows."""
+        """Exchange this layer's columns of all rows for all columns of its share of the rows."""
         if self.layers.size == 1:
             return table
         blocks = table.shape[1] // len(self.mine)
@@ -44,7 +47,7 @@ class Columns:
         return torch.cat(slices, dim=1).view(-1, blocks * self.dim)
 
     def narrow(self, share: Tensor, rows: int) -> Tensor:
-        """The reverse of `widen`, for a table of `rows` rows."""
+        """Undo `widen`, for a table of `rows` rows in all."""
         if self.layers.size == 1:
             return share
         blocks = share.shape[1] // self.dim
@@ -56,7 +59,7 @@ class Columns:
         return arrived.view(rows, blocks * len(self.mine))
 
     def _sizes(self, rows: int, blocks: int) -> tuple[list[int], list[int]]:
-        """How many numbers the narrow form and the wide form have in common with each layer."""
+        """Return how many numbers `widen` sends to each layer, and receives from each."""
         shares = [self.share(rows, layer) for layer in range(self.layers.size)]
         lengths = [(share.stop - share.start) * blocks for share in shares]
         narrow = [length * len(self.mine) for length in lengths]

@@ -1,4 +1,4 @@
-"""The traffic between masters and their copies on the other shards of a layer."""
+"""Communication between masters and their copies on the other shards of a layer."""
 
 from dataclasses import dataclass, replace
 
@@ -11,7 +11,11 @@ from grabi.kernels.api import Backend
 
 @dataclass
 class Link:
-    """Both `copies` and `masters` are local rows, grouped by the rank at the other end."""
+    """The exchange of rows between masters and their copies.
+
+    `copies` and `masters` are both local rows, grouped by the rank at the other end. The two lists
+    of counts give the size of each rank's group.
+    """
 
     peers: Group
     kernels: Backend
@@ -19,8 +23,8 @@ class Link:
     copy_counts: list[int]
     masters: Tensor
     master_counts: list[int]
-    idle: bool  # on every rank, so all may skip it
-    wire: torch.dtype  # what vectors travel as. Single numbers travel exactly
+    idle: bool  # no rank has copies, so all skip the exchange
+    wire: torch.dtype  # the dtype in which vectors are sent; scalars are sent unrounded
 
     def add_to_masters(self, *tables: Tensor) -> None:
         """Add the copies' rows to their masters', always in the order of the shards."""
@@ -46,7 +50,7 @@ class Link:
             table.index_copy_(0, self.copies, columns)
 
     def restricted(self, chosen: Tensor) -> "Link":
-        """The link for only those copies whose rows are `chosen` on their own rank."""
+        """Return the link for only those copies whose rows are `chosen` on their own rank."""
         if self.idle:
             return self
         here = chosen[self.copies]
@@ -62,26 +66,26 @@ class Link:
         )
 
     def renumbered(self, rows: Tensor) -> "Link":
-        """The same link, for tables in which row r stands at `rows[r]`."""
+        """Return the same link, for tables in which row r has moved to `rows[r]`."""
         return replace(self, copies=rows[self.copies], masters=rows[self.masters])
 
     def shifted(self, first: int) -> "Link":
-        """The same link, for tables that start at the row `first`."""
+        """Return the same link, for tables that start at the row `first`."""
         return replace(self, copies=self.copies - first, masters=self.masters - first)
 
     def _pack(self, tables: tuple[Tensor, ...], rows: Tensor) -> Tensor:
-        """One message for all the tables, in units of `wire`."""
+        """Pack the given rows of all `tables` into one message of the dtype `wire`."""
         picked = [table.index_select(0, rows) for table in tables]
         parts = [
             some.to(self.wire)
             if some.ndim == 2
-            else some.view(self.wire).view(len(rows), self._span(some))
+            else some.view(self.wire).view(len(rows), self._wire_width(some))
             for some in picked
         ]
         return parts[0] if len(parts) == 1 else torch.cat(parts, dim=1)
 
     def _unpack(self, packed: Tensor, tables: tuple[Tensor, ...]) -> list[Tensor]:
-        parts = packed.split([self._span(table) for table in tables], dim=1)
+        parts = packed.split([self._wire_width(table) for table in tables], dim=1)
         return [
             part.to(table.dtype)
             if table.ndim == 2
@@ -89,5 +93,5 @@ class Link:
             for part, table in zip(parts, tables, strict=True)
         ]
 
-    def _span(self, table: Tensor) -> int:
+    def _wire_width(self, table: Tensor) -> int:
         return table.shape[1] if table.ndim == 2 else table.element_size() // self.wire.itemsize

@@ -1,4 +1,4 @@
-"""Users against samples of the items: the dense part of a sampled softmax."""
+"""The dense part of a sampled softmax: scoring users against samples of the items."""
 
 import math
 from typing import NamedTuple
@@ -12,7 +12,7 @@ from grabi.trainer.grid.build import Grid
 
 
 class SampleSums(NamedTuple):
-    """`Backend.softmax_sums` over all ranks, for this rank's owned rows and columns."""
+    """The results of `Backend.softmax_sums` over all ranks, for this rank's masters and columns."""
 
     users: Tensor  # rows of the users' tables, in the order of `user_sums`
     user_sums: Tensor
@@ -21,9 +21,10 @@ class SampleSums(NamedTuple):
 
 
 def shuffled(numbers: Tensor, count: int, salt: np.uint64) -> Tensor:
-    """A permutation of `range(count)`, at `numbers`. Vertex numbers suit every layout.
+    """Map `numbers` through a pseudo-random permutation of `range(count)`, chosen by `salt`.
 
-    They are in the order of the ids' hashes already, so a random stride shuffles them enough.
+    Vertex numbers do not depend on the layout, so neither does the result. They are already in hash
+    order, so a random stride shuffles them enough.
     """
     stride, shift = int(salt >> np.uint64(32)) % count, int(salt) % count
     while math.gcd(stride, count) != 1:
@@ -32,10 +33,10 @@ def shuffled(numbers: Tensor, count: int, salt: np.uint64) -> Tensor:
 
 
 class Sampler:
-    """At each step, deals users and items into `groups`, each of which has `size` items.
+    """Assigns users at random to `groups` groups at each step, and samples `size` items for each.
 
-    Every rank gets all sampled items, so a step's traffic does not grow with the edges. The
-    dealing runs on the device, and no shape depends on it, so a GPU never waits for its host.
+    Every rank gets all sampled items, so a step's traffic does not grow with the edges. Sampling
+    runs on the device and all shapes are fixed, so a GPU never has to synchronize with its host.
     """
 
     def __init__(self, grid: Grid, groups: int, size: int, half_products: bool) -> None:
@@ -48,7 +49,10 @@ class Sampler:
     def sampled_softmax(
         self, x: Tensor, weights: Tensor, y: Tensor, sharpness: float, salts: list[np.uint64]
     ) -> SampleSums:
-        """`weights` has an entry for each owned user, and `salts` one for each side."""
+        """Draw a sample, and return its sums for the users' vectors `x` and the items' `y`.
+
+        `weights` has an entry per owned user, and `salts` one per side.
+        """
         (users, items), world = self.grid.sides, self.grid.world
         columns, kernels, sampled = users.columns, users.kernels, self.groups * self.size
 
@@ -60,8 +64,8 @@ class Sampler:
         sample = world.all_reduce(sample).view(self.groups, self.size, -1)
 
         # Each layer takes all columns of a share of the users, in the order of their groups.
-        places = shuffled(self._user_numbers, len(users.directory), salts[0])
-        user_rows, starts = kernels.order_by(places % self.groups, self.groups)
+        positions = shuffled(self._user_numbers, len(users.directory), salts[0])
+        user_rows, starts = kernels.order_by(positions % self.groups, self.groups)
         share = columns.share(users.n_owned)
         wide = columns.widen(kernels.take_rows(x, user_rows))
         weights = weights.index_select(0, user_rows[share])
@@ -72,10 +76,10 @@ class Sampler:
             wide, weights, groups, sharpness, self.half_products
         )
         slot_sums = world.all_reduce(slot_sums.view(-1, columns.dim))
-        mine = slot_sums[:, columns.mine.start : columns.mine.stop].contiguous()
+        own_columns = slot_sums[:, columns.mine.start : columns.mine.stop].contiguous()
         return SampleSums(
             user_rows,
             columns.narrow(user_sums, users.n_owned),
-            kernels.take_rows(mine, slots),
+            kernels.take_rows(own_columns, slots),
             (weights * (logs - math.log(self.size))).sum(dtype=torch.float64),
         )

@@ -1,4 +1,4 @@
-"""The grid's operations, on one side's vertices. Every rank calls them in the same order."""
+"""The grid's operations on one side's vertices. All ranks must call them, in the same order."""
 
 import math
 from collections.abc import Callable
@@ -21,16 +21,17 @@ from grabi.trainer.grid.link import Link
 
 BLOCK_ROWS = 1 << 16
 
-#: Takes so many steps on a least-squares problem, and returns a share of the cost.
+#: Takes a number of steps on a least-squares problem, and returns this rank's share of the cost.
 Solve = Callable[["Rows", LeastSquares, Factors, Factors, int], Cost]
 
 
 @dataclass
 class Rows:
-    """Some vertices with their local edges. The masters among them come first.
+    """A set of vertices with their local edges. The masters among them come first.
 
-    A sum over a vertex's edges arrives at its master, which alone computes with it and then
-    sends back the result. So replicas cannot drift apart by rounding.
+    A sum over a vertex's edges is sent to its master, which computes the update and sends it to the
+    mirrors. So replicas cannot drift apart by rounding. In the formulas, x is a vertex's vector and
+    y a neighbour's.
     """
 
     world: Group
@@ -38,48 +39,48 @@ class Rows:
     kernels: Backend
     adjacency: Adjacency
     mirrors: Link
-    n_owned: int  # the masters
+    n_owned: int  # the number of masters
 
     def __len__(self) -> int:
         return len(self.adjacency)
 
     @property
     def has_all_columns(self) -> bool:
-        """Only then can a kernel do several operations in one pass."""
+        """Whether there is only one layer, which fused kernels require."""
         return self.columns.layers.size == 1
 
     def owned(self, table: Tensor) -> Tensor:
-        """The rows that this rank computes: its masters'. Sums over edges have only these."""
+        """Return the masters' rows of `table`. Sums over edges are returned only for these."""
         return table[: self.n_owned]
 
     def edge_dots(self, rows: Tensor, others: Tensor) -> Tensor:
-        """x·y for each edge."""
+        """Return x·y for each edge."""
         return self.columns.layers.all_reduce(self.kernels.edge_dots(self.adjacency, rows, others))
 
     def neighbour_sum(self, weights: Tensor, others: Tensor) -> Tensor:
-        """Σ weight·y over all of each vertex's edges."""
+        """Return Σ weight·y over each master's edges on all shards."""
         sums = self.kernels.neighbour_sum(self.adjacency, weights, others)
         self.mirrors.add_to_masters(sums)
         return sums[: self.n_owned]
 
     def scalar_sum(self, numbers: Tensor) -> Tensor:
-        """Σ number over all of each vertex's edges."""
+        """Return Σ number over each master's edges on all shards."""
         sums = self.kernels.scalar_sum(self.adjacency, numbers)
         self.mirrors.add_to_masters(sums)
         return sums[: self.n_owned]
 
     def replicated(self, *tables: Tensor) -> list[Tensor]:
-        """From a row per master to a row per replica."""
+        """Extend tables with a row per master to a row per replica, by fetching the mirrors'."""
         if self.mirrors.idle:
             return list(tables)
-        # Masters round as the wire does, so that they stay equal to their mirrors.
+        # Round the masters' rows as sending does, so that they stay equal to their mirrors.
         tables = tuple(t.to(self.mirrors.wire).to(t.dtype) if t.ndim == 2 else t for t in tables)
         longer = [torch.cat([t, t.new_empty(len(self) - len(t), *t.shape[1:])]) for t in tables]
         self.mirrors.send_to_copies(*longer)
         return longer
 
     def row_dots(self, left: Factors, right: Factors) -> Tensor:
-        """a·b for each vertex, biases included."""
+        """Return the dot product of each pair of rows over all layers, biases included."""
         dots = self.columns.layers.all_reduce(self.kernels.row_dots(left.vectors, right.vectors))
         return (
             dots
@@ -88,13 +89,13 @@ class Rows:
         )
 
     def residual_sum(self, terms: Terms, rows: Factors, others: Factors) -> tuple[Factors, Cost]:
-        """Σ (target − weight·score)·y over each vertex's edges, and a share of their cost."""
+        """Return Σ (target − weight·score)·y for each master, and this rank's share of the cost."""
         sums, costs = self.local_residuals(terms, rows, others)
         self.mirrors.add_to_masters(*sums.tensors)
         return sums.part(slice(self.n_owned)), self.edge_share(costs)
 
     def cost_sum(self, terms: Terms, rows: Factors, others: Factors) -> Tensor:
-        """The cost of all of each vertex's edges. A mirror sends one number, not a row."""
+        """Return the cost of each master's edges on all shards. A mirror sends only one number."""
         costs = self.local_residuals(terms, rows, others, summed=False).costs
         self.mirrors.add_to_masters(costs)
         return costs[: self.n_owned]
@@ -102,20 +103,20 @@ class Rows:
     def local_residuals(
         self, terms: Terms, rows: Factors, others: Factors, summed: bool = True
     ) -> Residuals:
-        """Sums over this shard's edges only."""
+        """Return each row's residuals, summed over this shard's edges only."""
         if self.has_all_columns:
             return self.kernels.residuals(self.adjacency, terms, rows, others, summed)
         dots = self.edge_dots(rows.vectors, others.vectors)
         return residuals_of_dots(self.kernels, self.adjacency, dots, terms, rows, others, summed)
 
     def rowwise(self, update: Callable[..., Cost], *tables: Tensor) -> Cost:
-        """Run tensor code that treats each entry on its own, and add up what it returns."""
+        """Apply an elementwise `update` to blocks of the tables' rows, and sum its results."""
         return self.kernels.rowwise(update, *tables)
 
     def on_full_rows(
         self, update: Callable[..., Cost], rows: Tensor, more: Tensor, numbers: Tensor
     ) -> Cost:
-        """`rowwise`, for code that needs all columns of `rows` and `more`, and changes `rows`."""
+        """Run `rowwise` with all columns of `rows` and `more`. `update` may modify `rows`."""
         columns = self.columns
         total: Cost = 0.0
         for block in self._blocks(len(rows)):
@@ -136,19 +137,19 @@ class Rows:
         added: Tensor | float,
         at: Tensor | None = None,
     ) -> None:
-        """rows = kept·rows + added·more, for the owned rows or for those `at` some places."""
-        at = self._owned_places if at is None else at
+        """Set rows = kept·rows + added·more, at the indices `at` or else for all masters."""
+        at = self._owned_indices if at is None else at
         kept, added = (
             f if isinstance(f, Tensor) else rows.new_full((len(at),), f) for f in (kept, added)
         )
         self.kernels.blend_rows(rows, at, kept, more, added, -math.inf)
 
     @cached_property
-    def _owned_places(self) -> Tensor:
+    def _owned_indices(self) -> Tensor:
         return torch.arange(self.n_owned, device=self.kernels.device)
 
     def gram(self, left: Tensor, right: Tensor | None = None) -> Tensor:
-        """leftᵀ·right over all vertices, with all columns."""
+        """Return leftᵀ·right over all vertices and columns. `right` defaults to `left`."""
         blocks = [(left if table is None else table)[: self.n_owned] for table in (left, right)]
         total = None
         for block in self._blocks(self.n_owned):
@@ -161,19 +162,22 @@ class Rows:
         return self.world.all_reduce(total)
 
     def times(self, rows: Tensor, matrix: Tensor) -> Tensor:
-        """rows·matrix, where `matrix` has all columns and is the same on every rank."""
+        """Return rows·matrix, where `matrix` has all columns and is the same on every rank."""
         products = [
             self.columns.narrow(self.kernels.times(self.columns.widen(part), matrix), len(part))
             for part in (rows[block] for block in self._blocks(len(rows)))
         ]
         return products[0] if len(products) == 1 else torch.cat(products)
 
+    def on_any_rank(self, condition: object) -> bool:
+        return bool(self.world.all_sum(bool(condition)))
+
     def edge_share(self, numbers: Tensor) -> Tensor:
-        """What this rank adds to a sum over all edges, of numbers that every layer has."""
+        """Return this rank's share of a sum over all edges. Every layer has the same `numbers`."""
         return numbers.sum(dtype=torch.float64) / self.columns.layers.size
 
     def vertex_share(self, numbers: Tensor) -> Tensor:
-        """What this rank adds to a sum over all vertices."""
+        """Return this rank's share of a sum over all vertices. Only masters count."""
         return self.edge_share(numbers[: self.n_owned])
 
     def _blocks(self, rows: int) -> list[slice]:
@@ -185,16 +189,16 @@ class Rows:
 class Side(Rows):
     """All of one side's vertices on this rank.
 
-    Its tables have these rows, in order: the `n_whole` vertices, which have all their edges here;
-    the other masters; the mirrors; and last those that are only read, as neighbours.
+    Its tables have these rows, in order: the `n_whole` whole vertices, which have all their edges
+    here; the other masters; the mirrors; and the vertices that are only read, as neighbours.
     """
 
     name: str
     n_whole: int
-    readers: Link
-    overlapping: bool
+    readers: Link  # to the rows that are only read
+    overlapping: bool  # whether to compute while exchanging rows, which pays across hosts
     narrow_values: Tensor  # per edge, in the shard's own type; or a single 1 for clicks
-    weights: Tensor | None  # per edge, unless all count alike
+    weights: Tensor | None  # per edge, or None if the edges are unweighted
     degrees: Tensor
     directory: Directory
     numbers: np.ndarray
@@ -205,11 +209,11 @@ class Side(Rows):
         return self.narrow_values.to(self.kernels.dtype)
 
     def zeros(self) -> Tensor:
-        """A number per vertex."""
+        """Return a zero for each vertex."""
         return torch.zeros(len(self.keys), dtype=self.kernels.dtype, device=self.kernels.device)
 
     def random_rows(self, salt: np.uint64, low: float, high: float) -> Tensor:
-        """Vectors that depend on nothing but `salt` and the ids."""
+        """Return vectors uniform in [low, high), which depend only on `salt` and the ids."""
         dtype = np.float64 if self.kernels.dtype == torch.float64 else np.float32
         table = self.kernels.empty(len(self.keys), len(self.columns.mine))
         for start in range(0, len(table), BLOCK_ROWS):
@@ -226,23 +230,25 @@ class Side(Rows):
     def solve(
         self, problem: LeastSquares, rows: Factors, others: Factors, steps: int, general: Solve
     ) -> Cost:
-        """Improve every row, and return this rank's share of the cost that they reach.
+        """Improve every row, and return this rank's share of the resulting cost.
 
         A fused solver takes the whole rows, and `general` the rest. Across a network the two run
-        at once, which fills the time that the mirrors' exchanges take.
+        concurrently, which hides the time of the mirrors' exchanges.
         """
         fused: Callable[[], Cost] = lambda: 0.0  # noqa: E731
         if self._solver:
             fused = partial(self._solver.least_squares, self._whole, problem, rows, others, steps)
         cost: Cost = 0.0
         if self._unfused:
-            rest, some, edges = self._unfused
-            # A GPU overlaps its work by itself, and other threads would not know their device.
+            rest, row_slice, edges = self._unfused
+            # A GPU is asynchronous anyway, and a new thread would not inherit the current device.
             if self.overlapping and self._solver and rows.vectors.is_cpu:
-                fused = threads.meanwhile(fused)
-            cost = general(rest, problem.part(some, edges), rows.part(some), others, steps)
+                fused = threads.in_background(fused)
+            cost = general(
+                rest, problem.part(row_slice, edges), rows.part(row_slice), others, steps
+            )
         cost += fused()
-        self.readers.send_to_copies(*rows.tensors)  # mirrors have taken each step themselves
+        self.readers.send_to_copies(*rows.tensors)  # the mirrors are already up to date
         return cost
 
     @property
@@ -255,7 +261,7 @@ class Side(Rows):
 
     @cached_property
     def _unfused(self) -> tuple[Rows, slice, slice] | None:
-        """The rows that the general path must solve, and their runs of rows and of edges."""
+        """The rows that the general path must solve, with their slices of rows and of edges."""
         if self._solver and self.mirrors.idle:
             return None
         first = self.n_whole if self._solver else 0

@@ -1,4 +1,4 @@
-"""Between training's tables, cut into shards and layers, and full rows at the vertices' owners."""
+"""Convert between training's tables, split by shard and layer, and full rows in a directory."""
 
 import numpy as np
 import torch
@@ -10,9 +10,9 @@ BLOCK_NUMBERS = 1 << 21
 
 
 def to_owners(side: Side, table: Tensor, may_share: bool = False) -> np.ndarray:
-    """The masters' rows, with all columns, as a table of `side.directory`.
+    """Gather the masters' rows, with all columns, into a table of `side.directory`.
 
-    With `may_share`, training has ended, so the result need not be a copy.
+    With `may_share`, the result may share memory with `table`, which is safe once training ends.
     """
     if may_share and side.world.size == 1 and np.array_equal(side.numbers, side.directory.owned):
         return table.cpu().numpy()
@@ -22,13 +22,13 @@ def to_owners(side: Side, table: Tensor, may_share: bool = False) -> np.ndarray:
     for block in side.world.blocks(side.n_owned, max(1, BLOCK_NUMBERS // width)):
         share = side.columns.share(block.stop - block.start)
         rows = side.columns.widen(table[block]) if table.ndim == 2 else table[block][share]
-        route, places = side.directory.visit(side.numbers[block][share])
-        out[places] = route.send(rows.cpu().numpy())
+        route, indices = side.directory.visit(side.numbers[block][share])
+        out[indices] = route.send(rows.cpu().numpy())
     return out
 
 
 def from_owners(side: Side, source: np.ndarray, table: Tensor) -> None:
-    """Fill `table`, for every vertex here, from a table of `side.directory`."""
+    """Fill `table`, for every vertex on this rank, from a table of `side.directory`."""
     columns = side.columns
     for block in side.world.blocks(len(table), max(1, BLOCK_NUMBERS // _width(side, table))):
         numbers = side.numbers[block]

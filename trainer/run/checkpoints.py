@@ -5,86 +5,130 @@ import threading
 import time
 from collections.abc import Iterator
 from concurrent.futures import Future
-from dataclasses import asdict, replace
+from dataclasses import dataclass
 from typing import Any
 
 from grabi.base.errors import GrabiError, Stopped
 from grabi.base.notices import notify
 from grabi.comm import Group
-from grabi.config.algorithms import ALGORITHMS, ALS, IALS, Algorithm, Auto
+from grabi.config.algorithms import ALS, IALS, Algorithm
 from grabi.config.cuts import CUTS
+from grabi.config.facts import Facts
 from grabi.config.jobs import Train
 from grabi.data.edges import SIDES
-from grabi.serving.embedding import Embedding
+from grabi.models.embedding import Embedding
 from grabi.storage.files import Location
 from grabi.storage.folder import FolderReader, FolderWriter
 from grabi.storage.manifest import CHECKPOINT, MANIFEST
 from grabi.storage.output import CHECKPOINTS, checkpoint_names, remove_checkpoint
 from grabi.trainer.run.loop import Training
+from grabi.trainer.run.run import Run
+
+_DECIDING = ("algo", "seed", "patience", "k", "init", "min_hit", "keep_seen")
 
 
-class Checkpoints:
-    """Creating one finds the run's last checkpoint, and refuses one of another run. Collective."""
+def identity_of(job: Train) -> dict[str, Any]:
+    """The keys that a run must share with its checkpoint. The layout's are not among them."""
+    return {key: value for key, value in job.as_keys().items() if key.split(".")[0] in _DECIDING}
 
-    def __init__(self, job: Train, out: Location, world: Group) -> None:
-        self.job, self.folder, self.world = job, out / CHECKPOINTS, world
-        #: Everything that decides the model. The layout does not.
-        self.run = {
-            key: value
-            for key, value in job.as_keys().items()
-            if key.split(".")[0]
-            in ("algo", "seed", "patience", "k", "init", "min_hit", "keep_seen")
-        }
-        self._writing: Future | None = None
-        self._saved_at = time.monotonic()
-        #: Once it is set, the run saves and stops at the end of the epoch.
-        self.asked_to_stop = threading.Event()
 
-        with world.sharing_errors():
-            finished = [name for name in self._names() if (self.folder / name / MANIFEST).exists()]
-        name = world.from_rank0(max(finished, default=None))
-        self.last: FolderReader | None = None
-        with self._unless_damaged():
-            self.last = FolderReader(self.folder / name, CHECKPOINT, world) if name else None
-        self._compare()
+@dataclass(frozen=True)
+class Checkpoint:
+    """The last whole checkpoint of an unfinished run. All ranks must call each method."""
 
-    def same_layout(self) -> Train:
-        """The job, with the planner's earlier choices, so that it resumes to the same bits."""
-        job, layout = self.job, self.last and self.last.manifest["layout"]
-        if (
-            not layout
-            or layout["ranks"] != self.world.size
-            or job.layers not in ("auto", layout["layers"])
+    folder: FolderReader
+    out: Location
+
+    @classmethod
+    def find(cls, job: Train, run: Run) -> "Checkpoint | None":
+        """Find the checkpoint to resume. One that another job wrote is refused."""
+        if not (out := run.location):
+            return None
+        with run.world.sharing_errors():
+            names = checkpoint_names(out) if run.world.rank == 0 else []
+            whole = [name for name in names if (out / CHECKPOINTS / name / MANIFEST).exists()]
+        found = None
+        if name := run.world.from_rank0(max(whole, default=None)):
+            with _unless_damaged(job, run.world):
+                found = cls(FolderReader(out / CHECKPOINTS / name, CHECKPOINT, run.world), out)
+        return found and found._if_alike(job, identity_of(job), required=False)
+
+    def same_layout(self, job: Train) -> Train:
+        """The job with the planner's earlier choices, so that it resumes to the same bits."""
+        layout = self.folder.manifest["layout"]
+        if layout["ranks"] != self.folder.world.size or job.layers not in (
+            "auto",
+            layout["layers"],
         ):
             return job
         if job.partition.name == "auto" and not job.data.shards:
             cut = CUTS[layout["partition"]](favourite=layout["favourite"])
-            job = replace(job, partition=cut, layers=layout["layers"])
+            job = job.replace(partition=cut, layers=layout["layers"])
         same_cut = job.data.shards or job.partition.name == layout["partition"]
-        return replace(job, whole=layout["whole"]) if same_cut and job.whole == "auto" else job
+        return job.replace(whole=layout["whole"]) if same_cut and job.whole == "auto" else job
 
-    def algorithm(self, facts: dict[str, Any]) -> Algorithm | None:
-        """What `algo=auto` chose for the run that is being resumed."""
-        if not self.last or self.job.algo.name != "auto":
-            return None
-        if recorded := dict(self.last.manifest.get("algo", {})):
-            return ALGORITHMS[recorded.pop("name")](**recorded)
-        # Checkpoints without that field are of a release that chose between two plain defaults.
-        assert isinstance(self.job.algo, Auto)
-        return self.job.algo.following(ALS() if facts["has_values"] else IALS())
+    def for_data(self, job: Train, digests: dict[str, int]) -> "Checkpoint | None":
+        """Itself, if it was trained on data with these digests."""
+        theirs = {key: None for key in self.folder.manifest["run"] if key.startswith("the ")}
+        return self._if_alike(job, theirs | digests, required=True)
 
-    def confirm_data(self, digests: dict[str, int]) -> None:
-        self.run |= digests
-        self._compare(data=True)
+    def algorithm(self, job: Train, facts: Facts) -> Algorithm:
+        """The algorithm that it was training, which `auto` might not choose again."""
+        recorded = self.folder.manifest.get("algo")
+        plain = ALS() if facts.has_values else IALS()  # all that `auto` took in version 1
+        return Algorithm.from_record(recorded) if recorded else job.algo.following(plain)
+
+    def _if_alike(self, job: Train, ours: dict[str, Any], required: bool) -> "Checkpoint | None":
+        """Unless `required`, a key that it lacks is one that a later release has added."""
+        theirs = self.folder.manifest["run"]
+        changed = [k for k in ours if (required or k in theirs) and ours[k] != theirs.get(k)]
+        if not changed or job.overwrite:
+            return None if changed else self
+        key = changed[0]
+        change = "have changed" if required else f"was {theirs[key]}, not {ours[key]}"
+        raise GrabiError(
+            f"{self.out} holds an unfinished run, but {key} {change}. "
+            "Restore that to resume, or pass overwrite=true to start again."
+        )
+
+
+@contextlib.contextmanager
+def _unless_damaged(job: Train, world: Group) -> Iterator[None]:
+    """Around the reading of a checkpoint. With `overwrite`, a damaged one is passed over."""
+    try:
+        yield
+    except GrabiError as error:
+        if type(error) is not GrabiError:
+            raise
+        if not job.overwrite:
+            raise GrabiError(f"{error} To start again, pass overwrite=true.") from None
+        notify(world, f"Starting again. {error}", warning=True)
+
+
+class Checkpointer:
+    """Resumes one training from the `last` checkpoint, and writes new ones beside it.
+
+    `about` goes into each manifest. All ranks must call each method.
+    """
+
+    def __init__(
+        self, job: Train, run: Run, about: dict[str, Any], last: Checkpoint | None
+    ) -> None:
+        assert run.location
+        self.job, self.run, self.about, self.last = job, run, about, last
+        self.out, self.world = run.location, run.world
+        self._writing: Future | None = None
+        self._saved_at = time.monotonic()
 
     def resume(self, training: Training) -> None:
-        assert self.last
-        manifest = self.last.manifest
-        with self._unless_damaged():
-            sides = {side: Embedding.load(self.last, side, manifest[side]) for side in SIDES}
+        if not self.last:
+            return
+        folder, manifest = self.last.folder, self.last.folder.manifest
+        with _unless_damaged(self.job, self.world):
+            sides = {side: Embedding.load(folder, side, manifest[side]) for side in SIDES}
             training.restore(sides, manifest["state"])
             epoch = len(training.records)
-            notify(self.world, f"Resuming after epoch {epoch}, from {self.last.location}.")
+            notify(self.world, f"Resuming after epoch {epoch}, from {folder.location}.")
 
     @contextlib.contextmanager
     def watching(self) -> Iterator[None]:
@@ -99,11 +143,12 @@ class Checkpoints:
         if self._writing:  # if that one failed, there is a model to save now
             self._writing.exception()
 
-    def after_epoch(self, training: Training, layout: dict[str, Any]) -> None:
+    def after_epoch(self, training: Training) -> None:
+        """Start to write a checkpoint if one is due, and stop the run if it was asked to."""
         often, epoch = self.job.checkpoint, len(training.records)
         late = time.monotonic() - self._saved_at >= 60 * often.minutes
         failed = bool(self._writing and self._writing.done() and self._writing.exception())
-        stop, late, failed = self.world.all_sum([self.asked_to_stop.is_set(), late, failed])
+        stop, late, failed = self.world.all_sum([self.run.asked_to_stop.is_set(), late, failed])
         if failed:
             self._wait()
         if training.finished or not (stop or late or (often.epochs and epoch % often.epochs == 0)):
@@ -111,13 +156,7 @@ class Checkpoints:
 
         self._wait()  # so that memory holds one copy at most
         sides, state = training.state()
-        algo = training.solver.options
-        contents = {
-            "algo": {"name": algo.name, **asdict(algo)},
-            "run": self.run,
-            "layout": layout,
-            "state": state,
-        }
+        contents = self.about | {"state": state}
         self._writing, self._saved_at = Future(), time.monotonic()
         arguments = self._writing, self.world.twin(), f"epoch-{epoch:09}", sides, contents
         threading.Thread(
@@ -125,8 +164,9 @@ class Checkpoints:
         ).start()
         if stop:
             self._wait()
-            out = self.folder.parent
-            raise Stopped(f"Stopped after epoch {epoch}. To resume, run it again with out={out}.")
+            raise Stopped(
+                f"Stopped after epoch {epoch}. To resume, run it again with out={self.out}."
+            )
 
     def _write(
         self,
@@ -136,51 +176,22 @@ class Checkpoints:
         sides: dict[str, Embedding],
         contents: dict[str, Any],
     ) -> None:
-        """Beside training, on a process group of its own. Older ones go once this one is whole."""
+        """Write one, on a thread and a process group of its own. Older ones go once it is whole."""
         try:
             with world.sharing_errors():
                 if world.rank == 0:
-                    remove_checkpoint(self.folder.parent, name)
-            writer = FolderWriter(self.folder / name, world)
+                    remove_checkpoint(self.out, name)
+            writer = FolderWriter(self.out / CHECKPOINTS / name, world)
             for side, embedding in sides.items():
                 embedding.save(writer, side)
             writer.finish(CHECKPOINT, contents | {side: sides[side].schema() for side in sides})
             with world.sharing_errors():
-                for older in set(self._names()) - {name}:
-                    remove_checkpoint(self.folder.parent, older)
+                for older in {*checkpoint_names(self.out)} - {name} if world.rank == 0 else ():
+                    remove_checkpoint(self.out, older)
             done.set_result(None)
         except Exception as error:
             done.set_exception(error)
 
-    @contextlib.contextmanager
-    def _unless_damaged(self) -> Iterator[None]:
-        try:
-            yield
-        except GrabiError as error:
-            if type(error) is not GrabiError:
-                raise
-            if not self.job.overwrite:
-                raise GrabiError(f"{error} To start again, pass overwrite=true.") from None
-            notify(self.world, f"Starting again. {error}", warning=True)
-            self.last = None
-
     def _wait(self) -> None:
         if self._writing:
             self._writing.result()
-
-    def _names(self) -> list[str]:
-        return checkpoint_names(self.folder.parent) if self.world.rank == 0 else []
-
-    def _compare(self, data: bool = False) -> None:
-        theirs = self.last.manifest["run"] if self.last else self.run
-        keys = [key for key in self.run if key in theirs]  # a later release may have more options
-        keys += [key for key in (*self.run, *theirs) if data and key.startswith("the ")]
-        key = next((key for key in keys if self.run.get(key) != theirs.get(key)), None)
-        if key and self.job.overwrite:
-            self.last = None
-        elif key:
-            change = "have changed" if data else f"was {theirs.get(key)}, not {self.run.get(key)}"
-            raise GrabiError(
-                f"{self.folder.parent} holds an unfinished run, but {key} {change}. "
-                "Restore that to resume, or pass overwrite=true to start again."
-            )

@@ -29,7 +29,7 @@ class Stopwatch:
 
 
 def costs(clock: Stopwatch, world: Group) -> dict[str, Any]:
-    """Collective. The `seconds` and the `peak_rss_bytes` of summary.json."""
+    """Gather the `seconds` and the `peak_rss_bytes` of summary.json. All ranks must call it."""
     return {"seconds": clock.read(), "peak_rss_bytes": world.all_gather(_peak_rss_bytes())}
 
 

@@ -1,11 +1,10 @@
-"""Which device a job runs on, and which back end. All ranks come to the same answer."""
+"""Whether a training job fits in memory, and gains from a GPU. All ranks decide alike."""
 
 import contextlib
 import gc
-import importlib.util
-import os
 from collections.abc import Callable, Iterator
-from typing import Any, TypeVar
+from dataclasses import dataclass, replace
+from typing import TypeVar
 
 import torch
 
@@ -13,11 +12,19 @@ from grabi.base.errors import GrabiError, RankFailed, require
 from grabi.base.notices import notify
 from grabi.base.text import size
 from grabi.comm import Group
+from grabi.config.facts import Facts
 from grabi.config.jobs import Train
-from grabi.config.parts import Hardware
 from grabi.data.slabs import SLAB_EDGES
 from grabi.kernels.api import Backend
-from grabi.kernels.backends import open_backend
+from grabi.launch.devices import (
+    CPU,
+    backend_on,
+    cuda_obstacle,
+    demanded_gpu,
+    free_bytes,
+    has_triton,
+    own_gpu,
+)
 from grabi.launch.world import working
 from grabi.native import threads
 from grabi.partition.planner.cost import Cost, rough_price
@@ -26,7 +33,6 @@ from grabi.trainer.algorithms.workloads import workload
 
 Result = TypeVar("Result")
 
-CPU = torch.device("cpu")
 #: Whether `device=auto` may take a GPU. It waits until the Triton kernels have been run on one.
 AUTO_TAKES_GPUS = False
 #: Starting CUDA and loading the kernels, and then copying an edge to the device and sorting it.
@@ -34,46 +40,25 @@ _START_SECONDS, _UPLOAD_SECONDS = 2.0, 5e-9
 _SURELY_NEEDED = 0.75  # of the estimated memory
 
 
-def demanded_gpu(wish: Hardware, world: Group) -> torch.device | None:
-    """The GPU that the keys insist on, if they do. What cannot be had is refused."""
-    interpreted = wish.kernels == "triton" and os.environ.get("TRITON_INTERPRET") == "1"
-    with world.sharing_errors():
-        require(
-            wish.kernels != "triton" or _has_triton(),
-            "kernels=triton needs Triton, which comes with torch's CUDA builds.",
-        )
-    require(
-        wish.kernels != "triton" or wish.device != "cpu" or interpreted,
-        "kernels=triton runs on the CPU only in Triton's interpreter. Set TRITON_INTERPRET=1.",
-    )
-    if wish.device != "cuda" and (wish.kernels != "triton" or interpreted):
-        return None
-    gpu, obstacle = own_gpu(world)
-    key = "device=cuda" if wish.device == "cuda" else "kernels=triton"
-    require(gpu, f"{key} needs a GPU for each rank, but {obstacle}.")
-    return gpu
-
-
-def backend_on(device: torch.device, name: str, dtype: str = "float32") -> Backend:
-    if name == "auto":
-        tuned = "numba" if device.type == "cpu" else "triton" if _has_triton() else "torch"
-        name = tuned if dtype == "float32" else "torch"
-    if device.type == "cuda":
-        torch.cuda.set_device(device)  # NCCL and Triton use the current device
-    return open_backend(name, device, getattr(torch, dtype))
-
-
+@dataclass(frozen=True)
 class Devices:
-    """A training job's choice. Creating one refuses, before any work, what cannot be had."""
+    """A training job's choice of a device. `demanded` is the GPU that its keys insist on."""
 
-    def __init__(self, job: Train, world: Group) -> None:
-        self.job, self.world, self.demanded = job, world, demanded_gpu(job, world)
+    job: Train
+    world: Group
+    demanded: torch.device | None
+
+    def for_job(self, job: Train) -> "Devices":
+        return replace(self, job=job)
 
     def on(self, device: torch.device) -> Backend:
         return backend_on(device, self.job.kernels, self.job.dtype)
 
-    def for_training(self, facts: dict[str, Any]) -> Backend:
-        """`auto` takes GPUs only for a job that fits on them and ends sooner there."""
+    def for_training(self, facts: Facts) -> Backend:
+        """Choose the back end.
+
+        `auto` takes GPUs only for a job that fits on them and ends sooner there.
+        """
         if self.demanded:
             needed, free = self._price(facts, on_gpus=True).memory, self._free(self.demanded)
             if needed > free:
@@ -89,9 +74,12 @@ class Devices:
         return self.on(gpu or CPU)
 
     def within_memory(
-        self, train: Callable[[Backend], Result], kernels: Backend, facts: dict[str, Any]
+        self, train: Callable[[Backend], Result], kernels: Backend, facts: Facts
     ) -> Result:
-        """`train(kernels)`. If a GPU that `auto` chose runs out of memory, the CPU takes over."""
+        """Call `train(kernels)`.
+
+        If a GPU that `auto` chose runs out of memory, the CPU takes over.
+        """
         with contextlib.suppress(torch.OutOfMemoryError):
             return train(kernels)
         gc.collect()  # the failed run's tables
@@ -100,18 +88,18 @@ class Devices:
         notify(self.world, "Training on the CPU, because the GPU ran out of memory.", warning=True)
         return train(self.on(CPU))
 
-    def _require_host_memory(self, facts: dict[str, Any]) -> None:
-        """An estimate can err, so only a job that is well past the limit is refused."""
+    def _require_host_memory(self, facts: Facts) -> None:
+        """Refuse a job that is well past the limit. An estimate can err, so a near miss may try."""
         limit = rank_memory(self.world, self.job.memory_gb)
         needed = self._price(facts, on_gpus=False).memory
         require(
             needed * _SURELY_NEEDED <= limit,
-            f"The job needs about {size(needed)} of memory on each rank, which has {size(limit)}. "
+            f"The job needs about {size(needed)} of memory per process, and has {size(limit)}. "
             "Lower algo.dim, or use more hosts. memory_gb overrules the limit.",
         )
 
-    def _too_large(self, facts: dict[str, Any], free: int, kind: type[GrabiError]) -> GrabiError:
-        """The error for a job that a GPU with `free` bytes cannot hold. Not collective."""
+    def _too_large(self, facts: Facts, free: int, kind: type[GrabiError]) -> GrabiError:
+        """The error for a job that a GPU with `free` bytes cannot hold. It is local."""
         needed = self._price(facts, on_gpus=True).memory
         counts = (self.world.size << doublings for doublings in range(1, 11))
         enough = next((n for n in counts if self._price(facts, True, n).memory <= free), None)
@@ -121,18 +109,18 @@ class Devices:
             f"{size(free)} is free. {remedy}, or pass device=cpu."
         )
 
-    def _profitable_gpu(self, facts: dict[str, Any]) -> tuple[torch.device | None, str]:
+    def _profitable_gpu(self, facts: Facts) -> tuple[torch.device | None, str]:
         """This rank's GPU, or the reason to do without. Cheap tests come before starting CUDA."""
         world = self.world
-        if obstacle := _first(world.all_gather(_cuda_obstacle())):
+        if obstacle := cuda_obstacle(world):
             return None, obstacle
         if not AUTO_TAKES_GPUS:
             return None, "the GPU kernels have yet to be run on a GPU. device=cuda tries them"
-        if self.job.dtype != "float32" or not all(world.all_gather(_has_triton())):
+        if self.job.dtype != "float32" or not all(world.all_gather(has_triton())):
             return None, "the fast GPU kernels need float32 and Triton"
         on_cpus, on_gpus = (self._price(facts, on_gpus) for on_gpus in (False, True))
         epochs = self.job.algo.for_data(facts).epochs
-        outlay = _START_SECONDS + _UPLOAD_SECONDS * facts["edges"] / world.size
+        outlay = _START_SECONDS + _UPLOAD_SECONDS * facts.edges / world.size
         if not all(world.all_gather(epochs * (on_cpus.seconds - on_gpus.seconds) > outlay)):
             return None, "the job is too small to gain from a GPU"
         gpu, obstacle = own_gpu(world)
@@ -140,12 +128,12 @@ class Devices:
             return None, f"it needs about {size(on_gpus.memory)} on a GPU with {size(free)} free"
         return gpu, obstacle
 
-    def _price(self, facts: dict[str, Any], on_gpus: bool, ranks: int | None = None) -> Cost:
+    def _price(self, facts: Facts, on_gpus: bool, ranks: int | None = None) -> Cost:
         job, machine = self.job, Machine.assumed(self.job.network)
-        work = workload(job.algo.for_data(facts), facts["users"], facts["items"])
+        work = workload(job.algo.for_data(facts), facts.users, facts.items)
         # A large log's values may be as small as a byte, and only a sure lack should refuse a job.
-        may_be_narrow = facts["edges"] > SLAB_EDGES and self.world.size == 1 and not on_gpus
-        work = work.for_values(facts["has_values"] * (1 if may_be_narrow else 4))
+        may_be_narrow = facts.edges > SLAB_EDGES and self.world.size == 1 and not on_gpus
+        work = work.for_values(facts.has_values * (1 if may_be_narrow else 4))
         machine = machine.on_gpus() if on_gpus else machine
         return rough_price(work, facts, ranks or self.world.size, machine, job.itemsize)
 
@@ -158,7 +146,7 @@ def computing(job: Train, world: Group) -> Iterator[Devices]:
     """`working`, with torch held to this rank's cores as well."""
     before = torch.get_num_threads()
     with working(job, world):
-        devices = Devices(job, world)
+        devices = Devices(job, world, demanded_gpu(job, world))
         # Beside compiled kernels, torch's idle threads would spin on their cores.
         in_torch = job.kernels == "torch" or job.dtype == "float64"
         torch.set_num_threads(threads.count() if in_torch else 1)
@@ -170,39 +158,3 @@ def computing(job: Train, world: Group) -> Iterator[Devices]:
             raise
         finally:
             torch.set_num_threads(before)
-
-
-def own_gpu(world: Group) -> tuple[torch.device | None, str]:
-    """A GPU of its own for every rank, or else what stands in the way.
-
-    Ranks may all see their host's GPUs, as under torchrun, or each its own alone, as under Slurm.
-    """
-    if obstacle := _first(world.all_gather(_cuda_obstacle())):
-        return None, obstacle
-    index = world.neighbours().index(world.rank) % torch.cuda.device_count()
-    taken = set(world.all_gather(str(torch.cuda.get_device_properties(index).uuid)))
-    if len(taken) < world.size:
-        return None, f"{world.size} ranks would share {len(taken)}"
-    return torch.device("cuda", index), ""
-
-
-def free_bytes(gpu: torch.device) -> int:
-    """What the driver has left, and what torch holds but does not use."""
-    held = torch.cuda.memory_reserved(gpu) - torch.cuda.memory_allocated(gpu)
-    return torch.cuda.mem_get_info(gpu)[0] + held
-
-
-def _cuda_obstacle() -> str:
-    if not torch.cuda.device_count():
-        return "torch finds none"
-    if not torch.cuda.is_available():
-        return "torch cannot start CUDA; the driver may be too old for it"
-    return ""
-
-
-def _first(obstacles: list[str]) -> str:
-    return next(filter(None, obstacles), "")
-
-
-def _has_triton() -> bool:
-    return importlib.util.find_spec("triton") is not None

@@ -1,6 +1,5 @@
 """From a job's keys to its plan: which cut, how many layers, and which vertices are whole."""
 
-from dataclasses import replace
 from typing import Any
 
 from grabi.base.errors import require
@@ -38,7 +37,7 @@ def stored_layer_count(job: Planning, shards: int, ranks: int) -> int:
         job.partition == Auto(),
         "partition cannot act on data.shards, which are cut already.",
     )
-    return layer_counts(replace(job, layers=ranks // shards), ranks)[0]
+    return layer_counts(job.replace(layers=ranks // shards), ranks)[0]
 
 
 def staying_side(job: Planning) -> str | None:
@@ -78,14 +77,14 @@ def compare(dataset: Dataset, job: Planning, ranks: int) -> list[dict[str, Any]]
         cuts = [
             kind(favourite=job.partition.favourite) for name, kind in CUTS.items() if name != "auto"
         ]
-    counts = layer_counts(replace(job, partition=Auto()), ranks)
+    counts = layer_counts(job.replace(partition=Auto()), ranks)
     layouts = _planner(dataset, job, ranks).compare(cuts, counts)
     return sorted(layouts, key=lambda layout: layout["predicted_seconds_per_epoch"])
 
 
 def _planner(dataset: Dataset, job: Planning, ranks: int, gpu_bytes: int | None = None) -> Planner:
     facts, graph = dataset.facts, dataset.train
-    work = workload(job.algo.for_data(facts), facts["users"], facts["items"])
+    work = workload(job.algo.for_data(facts), facts.users, facts.items)
     values = graph.edges.values
     work = work.for_values(0 if values is None else values.itemsize if ranks == 1 else 4)
     machine = Machine.of(graph.group, ranks, job.network, job.memory_gb)
@@ -98,7 +97,7 @@ def _planner(dataset: Dataset, job: Planning, ranks: int, gpu_bytes: int | None 
 def _fit_for_whole(job: Planning, counts: list[int]) -> list[int]:
     if isinstance(job.whole, str) or not job.whole:
         return counts
-    able = job.algo.name == "auto" or workload(job.algo, 1, 1).fetched_numbers is not None
+    able = workload(job.algo, 1, 1).fetched_numbers is not None
     require(
         able and 1 in counts, f"whole={job.whole} can act only for als and ials, with layers=1."
     )

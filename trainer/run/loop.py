@@ -3,7 +3,8 @@
 import copy
 import math
 import time
-from collections.abc import Container
+from collections.abc import Callable, Container
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -11,10 +12,10 @@ import numpy as np
 from grabi.base.errors import GrabiError
 from grabi.base.selection import selection_metric
 from grabi.data.edges import SIDES
-from grabi.serving.embedding import Embedding
-from grabi.serving.metrics import Evaluation
-from grabi.serving.model import TrainedModel
-from grabi.serving.seen import Seen
+from grabi.models.embedding import Embedding
+from grabi.models.families import family_of
+from grabi.models.families.base import Factorization
+from grabi.models.seen import Seen
 from grabi.trainer.algorithms.base import Solver
 from grabi.trainer.grid.tables import from_owners, to_owners
 from grabi.trainer.run.priors import Prior
@@ -23,21 +24,24 @@ _MODEL = ("vector", "bias")
 
 
 class Training:
-    """With `patience`, it stops after that many epochs without a better validation metric."""
+    """Runs a solver's epochs.
+
+    With `patience`, it stops after that many epochs without a better validation.
+    """
 
     def __init__(
         self,
         solver: Solver,
         seen: Seen,
-        validation: Evaluation | None,
+        validate: Callable[[Factorization], dict[str, float]] | None,
         patience: int | None,
         priors: dict[str, Prior],
     ) -> None:
         self.priors = priors
-        self.solver, self.seen, self.validation, self.patience = solver, seen, validation, patience
+        self.solver, self.seen, self.validate, self.patience = solver, seen, validate, patience
         self.records: list[dict[str, Any]] = []
         self.bytes_per_epoch = 0  # from this rank
-        self.best: TrainedModel | None = None
+        self.best: Factorization | None = None
         self.stopped = False  # by its caller
 
     @property
@@ -64,18 +68,17 @@ class Training:
         for prior in self.priors.values():
             prior.refit()
         wanted = measured is None or record["epoch"] in measured or self.solver.converged
-        if self.validation and wanted:
+        if self.validate and wanted:
             model = self._snapshot()
-            record["validation"] = self.validation.metrics(model)
+            record["validation"] = self.validate(model)
             if self.patience and self.best_epoch == record["epoch"]:
                 self.best = model
         return record
 
-    def model(self) -> TrainedModel:
+    def model(self) -> Factorization:
         model = self.best or self._snapshot(last=True)
-        for side, prior in self.priors.items():
-            model.feature_maps[side] = prior.final_map(model.side(side))
-        return model
+        maps = {side: prior.final_map(model.side(side)) for side, prior in self.priors.items()}
+        return replace(model, feature_maps=maps)
 
     def state(self) -> tuple[dict[str, Embedding], dict[str, Any]]:
         """A copy of all that decides the rest of the run: tables by id, and plain numbers."""
@@ -119,7 +122,7 @@ class Training:
         seconds = time.perf_counter() - start
         return {"epoch": number, "seconds": seconds, "bytes_sent": round(sent), "loss": loss}
 
-    def _snapshot(self, last: bool = False) -> TrainedModel:
+    def _snapshot(self, last: bool = False) -> Factorization:
         """The model as it stands, in a form that is independent of the layout."""
         solver, sides = self.solver, []
         for side in solver.grid.sides:
@@ -134,13 +137,7 @@ class Training:
             ):
                 raise self._diverged()
             sides.append(Embedding(side.directory, self.seen.tallies[side.name] | columns))
-        return TrainedModel(
-            solver.options,
-            solver.scale,
-            sides[0],
-            sides[1],
-            self.seen,
-        )
+        return family_of(solver.options)(solver.options, solver.scale, sides[0], sides[1])
 
     def _diverged(self) -> GrabiError:
         epoch, loss = len(self.records), self.records[-1]["loss"]

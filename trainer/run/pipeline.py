@@ -1,186 +1,164 @@
-"""A whole training job: read, partition, train, save, test. Every rank runs it."""
+"""A whole training job: read → split → cut → fit → finish. Every rank runs it."""
 
-import contextlib
 import signal
-from collections.abc import Iterator
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 from grabi import report
-from grabi.base.errors import GrabiError, Stopped, require
+from grabi.base.errors import Stopped
 from grabi.base.notices import notify
-from grabi.base.sigterm import INTERRUPT, on_signal
-from grabi.comm import Group
-from grabi.config.algorithms import Algorithm, Auto
+from grabi.base.sigterm import INTERRUPT
+from grabi.config.algorithms import Algorithm
 from grabi.config.jobs import Train
+from grabi.config.recipe import Recipe
+from grabi.evaluation.assessment import assess
+from grabi.evaluation.cold import cold_items
+from grabi.evaluation.held_out import HeldOut
 from grabi.kernels.api import Backend
+from grabi.models.files import read_model, write_manifest, write_model
+from grabi.models.trained import TrainedModel
 from grabi.report.samples import sample_recommendations
-from grabi.serving.metrics import Evaluation
-from grabi.serving.model import TrainedModel
-from grabi.serving.titles import Titles
 from grabi.storage.files import Location
 from grabi.storage.folder import FolderWriter
-from grabi.storage.output import REPORT, SUMMARY, Output
-from grabi.trainer.run.checkpoints import Checkpoints
-from grabi.trainer.run.cold import cold_items
-from grabi.trainer.run.costs import Stopwatch, costs
-from grabi.trainer.run.devices import Devices, computing
+from grabi.storage.output import REPORT, SUMMARY
+from grabi.trainer.run.checkpoints import Checkpoint, Checkpointer, identity_of
+from grabi.trainer.run.costs import costs
 from grabi.trainer.run.fit import OnEpoch, fit
-from grabi.trainer.run.preparation import Prepared, Preparer
+from grabi.trainer.run.prepared import Prepared
+from grabi.trainer.run.run import Run, opened
+from grabi.trainer.run.sources import Source
 from grabi.trainer.run.warm_start import review
 
 
-def train(job: Train, preparer: Preparer, on_epoch: OnEpoch | None = None) -> TrainedModel:
-    """Without `job.out` nothing is written."""
-    with opened(job, preparer.world) as run:
-        run.look_back()
-        prepared = preparer.prepare(run.job, run.devices, run.clock)
-        return run.train(prepared, on_epoch, keep_grid=preparer.remember)
+@dataclass(frozen=True)
+class Start:
+    """Where a job starts: the checkpoint to resume, and the model that `init` names.
+
+    `job` has been adapted to both, and `identity` is that of the job as it was given.
+    """
+
+    job: Train
+    identity: dict[str, Any]
+    checkpoint: Checkpoint | None
+    earlier: TrainedModel | None
 
 
-@contextlib.contextmanager
-def opened(job: Train, world: Group) -> Iterator["Run"]:
-    output = Output(Location.of(job.out), job.overwrite, world, resumable=True) if job.out else None
-    with computing(job, world) as devices, output or contextlib.nullcontext():
-        yield Run(job, devices, world, output)
+def train(job: Train, source: Source, on_epoch: OnEpoch | None = None) -> TrainedModel:
+    """Run a job. Without `job.out` nothing is written."""
+    with opened(job, source.world) as run:
+        return train_in(run, job, source, on_epoch)
 
 
-class Run:
-    """Creating one checks all that can be checked before any work."""
+def train_in(
+    run: Run, job: Train, source: Source, on_epoch: OnEpoch | None, more: dict | None = None
+) -> TrainedModel:
+    """Fit, save and test, in that order, so that no later trouble can cost the model.
 
-    def __init__(self, job: Train, devices: Devices, world: Group, output: Output | None) -> None:
-        self.job, self.devices, self.world, self.output = job, devices, world, output
-        self.clock = Stopwatch("read", "partition", "train", "evaluate", "save")
-        self.location = output.location if output else None
-        self.titles = Titles(job.titles, world, job.data.encoding)
-        self.checkpoints: Checkpoints | None = None
-        self.earlier: TrainedModel | None = None
+    `more` is added to the summary.
+    """
+    start = _start(job, run)
+    prepared = source.prepare(start.job, run)
+    with run.stopping_safely(signal.SIGTERM):
+        model, prepared = _fit(start, prepared, source, run, on_epoch)
+        with run.stopping_safely(signal.SIGINT, signal.SIGHUP, INTERRUPT):
+            model = _complete(model, start.job, prepared).with_summary(more or {})
+            folder = _save(model, run)
+    if run.world.all_sum(run.asked_to_stop.is_set()):
+        raise Stopped(f"Stopped before the test. The finished model is in {run.location}.")
+    model = model.with_summary(_test(model, job, prepared, run))
+    model = model.with_summary(costs(run.clock, run.world))
+    if folder:
+        _describe(model, job, run, folder)
+    return model
 
-    def look_back(self) -> None:
-        """Find the checkpoint to resume and the model to start from, which the job then follows."""
-        if self.location:
-            self.checkpoints = Checkpoints(self.job, self.location, self.world)
-            self.job = self.checkpoints.same_layout()
-        if self.job.init is not None:
-            init = self.job.init
-            given = isinstance(init, TrainedModel)
-            self.earlier = (
-                replace(init) if given else TrainedModel.read(Location.of(init), self.world)
-            )
-            if isinstance(self.job.algo, Auto):
-                self.job = replace(self.job, algo=self.job.algo.following(self.earlier.algo))
-        self.devices.job = self.job
 
-    def train(
-        self,
-        prepared: Prepared,
-        on_epoch: OnEpoch | None,
-        keep_grid: bool = False,
-        more: dict[str, Any] | None = None,
-    ) -> TrainedModel:
-        """Fit, save and test, in that order, so that no later trouble can cost the model.
+def _start(job: Train, run: Run) -> Start:
+    identity, checkpoint, earlier = identity_of(job), Checkpoint.find(job, run), job.init
+    if checkpoint:
+        job = checkpoint.same_layout(job)
+    if earlier is not None:
+        if not isinstance(earlier, TrainedModel):
+            earlier = read_model(Location.of(earlier), run.world)
+        job = job.replace(algo=job.algo.following(earlier.algo))
+    return Start(job, identity, checkpoint, earlier)
 
-        `more` is added to the summary.
-        """
-        job, clock, dataset = self.job, self.clock, prepared.dataset
-        algo = self._algorithm(prepared)
-        for side, encoded in prepared.encoded.items():
-            encoded.announce(side, self.world)
-        if self.earlier:
-            review(self.earlier, algo, dataset)
 
-        def fit_on(kernels: Backend) -> tuple[TrainedModel, Backend]:
-            ready = prepared if kernels is prepared.kernels else replace(prepared, kernels=kernels)
-            with clock("partition"):
-                ready.grid(algo.dim)
-            with clock("train"):
-                return fit(ready, algo, job, on_epoch, self.earlier, self.checkpoints), kernels
+def _fit(
+    start: Start, prepared: Prepared, source: Source, run: Run, on_epoch: OnEpoch | None
+) -> tuple[TrainedModel, Prepared]:
+    """Train on the prepared data. That comes back too, with the back end that was used."""
+    job, facts = start.job, prepared.dataset.facts
+    digests = prepared.digests() if run.output else {}
+    checkpoint = start.checkpoint and start.checkpoint.for_data(job, digests)
+    algo = checkpoint.algorithm(job, facts) if checkpoint else job.algo.for_data(facts)
+    _check(start, algo, prepared)
+    about = {"algo": algo.record(), "run": start.identity | digests, "layout": prepared.layout}
+    checkpointer = Checkpointer(job, run, about, checkpoint) if run.output else None
+    earlier = start.earlier.family if start.earlier else None
 
-        with self._stopping_at(signal.SIGTERM):
-            model, kernels = self.devices.within_memory(fit_on, prepared.kernels, dataset.facts)
-            with self._stopping_at(signal.SIGINT, signal.SIGHUP, INTERRUPT):
-                if not keep_grid:
-                    prepared.grids.clear()  # their memory is better spent on what follows
-                for side, features in prepared.features.items():
-                    model = model.with_ids(side, features)
-                model.keys = job.deciding_keys()
-                model.summary |= {"metrics": {}, **(more or {})}
-                folder = self._save(model)
-        if self.checkpoints and self.world.all_sum(self.checkpoints.asked_to_stop.is_set()):
-            raise Stopped(f"Stopped before the test. The finished model is in {self.location}.")
+    def fit_on(kernels: Backend) -> tuple[TrainedModel, Prepared]:
+        ready = replace(prepared, kernels=kernels)
+        with run.clock("partition"):
+            grid = source.grid(ready, algo.dim)
+        with run.clock("train"):
+            return fit(ready, grid, algo, job, on_epoch, earlier, checkpointer), ready
 
-        if test := dataset.held_out.get("test"):
-            with clock("evaluate"), self._apart_from_the_model("The test"):
-                evaluation = Evaluation(model, test, job, kernels.scorer, dataset.in_time_order)
-                model.summary |= evaluation.assess(model, dataset.may_repeat)
-                if "items" in prepared.encoded:
-                    model.summary |= cold_items(model, evaluation, prepared.encoded["items"])
-        model.summary |= costs(clock, self.world)
-        if folder:
-            self._describe(model, folder)
-        return model
+    return run.devices.for_job(job).within_memory(fit_on, prepared.kernels, facts)
 
-    @contextlib.contextmanager
-    def _stopping_at(self, *signs: int) -> Iterator[None]:
-        """With somewhere to save, a signal waits until the work so far is safe."""
-        with contextlib.ExitStack() as stack:
-            if self.checkpoints:
-                for sign in signs:
-                    stack.enter_context(on_signal(self.checkpoints.asked_to_stop.set, sign))
-            yield
 
-    def _save(self, model: TrainedModel) -> FolderWriter | None:
-        if not self.output:
-            return None
-        with self.clock("save"), self.output.publishing() as folder:
-            model.summary |= costs(self.clock, self.world)
-            model.write(folder)
-        with self._apart_from_the_model(SUMMARY):
-            self.output.annotate(SUMMARY, model.summary)
-        return folder
-
-    def _describe(self, model: TrainedModel, folder: FolderWriter) -> None:
-        assert self.output
-        with self._apart_from_the_model(SUMMARY):
-            model.write_manifest(folder)
-            self.output.annotate(SUMMARY, model.summary)
-        if self.job.report:
-            with self._apart_from_the_model(REPORT):
-                samples = self.titles.joined(sample_recommendations(model))
-                self.output.annotate(REPORT, report.render(model.summary, samples))
-
-    @contextlib.contextmanager
-    def _apart_from_the_model(self, what: str) -> Iterator[None]:
-        """A step that is not worth a trained model. Ranks go on only if all share its failure."""
-        try:
-            yield
-        except Exception as error:
-            if type(error) is not GrabiError and self.world.size > 1:
-                raise
-            cause = str(error) if isinstance(error, GrabiError) else repr(error)
-            notify(self.world, f"{what} is missing, but the model is whole. {cause}", warning=True)
-
-    def _algorithm(self, prepared: Prepared) -> Algorithm:
-        job, facts = self.job, prepared.dataset.facts
-        algo = job.algo.for_data(facts)
-        if self.checkpoints:
-            self.checkpoints.confirm_data(prepared.digests())
-            algo = self.checkpoints.algorithm(facts) or algo
-        if (
-            isinstance(job.algo, Auto)
-            and facts["values"] == "counts"
-            and facts["has_values"]
-            and algo.task == "ranking"
-        ):
-            notify(
-                self.world,
-                "The values look like counts, so the model is ials, which ranks. "
-                "If they are ratings to predict, pass algo=als.",
-            )
-        remedy = "algo=ials or algo.missing=zero" if algo.name == "nmf" else "algo=ials"
-        require(
-            facts["values"] != "none" or algo.task == "ranking",
-            f"The data has no values, so {algo.name} has no ratings to fit. Use {remedy}, or name "
-            "the column in data.value.",
+def _check(start: Start, algo: Algorithm, prepared: Prepared) -> None:
+    """Refuse an algorithm that does not suit the data or `init`, and say what the job goes by."""
+    facts, world = prepared.dataset.facts, prepared.shard.graph.group
+    algo.require_fit_for(facts)
+    if algo.name != start.job.algo.name and facts.values == "counts" and facts.has_values:
+        notify(
+            world,
+            f"The values look like counts, so the model is {algo.name}, which ranks. "
+            "If they are ratings to predict, pass algo=als.",
         )
-        return algo
+    for side, encoded in prepared.features.items():
+        encoded.announce(side, world)
+    if start.earlier:
+        review(start.earlier, algo, prepared.dataset)
+
+
+def _complete(model: TrainedModel, job: Train, prepared: Prepared) -> TrainedModel:
+    """Add the ids that have only features, and the recipe."""
+    for side, encoded in prepared.features.items():
+        model = model.with_ids(side, encoded.features)
+    return replace(model, recipe=Recipe(job.deciding_keys())).with_summary({"metrics": {}})
+
+
+def _save(model: TrainedModel, run: Run) -> FolderWriter | None:
+    if not run.output:
+        return None
+    with run.clock("save"), run.output.publishing() as folder:
+        model = model.with_summary(costs(run.clock, run.world))
+        write_model(model, folder)
+    with run.dispensable(SUMMARY):
+        run.output.annotate(SUMMARY, model.summary)
+    return folder
+
+
+def _test(model: TrainedModel, job: Train, prepared: Prepared, run: Run) -> dict[str, Any]:
+    """The test's part of the summary."""
+    dataset, scorer = prepared.dataset, prepared.kernels.scorer
+    results: dict[str, Any] = {}
+    if "test" in dataset.held_out:
+        with run.clock("evaluate"), run.dispensable("The test"):
+            test = HeldOut.of(dataset.held_out["test"], model.seen, job, dataset.in_time_order)
+            results |= assess(model, test, scorer, dataset.may_repeat)
+            if "items" in prepared.features:
+                results |= cold_items(model, test, scorer, prepared.features["items"].features)
+    return results
+
+
+def _describe(model: TrainedModel, job: Train, run: Run, folder: FolderWriter) -> None:
+    assert run.output
+    with run.dispensable(SUMMARY):
+        write_manifest(model, folder)
+        run.output.annotate(SUMMARY, model.summary)
+    if job.report:
+        with run.dispensable(REPORT):
+            samples = run.titles.joined(sample_recommendations(model))
+            run.output.annotate(REPORT, report.render(model.summary, samples))

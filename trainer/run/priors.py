@@ -16,8 +16,9 @@ from grabi.data.directory import UNKNOWN, Directory
 from grabi.data.features import Features
 from grabi.data.hashing import keys_of
 from grabi.kernels.types import Factors
-from grabi.serving.embedding import Embedding
-from grabi.serving.feature_map import FeatureMap
+from grabi.models.embedding import Embedding
+from grabi.models.families import family_of
+from grabi.models.feature_map import FeatureMap
 from grabi.trainer.algorithms.base import Solver
 from grabi.trainer.grid.tables import from_owners, to_owners
 from grabi.trainer.run.ridge import Ridge
@@ -27,7 +28,7 @@ _COLUMNS = ("vector", "bias")
 
 
 def read_features(data: Data, world: Group) -> dict[str, Features]:
-    """Rank 0 reads them, as they may lie on its host alone."""
+    """Read the tables of features on rank 0, as they may lie on its host alone."""
     with world.sharing_errors():
         return {
             side: Features.read(source, side, data.encoding) if world.rank == 0 else Features.none()
@@ -35,7 +36,7 @@ def read_features(data: Data, world: Group) -> dict[str, Features]:
         }
 
 
-@dataclass
+@dataclass(frozen=True)
 class Encoded:
     """One side's features, with a row of `matrix` for each vertex that this rank owns."""
 
@@ -82,24 +83,28 @@ class Encoded:
         )
 
     def digest(self, world: Group) -> int:
-        """Of the entries in any order."""
+        """Hash the entries, in any order."""
         features = self.features
         keys = keys_of(features.ids)[features.rows] * (keys_of(features.names) | np.uint64(1))
         return world.from_rank0(int((keys ^ features.values.view(np.uint64)).sum()))
 
 
 class Prior:
-    """Methods are collective. The regression's last column is the bias."""
+    """A regression from one side's features to its vectors and, in its last column, their biases.
+
+    All ranks must call each method.
+    """
 
     def __init__(self, encoded: Encoded, solver: Solver, side: str) -> None:
         self.encoded, self.solver = encoded, solver
         self.side = solver.grid.users if side == "users" else solver.grid.items
+        self.family = family_of(solver.options)
         kind = np.float64 if self.side.kernels.dtype == torch.float64 else np.float32
         self.ridge = Ridge(encoded.matrix.astype(kind), solver.options.feature_reg, self.side.world)
         self.dual: np.ndarray = np.zeros((encoded.matrix.shape[0], solver.options.dim + 1), kind)
 
     def refit(self) -> None:
-        """Follow the vectors as they now are."""
+        """Fit the regression to the vectors as they stand."""
         tables = self.solver.tables(self.side)
         wanted = np.column_stack([to_owners(self.side, tables[name]) for name in _COLUMNS])
         self.adopt(self.ridge.improved(self.dual, wanted, STEPS))
@@ -107,27 +112,31 @@ class Prior:
     def adopt(self, dual: np.ndarray) -> None:
         side, self.dual = self.side, dual
         predicted = self.ridge.matrix @ self.ridge.weights(dual)
-        if self.solver.options.unit_vectors:  # what all share would crowd them onto one pole
+        if self.family.has_unit_vectors:  # what all share would crowd them onto one pole
             predicted -= side.world.all_sum(predicted.sum(0, np.float64)) / len(side.directory)
-        centre = Factors(side.kernels.empty(len(side.keys), len(side.columns.mine)), side.zeros())
-        from_owners(side, np.ascontiguousarray(predicted[:, :-1]), centre.vectors)
-        from_owners(side, np.ascontiguousarray(predicted[:, -1]), centre.tensors[1])
+        vectors = side.kernels.empty(len(side.keys), len(side.columns.mine))
+        centre = Factors(vectors, side.zeros() if self.family.has_biases else None)
+        for table, columns in zip(centre.tensors, (slice(-1), -1), strict=False):
+            from_owners(side, np.ascontiguousarray(predicted[:, columns]), table)
         self.solver.centres[side.name] = centre
 
     def final_map(self, trained: Embedding) -> FeatureMap:
-        """Most of the ratings of new ids will be of busy ones, so those count for more."""
+        """Fit the map that new ids get their vectors from.
+
+        Most ratings of new ids will be of busy ones, so for ratings those count for more.
+        """
         algo, world, count = self.solver.options, self.side.world, len(trained.directory)
         # In training a vector sways its own prediction, which a stiffer penalty holds back.
         ridge = Ridge(self.ridge.matrix, self.ridge.reg / 2, world)
         wanted = np.column_stack([trained.columns[name] for name in _COLUMNS])
         dual, length = self.dual, None
-        if algo.task == "ratings":
+        if algo.predicts_ratings:
             shares = trained.degrees * count / self.solver.grid.edges
             roots = np.sqrt(shares, dtype=dual.dtype)[:, None]
             ridge = Ridge(ridge.matrix.multiply(roots).tocsr(), ridge.reg, world)
             wanted, dual = roots * wanted, np.zeros_like(dual)
         weights = ridge.weights(ridge.improved(dual, wanted, FINAL_STEPS))
-        if algo.unit_vectors:  # the mean cosine that a prediction has with the truth
+        if self.family.has_unit_vectors:  # the mean cosine that a prediction has with the truth
             predicted = ridge.matrix @ weights[:, :-1]
             cosines = np.einsum("nd,nd->n", predicted, trained.vectors)
             cosines /= np.linalg.norm(predicted, axis=1).clip(1e-30)

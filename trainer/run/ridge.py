@@ -15,7 +15,7 @@ _SETTLED = 100  # times the precision: the share of its first length that the gr
 
 
 class Ridge:
-    """Minimizes |Y − F·W|² + reg·|W|². Methods are collective."""
+    """Minimizes |Y − F·W|² + reg·|W|². All ranks must call each method."""
 
     def __init__(self, matrix: Any, reg: float, world: Group) -> None:
         self.matrix, self.reg, self.world = matrix, reg, world
@@ -25,7 +25,7 @@ class Ridge:
         return self.world.all_reduce(torch.from_numpy(self._transposed @ dual)).numpy()
 
     def improved(self, dual: np.ndarray, wanted: np.ndarray, steps: int) -> np.ndarray:
-        """Conjugate gradients on W, so that the loss falls at every step, however few there are.
+        """Take conjugate-gradient steps on W. The loss falls at every step, however few there are.
 
         All columns share the steps' lengths.
         """
@@ -48,7 +48,7 @@ class Ridge:
         return dual
 
     def _shared_square(self, table: np.ndarray) -> float:
-        """Of a table that every rank has. They must agree to the bit on when to stop."""
+        """The squared norm of a table that every rank has. All must agree on when to stop."""
         return self.world.from_rank0(_square(table))
 
 

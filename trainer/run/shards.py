@@ -25,7 +25,7 @@ def partition(job: Partition, world: Group) -> dict[str, Any]:
         with clock("partition"):
             plan = layouts.make_plan(dataset, job, ranks)
         assert plan.placement
-        summary = {"data": dataset.facts, "layout": plan.layout(plan.placement)}
+        summary = {"data": dataset.facts.record(), "layout": plan.layout(plan.placement)}
         with clock("save"), output.publishing() as folder:
             save_shards(folder, dataset, plan.placement, summary["layout"], job.algo.dim)
         summary |= costs(clock, world)

@@ -9,41 +9,45 @@ from grabi.config.algorithms import Algorithm
 from grabi.config.parts import Measuring
 from grabi.data.dataset import Dataset
 from grabi.data.directory import UNKNOWN
-from grabi.kernels.cpu.scorer import CpuScorer
-from grabi.serving.metrics import Evaluation
-from grabi.serving.model import TrainedModel
+from grabi.evaluation.held_out import HeldOut
+from grabi.models.families.base import Factorization
+from grabi.models.trained import TrainedModel
 from grabi.trainer.algorithms.base import Solver
 from grabi.trainer.grid.tables import from_owners
 
 
 def review(earlier: TrainedModel, algo: Algorithm, dataset: Dataset) -> None:
-    """Refuse a model that does not fit the job, and say how it may mislead. Its pairs then go."""
+    """Refuse a model that does not fit the job, and say how it may mislead."""
     theirs, world = earlier.algo, dataset.train.group
     require(
         theirs.dim == algo.dim,
         f"init has D = {theirs.dim}, and this job {algo.dim}. Pass algo.dim={theirs.dim}.",
     )
-    alike = theirs.name == algo.name or (theirs.biased and algo.biased)
-    require(alike, f"init was trained by {theirs.name}, whose vectors mean nothing to {algo.name}.")
+    require(
+        algo.can_start_from(theirs),
+        f"init was trained by {theirs.name}, whose vectors mean nothing to {algo.name}.",
+    )
+    before = theirs.values()
     changes = [
-        f"algo.{name}={value} (init has {getattr(theirs, name)})"
-        for name, value in vars(algo).items()
-        if name != "epochs" and getattr(theirs, name, value) != value
+        f"algo.{name}={value} (init has {before[name]})"
+        for name, value in algo.values().items()
+        if name != "epochs" and before.get(name, value) != value
     ]
     if changes:
         notify(world, f"This job has other options than init: {', '.join(changes)}.")
     for name, edges in dataset.held_out.items():
-        if known := Evaluation(earlier, edges, Measuring(), CpuScorer()).repeats(earlier):
+        held_out = HeldOut.of(edges, earlier.seen, Measuring())
+        if known := world.all_sum(held_out.are_seen(held_out.edges).sum()):
             notify(
                 world,
                 f"init was trained on {known:,} of the {edges.total_edges:,} {name} edges, so "
                 "their metrics flatter this model.",
                 warning=True,
             )
-    earlier.seen = None
 
 
-def warm_start(solver: Solver, earlier: TrainedModel) -> None:
+def warm_start(solver: Solver, earlier: Factorization) -> None:
+    """Give the solver the earlier vectors of the ids that both know, in its own scale."""
     ratio = earlier.scale.scale / solver.scale.scale
     shift = (earlier.scale.mean - solver.scale.mean) / solver.scale.scale
     for side in solver.grid.sides:

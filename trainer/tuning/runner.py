@@ -4,7 +4,7 @@ import functools
 import math
 import time
 from collections.abc import Callable
-from dataclasses import asdict, replace
+from dataclasses import replace
 from typing import Any
 
 from grabi.base.errors import GrabiError
@@ -17,7 +17,8 @@ from grabi.partition.planner.machine import Machine
 from grabi.storage.files import Location
 from grabi.trainer.algorithms.workloads import workload
 from grabi.trainer.run.fit import fit
-from grabi.trainer.run.preparation import Prepared
+from grabi.trainer.run.prepared import Prepared
+from grabi.trainer.run.sources import Source
 from grabi.trainer.tuning.budget import Budget
 from grabi.trainer.tuning.search import Search
 from grabi.trainer.tuning.trials import Journal, Trial
@@ -34,12 +35,13 @@ class Runner:
         self,
         job: Tune,
         prepare: Callable[[str | None], Prepared],
+        source: Source,
         out: Location | None,
         start: float,
         first: Algorithm,
     ) -> None:
-        """`prepare` gives the edges as weighed by a half-life, or else as the job has them."""
-        self._prepare = functools.lru_cache(maxsize=1)(prepare)
+        """`prepare` gives the edges as weighted by a half-life, or else as the job has them."""
+        self._prepare, self._source = functools.lru_cache(maxsize=1)(prepare), source
         prepared = self._prepare(None)
         self.job, self.facts, self.world = job, prepared.dataset.facts, prepared.dataset.train.group
         self.fitting = Fitting(
@@ -66,14 +68,12 @@ class Runner:
         self.search = Search(
             self._attempt,
             self.budget,
-            fixed=job.fixed_options | {name for name in idle if idle[name]},
-            most_dim=job.tune.most_dim
-            if job.algo.name != "svd"
-            else min(job.tune.most_dim, facts["users"], facts["items"]),
-            has_values=facts["values"] not in ("none", "ones") or "weighted" in facts or ages,
+            fixed={*job.fixed_options, *filter(idle.get, idle)},
+            most_dim=min(job.tune.most_dim, job.algo.most_dim(facts.users, facts.items)),
+            has_values=facts.values not in ("none", "ones") or bool(facts.weighted) or ages,
             lower_is_better=job.tune.k is None,
             seed=job.seed,
-            span=facts["last_time"] - facts["first_time"] if ages else None,
+            span=(facts.last_time or 0) - (facts.first_time or 0) if ages else None,
         )
 
     @property
@@ -90,7 +90,7 @@ class Runner:
         machine = replace(machine, threads=self.world.from_rank0(machine.threads))
 
         def predict(algo: Algorithm) -> float:
-            work = workload(algo, facts["users"], facts["items"])
+            work = workload(algo, facts.users, facts.items)
             return algo.epochs * rough_price(work, facts, ranks, machine, job.itemsize).seconds
 
         trials, minutes = job.tune.trials, job.tune.minutes
@@ -106,7 +106,9 @@ class Runner:
         return Budget(trials or math.inf, 60 * (minutes or math.inf), predict)
 
     def _attempt(self, algo: Algorithm, gives_up: Callable[[float], bool]) -> Trial | None:
-        algo = type(algo)(**self.world.from_rank0(asdict(algo)))  # samplers round by the CPU
+        algo = Algorithm.from_record(
+            self.world.from_rank0(algo.record())
+        )  # samplers round by the CPU
         done, best = self.budget.trials, self.search.best.algo if self.search.best else None
         if not self.budget.affords(algo, best):
             return None
@@ -142,11 +144,19 @@ class Runner:
             return stop
 
         try:
-            fit(self.prepared, algo, self.fitting, on_epoch, measured={early_epoch, algo.epochs})
+            grid = self._source.grid(self.prepared, algo.dim)
+            fit(
+                self.prepared,
+                grid,
+                algo,
+                self.fitting,
+                on_epoch,
+                measured={early_epoch, algo.epochs},
+            )
         except GrabiError as error:  # such as a run that diverged, which all ranks report alike
             if type(error) is not GrabiError or not self.budget.trials:
                 raise
-            trial.final = None
+            trial.final, trial.error = None, str(error)
         trial.clock = self._clock()
         trial.seconds = trial.clock - began
         return trial
@@ -156,9 +166,12 @@ class Runner:
 
     def _progress(self, trial: Trial) -> str:
         algo, best = trial.algo, self.search.best
-        options = " ".join(f"{name}={getattr(algo, name)}" for name in algo.changed())
-        options += f" half_life={trial.half_life}" * bool(trial.half_life)
-        result = "given up" if trial.final is None else f"{self.job.tune.metric} {trial.final:.4f}"
+        options = " ".join(f"{name}={value}" for name, value in algo.non_default().items())
+        if trial.half_life:
+            options += f" half_life={trial.half_life}"
+        result = f"failed ({trial.error})" if trial.error else "given up"
+        if trial.final is not None:
+            result = f"{self.job.tune.metric} {trial.final:.4f}"
         if trial is best:
             result += ", the best so far,"
         place = f"Trial {len(self.budget.trials)} ({self.budget.spent:.0%})"

@@ -1,7 +1,7 @@
 """The order of a search: the defaults, and then rounds of exploring shapes and growing sizes."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from statistics import median
 from typing import Any
 
@@ -18,7 +18,7 @@ _NARROWING = 0.5  # of the neighbourhood, in all rounds but the first
 _SHARES_OF_SPAN = (1 / 3, 1 / 9, 1 / 27)  # the half-lives to start from
 _GAIN = 1e-3  # the relative gain for which a size doubles again
 
-#: Runs a trial, unless the budget forbids it. The function that it is handed hears the early
+#: Runs a trial, unless the budget forbids it. The function that it is handed takes the early
 #: metric, and says whether to give up.
 Attempt = Callable[[Algorithm, Callable[[float], bool]], Trial | None]
 
@@ -36,15 +36,15 @@ class Search:
     seed: int
     #: The seconds that the training rows span, if it is to search for a half-life.
     span: float | None = None
-    #: That of the trials from now on.
+    #: The half-life of the coming trials.
     half_life: str | None = None
 
     @property
     def best(self) -> Trial | None:
-        return max(self._finished(), key=self._worth, default=None)
+        return max(self._finished(), key=self._score, default=None)
 
     def run(self, starts: Callable[[], list[Algorithm]]) -> None:
-        """`starts` gives the defaults that suit the edges as they are now weighed."""
+        """`starts` gives the defaults that suit the edges as they are now weighted."""
         for share in (None, *(_SHARES_OF_SPAN if self.span else ())):
             if share and self.span:
                 if not self.best or not self.budget.affords(self.best.algo, self.best.algo):
@@ -57,7 +57,7 @@ class Search:
             tried = len(self.budget.trials)
             self.half_life = self.best.half_life
             self._explore(reach, until=(1 + self.budget.spent) / 2)
-            self._age()
+            self._tune_half_life()
             self._grow()
             reach = _NARROWING
 
@@ -71,13 +71,13 @@ class Search:
             if not space or (turn and self.budget.spent >= until):
                 return
             asked = study.ask(space)
-            algo = replace(centre, **{name: _rounded(v) for name, v in asked.params.items()})
+            algo = centre.replace(**{name: _rounded(v) for name, v in asked.params.items()})
             trial = self.attempt(algo, self._pruner(algo))
             if trial is None:
                 return
-            study.tell(asked, self._standing(trial))
+            study.tell(asked, self._imputed_score(trial))
 
-    def _age(self) -> None:
+    def _tune_half_life(self) -> None:
         """Try the best at twice and at half its half-life."""
         before = self.best
         if not (self.span and before and before.half_life):
@@ -90,25 +90,27 @@ class Search:
         self.half_life = before.half_life
 
     def _grow(self) -> None:
-        for name in (name for name in spaces.SIZES if name not in self.fixed):
+        """Raise each size of the best trial for as long as that helps."""
+        assert self.best
+        for name in (name for name in spaces.sizes(self.best.algo) if name not in self.fixed):
             gained = True
             while gained and (before := self.best):
                 gained, tried = False, [trial.algo for trial in self.budget.trials]
                 for value in spaces.larger(before.algo, name, self.most_dim):
-                    algo = replace(before.algo, **{name: value})
+                    algo = before.algo.replace(**{name: value})
                     if algo not in tried and self.attempt(algo, lambda _: False) is self.best:
-                        margin = _GAIN * abs(self._worth(before))
-                        gained = self._worth(self.budget.trials[-1]) > self._worth(before) + margin
+                        margin = _GAIN * abs(self._score(before))
+                        gained = self._score(self.budget.trials[-1]) > self._score(before) + margin
                         break
 
     def _leaders(self) -> list[Trial]:
         """The best trial, and that of the next algorithm if tuning might close the gap."""
-        first, *rest = sorted(self._finished(), key=self._worth, reverse=True)
-        close = self._worth(first) - (0.005 if self.lower_is_better else 0.04) * abs(
-            self._worth(first)
+        first, *rest = sorted(self._finished(), key=self._score, reverse=True)
+        close = self._score(first) - (0.005 if self.lower_is_better else 0.04) * abs(
+            self._score(first)
         )
         rest = [trial for trial in rest if trial.half_life == first.half_life]
-        rivals = [t for t in rest if t.algo.name != first.algo.name and self._worth(t) > close]
+        rivals = [t for t in rest if t.algo.name != first.algo.name and self._score(t) > close]
         return [first, *rivals[:1]]
 
     def _study(self, centre: Algorithm, reach: float) -> tuple[optuna.Study, dict]:
@@ -121,9 +123,9 @@ class Search:
         for trial in self._alike(centre):
             params = {name: trial.algo.value_of(name) for name in space}
             if all(_contains(space[name], value) for name, value in params.items()):
-                standing = self._standing(trial)
+                score = self._imputed_score(trial)
                 study.add_trial(
-                    optuna.create_trial(params=params, distributions=space, value=standing)
+                    optuna.create_trial(params=params, distributions=space, value=score)
                 )
         return study, space
 
@@ -134,17 +136,17 @@ class Search:
         others = [sign * t.early for t in alike if t.early is not None and t.final is not None]
         return lambda early: len(others) >= 2 and sign * early < median(others)
 
-    def _standing(self, trial: Trial) -> float:
+    def _imputed_score(self, trial: Trial) -> float:
         """What a trial reached, or would have if it had gained as much as the others did."""
         if trial.final is not None:
-            return self._worth(trial)
+            return self._score(trial)
         done = [t for t in self._alike(trial.algo) if t.final is not None]
         gains = [t.final - t.early for t in done if t.final is not None and t.early is not None]
         if trial.early is None or not gains:
-            return min(map(self._worth, done or self._finished()))
+            return min(map(self._score, done or self._finished()))
         return (-1 if self.lower_is_better else 1) * (trial.early + median(gains))
 
-    def _worth(self, trial: Trial) -> float:
+    def _score(self, trial: Trial) -> float:
         assert trial.final is not None
         return -trial.final if self.lower_is_better else trial.final
 
@@ -154,11 +156,13 @@ class Search:
     def _alike(self, algo: Algorithm) -> list[Trial]:
         """The trials of the same algorithm and sizes."""
 
-        def sizes(one: Algorithm) -> list:
-            return [getattr(one, name, None) for name in ("name", *spaces.SIZES)]
+        def sizes(one: Algorithm) -> tuple:
+            return one.name, spaces.sizes(one)
 
-        weighed_alike = [trial for trial in self.budget.trials if trial.half_life == self.half_life]
-        return [trial for trial in weighed_alike if sizes(trial.algo) == sizes(algo)]
+        weighted_alike = [
+            trial for trial in self.budget.trials if trial.half_life == self.half_life
+        ]
+        return [trial for trial in weighted_alike if sizes(trial.algo) == sizes(algo)]
 
 
 def _contains(kind: Any, value: float | str) -> bool:

@@ -6,7 +6,7 @@ from typing import Any
 from grabi.base.errors import require
 from grabi.base.notices import notify
 from grabi.comm import Group
-from grabi.config.algorithms import ALGORITHMS, Algorithm
+from grabi.config.algorithms import Algorithm
 from grabi.storage.files import Location
 
 JOURNAL = ".tuning.json"
@@ -22,18 +22,19 @@ class Trial:
     #: How much of the time budget had been spent when it ended.
     clock: float
     half_life: str | None = None
+    #: Why it failed, if it did.
+    error: str | None = None
 
     def record(self) -> dict[str, Any]:
-        return asdict(self) | {"algo": {"name": self.algo.name, **asdict(self.algo)}}
+        return asdict(self) | {"algo": self.algo.record()}
 
     @classmethod
     def of(cls, record: dict[str, Any]) -> "Trial":
-        options = dict(record["algo"])
-        return replace(cls(**record), algo=ALGORITHMS[options.pop("name")](**options))
+        return replace(cls(**record), algo=Algorithm.from_record(record["algo"]))
 
 
 class Journal:
-    """Finished trials, kept in `out` until the model is. All methods are collective.
+    """Finished trials, kept in `out` until the model is. All ranks must call each method.
 
     The search is a function of its trials' results, so replaying them restores all its state.
     """

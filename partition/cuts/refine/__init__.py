@@ -1,4 +1,4 @@
-"""Our own cut: multilevel hypergraph partitioning, with U kept whole where it can be."""
+"""The `refine` cut: multilevel hypergraph partitioning on rank 0, which rarely splits a u."""
 
 import math
 
@@ -10,9 +10,10 @@ from grabi.data.hashing import salt
 from grabi.native import arrays
 from grabi.partition.cuts.base import Assignment, Piece
 from grabi.partition.cuts.refine.hypergraph import from_nets
-from grabi.partition.cuts.refine.multilevel import divide
+from grabi.partition.cuts.refine.multilevel import partition_graph
 
-# As shares of a shard: a u with more edges than HUB is cut into nodes small enough to pack well.
+# Fractions of a shard's edges. A u with more than HUB is split into nodes of HUB_NODE, which pack
+# well.
 HUB, HUB_NODE = 1 / 4, 1 / 64
 
 
@@ -30,6 +31,7 @@ def assign(cut: Refine, piece: Piece) -> Assignment:
 def _cut(
     cut: Refine, degrees: np.ndarray, v: np.ndarray, nets: int, shards: int, seed: int
 ) -> np.ndarray:
+    """Return each edge's shard, given the degree of every u and the v of every edge."""
     mean = len(v) / shards
     cap = max(math.ceil(mean), math.floor((1 + cut.imbalance) * mean))
     weights = _split_hubs(
@@ -39,30 +41,30 @@ def _cut(
     starts = arrays.offsets(v, nets)
     pins = arrays.grouped(np.repeat(nodes, weights), v, starts)
     graph = from_nets(starts, pins, np.ones(nets, np.float32), nodes, weights)
-    homes = divide(graph, shards, cap, np.random.default_rng(salt(seed, "refine")))
-    return _trimmed(np.repeat(homes.astype(np.int16), weights), weights, shards, cap)
+    shard_of_node = partition_graph(graph, shards, cap, np.random.default_rng(salt(seed, "refine")))
+    return _enforce_cap(np.repeat(shard_of_node.astype(np.int16), weights), weights, shards, cap)
 
 
-def _split_hubs(degrees: np.ndarray, most: np.ndarray) -> np.ndarray:
-    """The edges of each node: a run of at most `most[u]` of u's."""
-    counts = -(-degrees // most)
-    weights = np.repeat(most, counts)
-    weights[np.cumsum(counts) - 1] = degrees - (counts - 1) * most
+def _split_hubs(degrees: np.ndarray, limits: np.ndarray) -> np.ndarray:
+    """Split each u into nodes of at most `limits[u]` edges, and return the nodes' edge counts."""
+    counts = -(-degrees // limits)
+    weights = np.repeat(limits, counts)
+    weights[np.cumsum(counts) - 1] = degrees - (counts - 1) * limits
     return weights
 
 
-def _trimmed(assigned: np.ndarray, weights: np.ndarray, shards: int, cap: int) -> np.ndarray:
-    """Where whole nodes did not fit under the cap, the heaviest give up single edges."""
-    room = cap - np.diff(arrays.offsets(assigned, shards))
-    if (room >= 0).all():
+def _enforce_cap(assigned: np.ndarray, weights: np.ndarray, shards: int, cap: int) -> np.ndarray:
+    """Move single edges out of shards that exceed `cap`, those of the heaviest nodes first."""
+    slack = cap - np.diff(arrays.offsets(assigned, shards))
+    if (slack >= 0).all():
         return assigned
     order = np.lexsort((-np.repeat(weights, weights), assigned))
-    firsts = np.cumsum(cap - room) - (cap - room)
-    spare = np.concatenate(
-        [order[first : first + max(0, -left)] for first, left in zip(firsts, room, strict=True)]
+    firsts = np.cumsum(cap - slack) - (cap - slack)
+    excess = np.concatenate(
+        [order[first : first + max(0, -left)] for first, left in zip(firsts, slack, strict=True)]
     )
-    roomiest = np.argsort(-room, kind="stable")
-    assigned[spare] = roomiest[
-        np.searchsorted(np.cumsum(room[roomiest].clip(0)), np.arange(len(spare)), "right")
+    emptiest = np.argsort(-slack, kind="stable")
+    assigned[excess] = emptiest[
+        np.searchsorted(np.cumsum(slack[emptiest].clip(0)), np.arange(len(excess)), "right")
     ]
     return assigned

@@ -1,7 +1,8 @@
-"""Moving nodes between up to 8 parts, against a smoothed count of mirrors.
+"""Refine a partition into up to 8 parts, by moving nodes to lower a smoothed count of mirrors.
 
-A node pays Σ q^(the net's other pins in that part) over its nets. At q = 0 that is the mirrors
-it causes. A higher q also rewards thinning a net out of a part, which no single move completes.
+A node's cost in a part is the sum over its nets of q^(the net's other pins in that part). At q = 0
+that is the number of mirrors that the node causes. A higher q also rewards progress towards
+removing a net from a part, which no single move may achieve.
 """
 
 import numpy as np
@@ -11,26 +12,29 @@ from grabi.native.row_vectors import as_rows, axpy, load, store, zero
 from grabi.partition.cuts.refine.hypergraph import Hypergraph
 
 WAYS = 8
-LOAD_PRICE = 1.5  # what a full part costs a node, per pin
-OVERFILL = 0.3  # early passes may exceed the caps by this much, or full parts block all moves
+LOAD_PENALTY = 1.5  # the cost of joining a full part, per pin
+OVERFILL = 0.3  # early passes may exceed the caps by this fraction, so that nodes can still move
 _POWERS = 256
 
 
 def anneal(graph: Hypergraph, parts: np.ndarray, caps: np.ndarray, schedule: np.ndarray) -> float:
-    """Improve `parts` with a pass for each q, and return the mirrors. Part −1 means none yet."""
-    tolls = np.empty((len(graph.net_weights), WAYS), np.float32)
+    """Improve `parts` in place, with one pass per q in `schedule`. Return the number of mirrors.
+
+    The part −1 means that a node is not assigned yet.
+    """
+    net_costs = np.empty((len(graph.net_weights), WAYS), np.float32)
     costs = np.empty((1, WAYS), np.float32)
-    price = LOAD_PRICE * len(graph.nets) / graph.node_weights.sum()
+    load_penalty = LOAD_PENALTY * len(graph.nets) / graph.node_weights.sum()
     return _anneal(
         graph,
         parts,
         caps,
         schedule,
-        tolls,
-        as_rows(tolls),
+        net_costs,
+        as_rows(net_costs),
         costs[0],
         as_rows(costs),
-        np.float32(price),
+        np.float32(load_penalty),
     )
 
 
@@ -40,11 +44,11 @@ def _anneal(
     parts: np.ndarray,
     caps: np.ndarray,
     schedule: np.ndarray,
-    tolls: np.ndarray,
-    toll_rows: np.ndarray,
+    net_costs: np.ndarray,
+    net_cost_rows: np.ndarray,
     costs: np.ndarray,
     cost_row: np.ndarray,
-    price: np.float32,
+    load_penalty: np.float32,
 ) -> float:
     starts = graph.node_starts
     nets = graph.nets
@@ -62,44 +66,44 @@ def _anneal(
     for part in range(len(caps)):
         inverse[part] = 1 / caps[part]
     for step, q in enumerate(schedule):
-        over = np.float32(1 + OVERFILL * max(0, 1 - (step + 1) / (0.7 * len(schedule))))
+        max_fill = np.float32(1 + OVERFILL * max(0, 1 - (step + 1) / (0.7 * len(schedule))))
         for count in range(_POWERS):
             powers[count] = q**count if q**count > 1e-9 else 0
         for net in range(len(net_weights)):
             for part in range(WAYS):
-                tolls[net, part] = (
+                net_costs[net, part] = (
                     net_weights[net] * powers[np.uint32(min(counts[net, part], _POWERS - 1))]
                 )
 
         for node in range(len(parts)):
-            total = zero(toll_rows)
+            total = zero(net_cost_rows)
             for pin in range(starts[node], starts[node + 1]):
-                total = axpy(1, load(toll_rows, nets[np.uint64(pin)]), total)
+                total = axpy(1, load(net_cost_rows, nets[np.uint64(pin)]), total)
             store(cost_row, 0, total)
-            here, weight = parts[node], weights[node]
-            if here >= 0:
-                costs[here] /= q  # its own pins are not "other"
-                loads[here] -= weight
+            current, weight = parts[node], weights[node]
+            if current >= 0:
+                costs[current] /= q  # do not count the node's own pins
+                loads[current] -= weight
             best, least = 0, np.float32(np.inf)
             for part in range(len(caps)):
                 fill = np.float32(loads[part] + weight) * inverse[part]
-                fine = (
-                    np.float32(1) + np.float32(100) * (fill - over)
-                    if fill > over
+                overfill_penalty = (
+                    np.float32(1) + np.float32(100) * (fill - max_fill)
+                    if fill > max_fill
                     else np.float32(0)
                 )
-                cost = costs[part] + np.float32(weight) * (price * fill + fine)
+                cost = costs[part] + np.float32(weight) * (load_penalty * fill + overfill_penalty)
                 if cost < least:
                     best, least = part, cost
             loads[best] += weight
-            if best != here:
+            if best != current:
                 parts[node] = best
                 for pin in range(starts[node], starts[node + 1]):
                     net = nets[np.uint64(pin)]
-                    for part, change in ((np.int64(here), -1), (best, 1)):
+                    for part, change in ((np.int64(current), -1), (best, 1)):
                         if part >= 0:
                             counts[net, part] += change
-                            tolls[net, part] = (
+                            net_costs[net, part] = (
                                 net_weights[net]
                                 * powers[np.uint32(min(counts[net, part], _POWERS - 1))]
                             )

@@ -1,20 +1,24 @@
-"""Joining nodes that share small nets, so that they can later move as one."""
+"""Coarsen a hypergraph by clustering nodes that share small nets."""
 
 import numpy as np
 
 from grabi.native.jit import jit
 from grabi.partition.cuts.refine.hypergraph import Hypergraph
 
-WINDOW = 6  # the nodes of a net that are looked at
+WINDOW = 6  # at most this many nodes of a net are rated
 
 
 @jit
-def cluster(graph: Hypergraph, heaviest: int) -> np.ndarray:
-    """A cluster for each node. One that is still alone joins whichever it shares most with."""
+def cluster(graph: Hypergraph, max_weight: int) -> np.ndarray:
+    """Return each node's cluster, numbered from 0.
+
+    Each node that is still alone joins the cluster that it is most strongly connected to, provided
+    that their total weight stays within `max_weight`.
+    """
     size = len(graph.node_weights)
     leaders, weights = np.arange(size).astype(np.int32), graph.node_weights.copy()
     ratings, rated = np.zeros(size, np.float32), np.empty(size + 1, np.int32)
-    loner = -1
+    isolated = -1
     for node in range(size):
         weight = graph.node_weights[node]
         if weights[node] > weight:
@@ -24,7 +28,7 @@ def cluster(graph: Hypergraph, heaviest: int) -> np.ndarray:
             net = np.uint32(graph.nets[np.uint64(pin)])
             first, length = graph.net_starts[net], graph.net_starts[net + 1] - graph.net_starts[net]
             share = graph.net_weights[net] / np.float32(length - 1)
-            if length > WINDOW:  # a large net says little, so a few of its nodes will do
+            if length > WINDOW:  # a large net adds little to a rating, so sample its nodes
                 first += (length - WINDOW + 1) * node // size
                 length = WINDOW
             for other in range(first, first + length):
@@ -37,11 +41,13 @@ def cluster(graph: Hypergraph, heaviest: int) -> np.ndarray:
         for leader in rated[:count]:
             rating = ratings[leader] / np.sqrt(np.float32(weights[leader]))
             ratings[leader] = 0
-            if rating > best_rating and leader != node and weights[leader] + weight <= heaviest:
+            if rating > best_rating and leader != node and weights[leader] + weight <= max_weight:
                 best, best_rating = leader, rating
-        if count == 0:  # nodes without nets are only ballast, and may as well be bundled
-            best = loner if loner >= 0 and weights[loner] + weight <= heaviest // 4 else -1
-            loner = node if best < 0 else loner
+        if count == 0:  # nodes without nets affect only the balance, so group them together
+            best = (
+                isolated if isolated >= 0 and weights[isolated] + weight <= max_weight // 4 else -1
+            )
+            isolated = node if best < 0 else isolated
         if best >= 0:
             leaders[node] = best
             weights[best] += weight

@@ -7,6 +7,8 @@ import os
 import signal
 import sys
 from collections.abc import Iterator
+from importlib.abc import Loader
+from importlib.machinery import ModuleSpec
 from typing import NoReturn
 
 from grabi.base.errors import GrabiError, Stopped, unknown
@@ -19,7 +21,7 @@ def main() -> None:
     arguments = sys.argv[1:]
     try:
         if not arguments or {"-h", "--help"} & {*arguments}:
-            print(usage())
+            print(usage(next(iter(arguments), None)))
         elif arguments == ["--version"]:
             from importlib.metadata import version
 
@@ -43,12 +45,17 @@ def main() -> None:
         os._exit(128 + signal.SIGPIPE)
 
 
-class _WithoutPandas:
-    """Where pandas is installed Arrow imports it unasked, which takes longer than a small job."""
+class _WithoutPandas(Loader):
+    """Makes `import pandas` fail. Arrow imports it unasked, which takes longer than a small job.
 
-    def find_spec(self, name: str, path: object = None, target: object = None) -> None:
-        if name == "pandas":
-            raise ModuleNotFoundError(name)
+    Looking for pandas does not fail, since libraries such as torch do that without catching errors.
+    """
+
+    def find_spec(self, name: str, path: object = None, target: object = None) -> ModuleSpec | None:
+        return ModuleSpec(name, self) if name == "pandas" else None
+
+    def exec_module(self, module: object) -> None:
+        raise ModuleNotFoundError("pandas")
 
 
 @contextlib.contextmanager

@@ -6,8 +6,9 @@ import os
 import re
 import sys
 import tempfile
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import Field, field, fields, make_dataclass
+from importlib.resources import files
 from pathlib import Path
 from typing import Any, get_args
 
@@ -17,24 +18,14 @@ from hydra.core.hydra_config import HydraConfig
 from hydra.core.override_parser.types import Quote, QuotedString
 from hydra.errors import HydraException, MissingConfigException, OverrideParseException
 from hydra.types import RunMode
-from omegaconf import DictConfig, OmegaConf
+from omegaconf import MISSING, DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
 from grabi.base.errors import GrabiError, require, unknown
 from grabi.cli.runner import Runner
-from grabi.config.jobs import VERBS, Tune
-from grabi.config.keys import CHOICES, GROUPS, TOP_LEVEL, job_of, names_of
+from grabi.config.jobs import VERBS
+from grabi.config.keys import CHOICES, GROUPS, TOP_LEVEL, job_of
 
-#: Hydra takes the keys of all verbs, so that one config file can serve several.
-_Keys = make_dataclass(
-    "Job",
-    [
-        (name, Any, None)
-        if name in CHOICES
-        else (name, spec.type, field(default=spec.default, default_factory=spec.default_factory))
-        for name, spec in TOP_LEVEL.items()
-    ],
-)
 _SPECS: dict[str, Field] = TOP_LEVEL | {
     kind.prefix + spec.name: spec
     for kind in (*GROUPS.values(), *(kind for some in CHOICES.values() for kind in some.values()))
@@ -43,12 +34,8 @@ _SPECS: dict[str, Field] = TOP_LEVEL | {
 
 
 def run_jobs(verb: str, arguments: list[str]) -> None:
-    store = ConfigStore.instance()
-    store.store("job", _Keys, group="options")
-    for group, choices in CHOICES.items():
-        for name, options in choices.items():
-            store.store(f"{group}_{name}", options, group="options")
-
+    only_shows = any(re.match("--cfg|-c$|--info|-i$", argument) for argument in arguments)
+    _store_schemas(with_defaults=only_shows)
     for argument in arguments:
         require(
             not re.match(r"\+?hydra/launcher=(?!basic$)", argument),
@@ -65,10 +52,10 @@ def run_jobs(verb: str, arguments: list[str]) -> None:
 
         @hydra.main(config_path="pkg://grabi.conf", config_name="config", version_base="1.3")
         def task(config: DictConfig) -> Any:
-            keys, state = vars(OmegaConf.to_object(config)), HydraConfig.get()
-            job = job_of(VERBS[verb], keys, f"`grabi {verb}`")
-            if isinstance(job, Tune):
-                job = job.keeping(key.lstrip("+").partition("=")[0] for key in state.overrides.task)
+            job, state = (
+                job_of(VERBS[verb], _given_keys(config), f"`grabi {verb}`"),
+                HydraConfig.get(),
+            )
             with contextlib.redirect_stderr(stderr):
                 if state.mode != RunMode.MULTIRUN:
                     return runner.run(job)
@@ -81,6 +68,61 @@ def run_jobs(verb: str, arguments: list[str]) -> None:
         except (HydraException, OmegaConfBaseException) as error:
             raise _explained(error, arguments) from None
         runner.keep(Path(scratch, "optimization_results.yaml"))  # that of Optuna's sweeper
+
+
+def _store_schemas(with_defaults: bool) -> None:
+    """Tell Hydra the keys of all verbs. Without defaults, a config holds only what was given."""
+    store = ConfigStore.instance()
+    store.store("job", _schema(TOP_LEVEL.values(), with_defaults), group="options")
+    for group, choices in CHOICES.items():
+        for name, options in choices.items():
+            schema = _schema(fields(options), with_defaults, options)
+            store.store(f"{group}_{name}", schema, group="options")
+            if not (files("grabi.conf") / group / f"{name}.yaml").is_file():
+                store.store(name, schema, group=group)
+
+
+def _schema(specs: Iterable[Field], with_defaults: bool, options: type | None = None) -> type:
+    """A mutable twin of some options, since Hydra cannot fill in a frozen dataclass."""
+
+    def entry(spec: Field) -> tuple[str, Any, Any]:
+        if spec.name in CHOICES and not spec.metadata:
+            return spec.name, Any, None
+        if not spec.metadata:
+            group = _schema(fields(GROUPS[spec.name]), with_defaults)
+            return spec.name, group, field(default_factory=group)
+        return spec.name, spec.type, spec.default if with_defaults else MISSING
+
+    return make_dataclass("Keys", map(entry, specs), namespace={"options": options})
+
+
+def _given_keys(config: DictConfig) -> dict[str, Any]:
+    """The keys that the command line or a config file has set."""
+    complete = OmegaConf.create(_filled(config, TOP_LEVEL.values()))  # `${seed}` needs defaults
+    resolved: Any = OmegaConf.to_container(complete, resolve=True)
+    keys = {name: resolved[name] for name in TOP_LEVEL if not OmegaConf.is_missing(config, name)}
+    for group in (*GROUPS, *CHOICES):
+        values, node = keys.pop(group), config[group]
+        keys |= {group: _options_of(node)} if group in CHOICES else {}
+        keys |= {f"{group}.{n}": values[n] for n in values if not OmegaConf.is_missing(node, n)}
+    return keys
+
+
+def _filled(config: DictConfig, specs: Iterable[Field]) -> dict[str, Any]:
+    """A config's values as they were written, with the defaults for those that were not given."""
+    values: Any = OmegaConf.to_container(config)
+    for spec in specs:
+        if not spec.metadata:
+            options = GROUPS.get(spec.name) or _options_of(config[spec.name])
+            values[spec.name] = _filled(config[spec.name], fields(options))
+        elif OmegaConf.is_missing(config, spec.name):
+            values[spec.name] = spec.default
+    return values
+
+
+def _options_of(choice: DictConfig) -> type:
+    schema: Any = OmegaConf.get_type(choice)
+    return schema.options
 
 
 @contextlib.contextmanager
@@ -140,7 +182,7 @@ def _explained(error: BaseException, arguments: list[str]) -> GrabiError:
         ):
             continue
         kinds = CHOICES.get(group, {})
-        if owners := [name for name, kind in kinds.items() if option in names_of(kind)]:
+        if owners := [name for name, kind in kinds.items() if option in kind.names()]:
             chosen = given.get(group, "auto")
             return GrabiError(
                 f"{key} cannot act with {group}={chosen}. It needs {group}={' or '.join(owners)}."
@@ -149,7 +191,7 @@ def _explained(error: BaseException, arguments: list[str]) -> GrabiError:
 
     if isinstance(error, OverrideParseException):
         return GrabiError(
-            f"Cannot understand '{error.override}'. Write key=value, and quote odd text."
+            f"Cannot understand '{error.override}'. Write each argument as key=value."
         )
     if str(error).startswith("Ambiguous value"):
         return GrabiError(f"{str(error).splitlines()[0]}. To sweep over a list, add --multirun.")

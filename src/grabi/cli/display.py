@@ -175,4 +175,6 @@ def _rows(summary: dict[str, Any]) -> Iterator[tuple[str, str]]:
         )
     if seconds := summary.get("seconds"):
         yield "seconds", ", ".join(f"{phase} {value:.2f}" for phase, value in seconds.items())
-        yield "memory", f"{size(max(summary['peak_rss_bytes']))} on the fullest rank"
+        peaks = summary["peak_rss_bytes"]
+        where = "at most" if len(peaks) == 1 else "in the largest process"
+        yield "memory", f"{size(max(peaks))} {where}"

@@ -1,7 +1,8 @@
 """The verbs that ask a stored model, on every rank."""
 
+import re
 from collections.abc import Callable, Iterator
-from dataclasses import replace
+from pathlib import Path
 
 import pyarrow as pa
 
@@ -11,19 +12,21 @@ from grabi.comm import Group
 from grabi.config.jobs import Answering, Evaluate, Export, Predict, Recommend, Similar
 from grabi.config.parts import Destination
 from grabi.data.dataset import read_graph
+from grabi.data.directory import UNKNOWN, Directory
 from grabi.data.edges import other
-from grabi.data.readers.catalogues import read_ids, read_pairs
+from grabi.data.readers.side_tables import read_ids, read_pairs
+from grabi.data.results import ResultFile
+from grabi.evaluation.assessment import assess
+from grabi.evaluation.held_out import HeldOut
+from grabi.launch.scorers import scorer_for
 from grabi.launch.world import working
-from grabi.scorers import scorer_for
-from grabi.serving import export as exports
-from grabi.serving import queries
-from grabi.serving.asking import Query
+from grabi.models import export as exports
+from grabi.models.files import read_model
+from grabi.models.trained import TrainedModel
 from grabi.serving.history import History
-from grabi.serving.metrics import Evaluation
-from grabi.serving.model import TrainedModel
 from grabi.serving.predictions import predictions
-from grabi.serving.results import ResultFile
-from grabi.serving.server import Server
+from grabi.serving.recommender import Recommender
+from grabi.serving.request import Request
 from grabi.serving.titles import Titles
 from grabi.storage.files import Location
 from grabi.storage.output import Output
@@ -34,35 +37,40 @@ _NO_IDS = pa.nulls(0, pa.large_string())
 def evaluate(job: Evaluate, world: Group, display: Display) -> None:
     assert job.model and job.data.path
     with working(job, world), _result_file(job, world) as result:
-        model = TrainedModel.read(Location.of(job.model), world)
-        test = read_graph(job.data.path, model.reading(job.data), world)
-        evaluation = Evaluation(model, test, job, scorer_for(job, world))
-        allowed = _listed(job.allow, "items", world, job.data.encoding)
-        assessment = evaluation.allowing(model, allowed).assess(model, may_repeat=True)
+        model = read_model(Location.of(job.model), world)
+        test = read_graph(job.data.path, model.recipe.reading(job.data), world)
+        allowed = _filter(job, "allow", model.items.directory, "items")
+        held_out = HeldOut.of(test, model.seen, job).allowing(allowed)
+        assessment = assess(model, held_out, scorer_for(job, world), may_repeat=True)
         if job.out:
             result.write_json(assessment)
     display.summary(assessment, job.out)
 
 
 def predict(job: Predict, world: Group, display: Display) -> None:
-    rows = str(job.data.path)
-    _answer(job, world, display, lambda server: predictions(server, job.data, rows), seen=False)
+    def answers(recommender: Recommender) -> Iterator[pa.Table | None]:
+        return predictions(recommender.model, recommender.scorer, job.data, str(job.data.path))
+
+    _answer(job, world, display, answers, seen=False)
 
 
 def recommend(job: Recommend, world: Group, display: Display) -> None:
     require(
         not (job.history and job.items), "items cannot act beside history, which describes users."
     )
-    unused = {*job.data.changed()} - {"encoding"}
+    unused = job.data.non_default().keys() - {"encoding"}
     require(job.history or not unused, "Keys of data. can act only on a history.")
     side = "items" if job.items else "users"
 
-    def answers(server: Server) -> Iterator[pa.Table]:
-        history = History.read(job.history, job.data, server.model) if job.history else None
-        query = _query(job, world, side, other(side))
-        query.keep_seen, query.flag_fallback = job.keep_seen, job.flag_fallback
-        query.because = job.because
-        return queries.recommendations(server, query, history)
+    def answers(recommender: Recommender) -> Iterator[pa.Table]:
+        model = recommender.model
+        request = _request(job, model, side, other(side))._replace(
+            history=History.read(job.history, job.data, model) if job.history else None,
+            keep_seen=job.keep_seen,
+            flag_fallback=job.flag_fallback,
+            because=job.because,
+        )
+        return recommender.recommend(request)
 
     _answer(job, world, display, answers, seen=True)
 
@@ -70,13 +78,10 @@ def recommend(job: Recommend, world: Group, display: Display) -> None:
 def similar(job: Similar, world: Group, display: Display) -> None:
     side = "users" if job.users else "items"
     require(not (job.titles and job.users), "titles cannot act on similar users.")
-    require(
-        not {*job.data.changed()} - {"encoding"}, "Of the keys of data., only encoding can act."
-    )
 
-    def answers(server: Server) -> Iterator[pa.Table]:
-        query = replace(_query(job, world, side, side), together=job.together)
-        return queries.neighbours(server, query)
+    def answers(recommender: Recommender) -> Iterator[pa.Table]:
+        request = _request(job, recommender.model, side, side)
+        return recommender.similar(request._replace(together=job.together))
 
     _answer(job, world, display, answers, seen=False)
 
@@ -88,7 +93,7 @@ def export(job: Export, world: Group, display: Display) -> None:
             earlier = exports.files_in(output.location) if world.rank == 0 else []
         with output.staging(earlier) as stage, world.sharing_errors():
             if world.rank == 0:
-                model = TrainedModel.read(Location.of(job.model), Group(), seen=False)
+                model = read_model(Location.of(job.model), Group(), seen=False).family.predictor
                 exports.export(model, stage, job.format, job.fold_biases, job.spreadsheet_safe)
     display.wrote(job.out)
 
@@ -103,41 +108,58 @@ def _answer(
     job: Answering,
     world: Group,
     display: Display,
-    answers: Callable[[Server], Iterator[pa.Table | None]],
+    answers: Callable[[Recommender], Iterator[pa.Table | None]],
     seen: bool,
 ) -> None:
     assert job.model
     with working(job, world), _result_file(job, world, job.spreadsheet_safe) as result:
         titles = Titles(job.titles, world, job.data.encoding)
-        model = TrainedModel.read(Location.of(job.model), world, seen)
-        for table in answers(Server(model, scorer_for(job, world))):
+        model = read_model(Location.of(job.model), world, seen)
+        for table in answers(Recommender(model, scorer_for(job, world))):
             result.write(table, titles.joined)
     display.wrote(job.out)
 
 
-def _query(job: Recommend | Similar, world: Group, side: str, partners: str) -> Query:
+def _request(job: Recommend | Similar, model: TrainedModel, side: str, partners: str) -> Request:
     require(
         not (job.users and job.items),
         "Give users or items, not both. allow and deny limit the results.",
     )
-    asked, encoding = job.users or job.items, job.data.encoding
+    asked, encoding, world = job.users or job.items, job.data.encoding, model.world
     with world.sharing_errors():
         is_file = world.rank == 0 and job.deny and Location.of(job.deny[:1000]).is_file()
         pairs = read_pairs(job.deny, encoding) if is_file and side != partners else None
     if world.from_rank0(bool(pairs)):
         pairs = pairs or (_NO_IDS, _NO_IDS)
-    return Query(
+    directory = model.side(partners).directory
+    return Request(
         side,
         _listed(None if asked == "all" else asked, side, world, encoding),
         job.k or 10,
-        _listed(job.allow, partners, world, encoding),
-        _listed(None if pairs else job.deny, partners, world, encoding),
+        _filter(job, "allow", directory, partners),
+        None if pairs else _filter(job, "deny", directory, partners),
         denied_pairs=pairs,
     )
 
 
+def _filter(
+    job: Evaluate | Recommend | Similar, key: str, known: Directory, side: str
+) -> pa.Array | None:
+    """The ids of `allow` or `deny`. A filter must not fail open for a mistyped path."""
+    given, world = getattr(job, key), known.group
+    ids = _listed(given, side, world, job.data.encoding)
+    if ids is not None and world.from_rank0(ids[:2].to_pylist() == [given]):
+        unknown = world.all_sum((known.find(ids) == UNKNOWN).sum())
+        is_path = re.search(r"[/\\]|\.[a-z]{2,8}$", given) or Path(given[:200]).is_dir()
+        require(
+            not unknown or given.isdigit() or not world.from_rank0(bool(is_path)),
+            f"{key}={given:.200} is neither an id of the model nor a file of ids.",
+        )
+    return ids
+
+
 def _listed(given: str | None, side: str, world: Group, encoding: str | None) -> pa.Array | None:
-    """Rank 0 reads a list, which may lie on its host alone."""
+    """Read a file of ids, or ids between commas, on rank 0. The file may lie on its host alone."""
     if given is None:
         return None
     with world.sharing_errors():

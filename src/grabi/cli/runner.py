@@ -3,7 +3,6 @@
 import importlib
 import os
 import time
-from dataclasses import replace
 from pathlib import Path
 from typing import Any, Self
 
@@ -42,7 +41,7 @@ class Runner:
 
     def run(self, job: Any) -> None:
         if job.writes_folder and not job.out:
-            job = replace(job, out=self._on_ranks(job, _new_folder))
+            job = job.replace(out=self._on_ranks(job, _new_folder))
         self._on_ranks(job, _run, self.verb, job)
 
     def run_trial(self, job: Any, number: int, keys: list[str], direction: str) -> float | None:
@@ -77,12 +76,12 @@ class Runner:
             path, mark, parameters = (
                 self._folder.partition("?") if "://" in self._folder else (self._folder, "", "")
             )
-            job = replace(job, out=f"{path}/{number}{mark}{parameters}")
+            job = job.replace(out=f"{path}/{number}{mark}{parameters}")
         if self.verb != "train":
             return self._on_ranks(job, _run, self.verb, job)
 
         if job.data.validation is None and not job.data.shards:  # test edges must not choose
-            job = replace(job, data=replace(job.data, validation=0.1))
+            job = job.replace(data=job.data.replace(validation=0.1))
         summary = self._on_ranks(job, _run, "sweep", job)
         validation = summary["epochs"][summary["best_epoch"] - 1].get("validation", {})
         trial = {

@@ -2,7 +2,6 @@
 
 import contextlib
 import functools
-from dataclasses import replace
 from typing import Any
 
 from grabi.base.errors import GrabiError
@@ -14,17 +13,17 @@ from grabi.config.jobs import Train, Tune
 from grabi.storage.files import Location
 from grabi.storage.manifest import MODEL, read_manifest
 from grabi.trainer.run import pipeline
-from grabi.trainer.run.preparation import Preparer
+from grabi.trainer.run.sources import CachedSource, Source
 
 
 def train(job: Train, world: Group, display: Display) -> None:
-    display.summary(pipeline.train(job, Preparer(world), display.epoch).summary, job.out)
+    display.summary(pipeline.train(job, Source(world), display.epoch).summary, job.out)
 
 
 def tune(job: Tune, world: Group, display: Display) -> None:
     from grabi.trainer.tuning.tune import tune as search  # Optuna is slow to import
 
-    display.summary(search(job, Preparer(world), display.epoch).summary, job.out)
+    display.summary(search(job, Source(world), display.epoch).summary, job.out)
 
 
 def sweep(job: Train, world: Group, display: Display) -> dict[str, Any]:
@@ -40,10 +39,10 @@ def sweep(job: Train, world: Group, display: Display) -> dict[str, Any]:
         if "test" in summary or "test_edges" not in summary["data"]:
             notify(world, f"Keeping the finished job in {public(job.out)}. See overwrite.")
             return summary
-        job = replace(job, overwrite=True)  # it was stopped before its test
-    return pipeline.train(job, _shared_preparer(world), display.epoch).summary
+        job = job.replace(overwrite=True)  # it was stopped before its test
+    return pipeline.train(job, _shared_source(world), display.epoch).summary
 
 
 @functools.cache
-def _shared_preparer(world: Group) -> Preparer:
-    return Preparer(world, remember=True)
+def _shared_source(world: Group) -> Source:
+    return CachedSource(world)

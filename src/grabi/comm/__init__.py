@@ -1,4 +1,4 @@
-"""Groups of ranks, and routes between them. Only `distributed` imports torch."""
+"""Communication between the ranks (processes) of a job. Only `distributed` imports torch."""
 
 from grabi.comm.group import ALONE, Group
 

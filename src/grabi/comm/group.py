@@ -1,7 +1,10 @@
-"""The collectives, and the count of the bytes that they send.
+"""Collective operations on a group of ranks, and a count of the bytes that they send.
 
-A group of one rank makes no call at all, so one process runs the same code as a cluster,
-and needs no torch.
+A *rank* is one process of a job. An operation is *collective* if all ranks of the group must call
+it, in the same order; otherwise they hang.
+
+A group of one rank never communicates. So a single process runs the same code as a cluster, and
+needs no torch.
 """
 
 from __future__ import annotations
@@ -22,30 +25,32 @@ from grabi.base.errors import GrabiError
 if TYPE_CHECKING:
     from torch import Tensor
 
+_SLOT_BYTES = 64
+
 
 class Transport(Protocol):
-    """The connections between a group's ranks. `distributed` makes them."""
+    """The connections between a group's ranks. `distributed` implements it."""
 
-    def trade(self, leaving: Sequence[Any], arriving: Sequence[Any]) -> None:
-        """Send one tensor or array to each other rank, and fill one from each."""
+    def exchange(self, outgoing: Sequence[Any], incoming: Sequence[Any]) -> None:
+        """Send `outgoing[r]` to each other rank r, and receive `incoming[r]` from it, in place."""
 
     def twin(self) -> Transport:
-        """New connections between the same ranks."""
+        """Open a second set of connections between the same ranks."""
 
     def subgroup(self, members: list[list[int]]) -> tuple[int, Transport]:
-        """This rank's place in its own list of `members`, and that list's connections."""
+        """Create a group per list of `members`. Return this rank's new rank and transport."""
 
 
 @dataclass
 class Meter:
-    """What this rank has sent to other ranks, in all groups."""
+    """A count of the bytes that this rank has sent to other ranks, shared with subgroups."""
 
     bytes: int = 0
 
 
 @dataclass(eq=False)
 class Group:
-    """Ranks that make the same calls in the same order."""
+    """A group of ranks. Every method is collective: all ranks must call it, in the same order."""
 
     rank: int = 0
     size: int = 1
@@ -55,25 +60,25 @@ class Group:
     _twin: Group | None = field(default=None, repr=False)
 
     def all_reduce(self, tensor: Tensor) -> Tensor:
-        """Replace `tensor` with its sum over the ranks. All of them get the same bits.
+        """Sum `tensor` over the ranks, in place. All ranks get bit-identical results.
 
-        Each rank sums one piece and hands it round: as many bytes as gloo's ring sends, in two
-        steps and half the time.
+        This is a reduce-scatter followed by an all-gather. It sends as many bytes as gloo's ring
+        does, but in two steps and half the time.
         """
         if self.size == 1:
             return tensor
         if self.size == 2:  # the same bytes in one step
             theirs = tensor.new_empty(tensor.shape)
-            self._trade([tensor] * 2, [theirs] * 2)
+            self._exchange([tensor] * 2, [theirs] * 2)
             return tensor.add_(theirs)
         pieces = tensor.view(-1).tensor_split(self.size)
         mine = pieces[self.rank]
         arrived = mine.new_empty(self.size, len(mine))
-        self._trade(pieces, arrived.unbind())
+        self._exchange(pieces, arrived.unbind())
         for rank in range(self.size):
             if rank != self.rank:
                 mine += arrived[rank]
-        self._trade([mine] * self.size, pieces)
+        self._exchange([mine] * self.size, pieces)
         return tensor
 
     def all_to_all(
@@ -84,36 +89,39 @@ class Group:
             return rows if out is None else out.copy_(rows)
         if out is None:
             out = rows.new_empty((sum(receives), *rows.shape[1:]))
-        leaving, arriving = rows.contiguous().split(list(sends)), out.split(list(receives))
-        arriving[self.rank].copy_(leaving[self.rank])
-        self._trade(leaving, arriving)
+        outgoing, incoming = rows.contiguous().split(list(sends)), out.split(list(receives))
+        incoming[self.rank].copy_(outgoing[self.rank])
+        self._exchange(outgoing, incoming)
         return out
 
     def exchange_counts(self, sends: Sequence[int]) -> list[int]:
-        """The `receives` that match every rank's `sends`."""
+        """Given the number of rows to send to each rank, return the number to receive from each."""
         ones = [1] * self.size
         return self.all_to_all_array(np.array(sends, np.int64), ones, ones).tolist()
 
     def all_to_all_array(
         self, rows: np.ndarray, sends: Sequence[int], receives: Sequence[int]
     ) -> np.ndarray:
-        """`all_to_all` for NumPy. Rows travel as bytes, as gloo lacks several integer types."""
+        """Run `all_to_all` on a NumPy array. It is sent as bytes: gloo lacks some integer types."""
         if self.size == 1:
             return rows
         out = np.empty((sum(receives), *rows.shape[1:]), rows.dtype)
-        leaving, arriving = (
+        outgoing, incoming = (
             [_as_bytes(part) for part in np.split(table, np.cumsum(counts)[:-1])]
             for table, counts in (
                 (np.require(rows, requirements=("C", "W")), sends),
                 (out, receives),
             )
         )
-        arriving[self.rank][:] = leaving[self.rank]
-        self._trade(leaving, arriving)
+        incoming[self.rank][:] = outgoing[self.rank]
+        self._exchange(outgoing, incoming)
         return out
 
     def broadcast(self, rows: np.ndarray, length: int, sender: int) -> np.ndarray:
-        """`sender`'s `length` rows. The other ranks' rows give only the type and the width."""
+        """Return `sender`'s `rows`, which number `length`, on every rank.
+
+        On the other ranks, `rows` gives only the dtype and the width.
+        """
         if self.size == 1:
             return rows
         sending = self.rank == sender
@@ -123,8 +131,10 @@ class Group:
             else np.empty((length, *rows.shape[1:]), rows.dtype)
         )
         data = _as_bytes(out)
-        leaving = [data if sending else data[:0]] * self.size
-        self._trade(leaving, [data if rank == sender else data[:0] for rank in range(self.size)])
+        outgoing = [data if sending else data[:0]] * self.size
+        self._exchange(
+            outgoing, [data if rank == sender else data[:0] for rank in range(self.size)]
+        )
         return out
 
     def all_to_all_bytes(self, messages: Sequence[Any]) -> list[memoryview]:
@@ -136,24 +146,29 @@ class Group:
         return [part.data for part in parts]
 
     def send_between(self, message: Any, sender: int, receiver: int) -> memoryview:
-        """`sender`'s buffer on `receiver`, and an empty one elsewhere."""
+        """Send `message` from `sender` to `receiver`, which returns it. Others return no bytes."""
         sending = self.rank == sender and message is not None
         messages = [message if sending and rank == receiver else b"" for rank in range(self.size)]
         return self.all_to_all_bytes(messages)[sender]
 
     def all_gather(self, value: Any) -> list[Any]:
-        """Every rank's small JSON value, on every rank."""
+        """Return the list of all ranks' values, which must be small and JSON-serializable."""
         if self.size == 1:
             return [value]
-        messages = self.all_to_all_bytes([json.dumps(value).encode()] * self.size)
+        # Most values fit in a slot of fixed size, which spares an exchange of their lengths.
+        text, ones = json.dumps(value).encode(), [1] * self.size
+        slot = np.frombuffer((text if len(text) <= _SLOT_BYTES else b"").ljust(_SLOT_BYTES), "u1")
+        messages: Any = self.all_to_all_array(np.stack([slot] * self.size), ones, ones)
+        if any(bytes(message).isspace() for message in messages):
+            messages = self.all_to_all_bytes([text] * self.size)
         return [json.loads(bytes(message)) for message in messages]
 
     def from_rank0(self, value: Any) -> Any:
-        """Rank 0's small JSON value."""
+        """Broadcast rank 0's value, which must be small and JSON-serializable."""
         return self.all_gather(value if self.rank == 0 else None)[0]
 
     def all_sum(self, values: Any) -> Any:
-        """The sum over the ranks of a number or a small array."""
+        """Return the sum over the ranks of a number or a small array."""
         if self.size == 1 and type(values) is int:
             return values
         mine = np.array(values)
@@ -164,19 +179,23 @@ class Group:
         return mine if mine.ndim else mine.item()
 
     def extremes(self, numbers: np.ndarray | Tensor) -> tuple | None:
-        """The least and the greatest of all ranks' numbers, if there are any."""
+        """Return the minimum and maximum of all ranks' numbers, or None if there are none."""
         mine = [numbers.min().item(), numbers.max().item()] if len(numbers) else []
         ends = [end for some in self.all_gather(mine) for end in some]
         return (min(ends), max(ends)) if ends else None
 
     def blocks(self, length: int, size: int) -> list[slice]:
-        """`range(length)` in slices of `size`, then empty ones, so that all ranks loop alike."""
+        """Split `range(length)` into slices of `size`.
+
+        Empty slices are appended until all ranks have equally many, so that a loop over them can
+        make collective calls.
+        """
         starts = range(0, max(self.all_gather(length)), size)
         return [slice(min(start, length), min(start + size, length)) for start in starts]
 
     @contextlib.contextmanager
     def sharing_errors(self) -> Iterator[None]:
-        """Around local work that may fail: if it does on any rank, all raise that one error."""
+        """Run a block of local work. If it raises GrabiError on any rank, raise it on all ranks."""
         if self.size == 1:
             yield
             return
@@ -191,16 +210,16 @@ class Group:
                 raise GrabiError(message if len(set(failures)) == 1 else f"Rank {rank}: {message}")
 
     def twin(self) -> Group:
-        """The same ranks with connections and a meter of their own, for a background thread."""
+        """Return the same ranks with separate connections and meter, for a background thread."""
         if self.transport and self._twin is None:
             self._twin = Group(self.rank, self.size, Meter(), self.transport.twin())
         return self._twin or Group()
 
     def split(self, layers: int) -> tuple[Group, Group]:
-        """The ranks that hold this rank's shard, one per layer, and the ranks of its layer.
+        """Return two subgroups: the ranks that hold this rank's shard, and those of its layer.
 
-        Rank p·L + l holds layer l of shard p. A shard's layers trade a number per edge, which
-        is the heavier traffic, so they are neighbours and tend to share a host.
+        Rank p·L + l holds layer l of shard p. A shard's layers exchange a number per edge, which is
+        the heavier traffic, so they get consecutive ranks and tend to share a host.
         """
         if layers not in self._splits:
             ranks = np.arange(self.size).reshape(-1, layers)
@@ -217,20 +236,26 @@ class Group:
         rank, transport = self.transport.subgroup(members.tolist())
         return Group(rank, size, self.meter, transport)
 
-    def _trade(self, leaving: Sequence[Any], arriving: Sequence[Any]) -> None:
+    def _exchange(self, outgoing: Sequence[Any], incoming: Sequence[Any]) -> None:
         assert self.transport
-        self.meter.bytes += sum(part.nbytes for part in leaving) - leaving[self.rank].nbytes
-        self.transport.trade(leaving, arriving)
+        self.meter.bytes += sum(part.nbytes for part in outgoing) - outgoing[self.rank].nbytes
+        self.transport.exchange(outgoing, incoming)
 
     def spans_hosts(self) -> bool:
-        """Whether ranks talk over a network. Containers may share a name, but not a namespace."""
+        """Return whether the ranks communicate over a network.
+
+        The network namespace is compared too, because containers may share a host name.
+        """
         mine = socket.gethostname()
         with contextlib.suppress(OSError):
             mine += f" {Path('/proc/self/ns/net').readlink()}"
         return len(set(self.all_gather(mine))) > 1
 
     def neighbours(self) -> list[int]:
-        """The ranks on this rank's host. Cloned hosts share a name, so a launcher's word counts."""
+        """Return the ranks on this rank's host, this one included.
+
+        The launcher's LOCAL_RANK is compared too, because cloned hosts may share a name.
+        """
         placed = {"LOCAL_RANK", "LOCAL_WORLD_SIZE"} <= os.environ.keys()
         first = self.rank - int(os.environ["LOCAL_RANK"]) if placed else None
         hosts = self.all_gather([socket.gethostname(), first])

@@ -1,4 +1,4 @@
-"""Which rank is to blame when a collective fails. It works through the launcher's store."""
+"""Find out which rank caused a collective to fail, from heartbeats in the launcher's store."""
 
 import contextlib
 import itertools
@@ -12,13 +12,13 @@ from grabi.base.errors import LostRank, RankFailed
 T = TypeVar("T")
 
 BEAT_SECONDS = 0.5
-PATIENCE_SECONDS = 5.0
+STORE_TIMEOUT_SECONDS = 5.0
 
 
 class Heartbeat:
-    """Each rank keeps saying that it lives, and whether it is waiting for another."""
+    """A thread that periodically records that this rank is alive, and whether it is waiting."""
 
-    #: The job's, once its ranks have met.
+    #: This process's heartbeat, once it has joined a job.
     current: ClassVar["Heartbeat | None"] = None
 
     def __init__(self, store: Any, rank: int, size: int, timeout: float) -> None:
@@ -26,38 +26,43 @@ class Heartbeat:
         self.waiting = False
         self._beat(0)
         self._stopped = threading.Event()
-        self._thread = threading.Thread(target=self._keep_beating, name="grabi beat", daemon=True)
+        self._thread = threading.Thread(target=self._run, name="grabi beat", daemon=True)
         self._thread.start()
 
     def stop(self) -> None:
         self._stopped.set()
         self._thread.join(BEAT_SECONDS)
 
-    def verdict(self) -> str:
-        """The first rank to reach a verdict speaks for all, as the others may leave before long."""
-        return within(2 * PATIENCE_SECONDS, self._agree) or (
+    def diagnose(self) -> str:
+        """Return a message that names the failed rank.
+
+        The first diagnosis is stored and all ranks report it, because ranks that exit after the
+        failure would look dead too.
+        """
+        return call_with_timeout(2 * STORE_TIMEOUT_SECONDS, self._agree_on_diagnosis) or (
             f"Rank {self.rank} cannot reach rank 0: its host has died, or a link is cut."
         )
 
-    def _agree(self) -> str:
+    def _agree_on_diagnosis(self) -> str:
         if self.store.check(["verdict"]):
             return self.store.get("verdict").decode()
-        before = self._listen()
+        before = self._read_beats()
         time.sleep(5 * BEAT_SECONDS)
-        after = self._listen()
+        after = self._read_beats()
         silent = [rank for rank, beat in after.items() if beat == before[rank]]
         busy = [rank for rank, beat in after.items() if beat.endswith(b"False")]
         if silent:
-            verdict = f"{named(silent)} died, froze or lost its link."
+            diagnosis = f"{describe_ranks(silent)} died, froze or lost its link."
         elif busy:
-            verdict = (
-                f"{named(busy)} stalled, and kept the others waiting past timeout={self.timeout:g}."
+            diagnosis = (
+                f"{describe_ranks(busy)} stalled, and kept the others waiting "
+                f"past timeout={self.timeout:g}."
             )
         else:
-            verdict = f"Rank {self.rank} lost its link to another rank, though all are alive."
-        return self.store.compare_set("verdict", "", verdict).decode()
+            diagnosis = f"Rank {self.rank} lost its link to another rank, though all are alive."
+        return self.store.compare_set("verdict", "", diagnosis).decode()
 
-    def _listen(self) -> dict[int, bytes]:
+    def _read_beats(self) -> dict[int, bytes]:
         others = [rank for rank in range(self.size) if rank != self.rank]
         return dict(
             zip(others, self.store.multi_get([f"beat {rank}" for rank in others]), strict=True)
@@ -66,8 +71,8 @@ class Heartbeat:
     def _beat(self, number: int) -> None:
         self.store.set(f"beat {self.rank}", f"{number} {self.waiting}")
 
-    def _keep_beating(self) -> None:
-        with contextlib.suppress(RuntimeError):  # the store has gone
+    def _run(self) -> None:
+        with contextlib.suppress(RuntimeError):  # the store has shut down
             for number in itertools.count(1):
                 if self._stopped.wait(BEAT_SECONDS):
                     return
@@ -75,37 +80,40 @@ class Heartbeat:
 
 
 @contextlib.contextmanager
-def watched() -> Iterator[None]:
-    """Around a wait for other ranks. If it fails, find out which is to blame."""
+def diagnosing_failures() -> Iterator[None]:
+    """Wrap a wait for other ranks, and turn its failure into an error that names the cause."""
     heartbeat = Heartbeat.current
-    heard = heartbeat if threading.current_thread() is threading.main_thread() else None
-    if heard:
-        heard.waiting = True
+    tracked = heartbeat if threading.current_thread() is threading.main_thread() else None
+    if tracked:
+        tracked.waiting = True
     try:
         yield
     except RuntimeError as error:
         if "NCCL" in str(error) or "CUDA" in str(error):  # these name their own cause
             raise RankFailed(f"An exchange between GPUs failed: {error}".strip()) from error
         if heartbeat:
-            raise LostRank(heartbeat.verdict()) from error
+            raise LostRank(heartbeat.diagnose()) from error
         raise LostRank(f"Cannot reach the other ranks: {str(error).splitlines()[0]}") from error
-    if heard:
-        heard.waiting = False
+    if tracked:
+        tracked.waiting = False
 
 
-def within(seconds: float, ask: Callable[[], T]) -> T | None:
-    """None if the store fails or does not answer in time. Over a cut link it would hang."""
-    answers: list[T] = []
+def call_with_timeout(seconds: float, function: Callable[[], T]) -> T | None:
+    """Return `function()`, or None if it fails or takes longer than `seconds`.
+
+    This is for calls to the store, which hang when the network is down.
+    """
+    results: list[T] = []
 
     def run() -> None:
         with contextlib.suppress(RuntimeError, ValueError):
-            answers.append(ask())
+            results.append(function())
 
     thread = threading.Thread(target=run, daemon=True)
     thread.start()
     thread.join(seconds)
-    return answers[0] if answers else None
+    return results[0] if results else None
 
 
-def named(ranks: list[int]) -> str:
+def describe_ranks(ranks: list[int]) -> str:
     return f"Rank {ranks[0]}" + (f" (like {len(ranks) - 1} more)" if len(ranks) > 1 else "")

@@ -1,6 +1,7 @@
-"""Which network interface a rank talks on.
+"""Choose the network interface that a rank communicates on.
 
-gloo would take the one that the host's name resolves to, which on stock Debian is the loopback.
+By default gloo takes the one that the host's name resolves to, which on stock Debian is the
+loopback.
 """
 
 import contextlib
@@ -15,14 +16,17 @@ import psutil
 _SETTING = "GLOO_SOCKET_IFNAME"
 
 
-def towards_master(store: Any, rank: int, size: int) -> str | None:
-    """The interface that reaches the master, unless the user has named one. All ranks call it."""
+def interface_to_master(store: Any, rank: int, size: int) -> str | None:
+    """Return the interface that reaches MASTER_ADDR, or the one that the user has configured.
+
+    All ranks must call it.
+    """
     mine, master = _route(os.environ["MASTER_ADDR"])
     if rank == size - 1:
         store.set("master's address", master)
-    if named := os.environ.get(_SETTING):
-        return named
-    if mine and ipaddress.ip_address(mine).is_loopback:  # the master, which others know better
+    if configured := os.environ.get(_SETTING):
+        return configured
+    if mine and ipaddress.ip_address(mine).is_loopback:  # on the master: ask how others reach it
         mine, _ = _route(store.get("master's address").decode())
     with contextlib.suppress(OSError):  # a sandbox may not list them, and gloo then chooses
         for name, addresses in psutil.net_if_addrs().items():
@@ -32,8 +36,11 @@ def towards_master(store: Any, rank: int, size: int) -> str | None:
 
 
 @contextlib.contextmanager
-def talking_on(interface: str | None) -> Iterator[None]:
-    """For the groups that are made meanwhile. gloo hears this only from the environment."""
+def using_interface(interface: str | None) -> Iterator[None]:
+    """Make gloo use `interface` for the groups created in this block.
+
+    gloo reads this setting only from the environment.
+    """
     with contextlib.ExitStack() as stack:
         if interface and _SETTING not in os.environ:
             os.environ[_SETTING] = interface
@@ -42,7 +49,10 @@ def talking_on(interface: str | None) -> Iterator[None]:
 
 
 def _route(host: str) -> tuple[str, str]:
-    """This end's address and the other's, or blanks. Connecting a datagram socket sends nothing."""
+    """Return the local and remote IP addresses of the route to `host`, or empty strings.
+
+    Connecting a datagram socket sends no packets.
+    """
     with contextlib.suppress(OSError):
         family, kind, _, _, address = min(socket.getaddrinfo(host, 1, type=socket.SOCK_DGRAM))
         with socket.socket(family, kind) as probe:

@@ -1,4 +1,4 @@
-"""Sending each row of a table to a rank of one's choice, and getting answers back."""
+"""Send each row of a table to a chosen rank, and return the answers to the senders."""
 
 import numpy as np
 import pyarrow as pa
@@ -8,7 +8,11 @@ from grabi.native.arrays import order_by
 
 
 class Route:
-    """Row i goes to rank `destinations[i]`. Rows arrive by sender, each sender's in order."""
+    """A reusable all-to-all plan in which row i goes to rank `destinations[i]`.
+
+    Rows arrive grouped by sender, each sender's in their original order. The constructor and all
+    methods are collective.
+    """
 
     def __init__(self, group: Group, destinations: np.ndarray) -> None:
         self.group = group
@@ -20,12 +24,13 @@ class Route:
             self.receives = group.exchange_counts(self.sends)
 
     def send(self, rows: np.ndarray) -> np.ndarray:
+        """Send `rows` to their destinations, and return the rows that arrive here."""
         if self.order is None:
             return rows
         return self.group.all_to_all_array(rows.take(self.order, 0), self.sends, self.receives)
 
     def reply(self, answers: np.ndarray) -> np.ndarray:
-        """Return one answer for each row that arrived, to where that row came from."""
+        """Send back one answer per row that arrived, and return the answers to this rank's rows."""
         if self.order is None:
             return answers
         returned = self.group.all_to_all_array(answers, self.receives, self.sends)
@@ -34,7 +39,7 @@ class Route:
         return out
 
     def send_table(self, table: pa.Table) -> list[pa.Table]:
-        """The tables that arrive, one per sender that has rows. Their schemas may differ."""
+        """Send a table's rows, and return a table per sender that had any. Schemas may differ."""
         if self.order is None:
             return [table] if len(table) else []
         return all_to_all_tables(self.group, _pieces(table.take(self.order), self.sends))
@@ -52,7 +57,7 @@ class Route:
 
 
 def all_to_all_tables(group: Group, tables: list[pa.Table | None]) -> list[pa.Table]:
-    """Send one table, or none, to each rank. Returns those that arrive with rows in them."""
+    """Send one table, or None, to each rank. Return the non-empty tables that arrive."""
     if group.size == 1:
         return [table for table in tables if table]
     messages = group.all_to_all_bytes([_serialized(table) if table else b"" for table in tables])

@@ -8,7 +8,7 @@ from grabi.config.options import Options, option
 MAX_SHARDS = 1 << 14  # shard numbers are int16
 
 
-@dataclass
+@dataclass(frozen=True, kw_only=True)
 class Cut(Options):
     """A rule that maps each edge to a shard. Its fields are the keys under `partition.`."""
 
@@ -29,23 +29,25 @@ class Cut(Options):
     )
 
 
-@dataclass
+@dataclass(frozen=True, kw_only=True)
 class Auto(Cut):
     """The cut and layers with the least predicted time, partitioning included."""
 
     name = "auto"
 
-    epochs: int | None = option(None, "over which a cut must pay for itself: algo.epochs", least=1)
+    epochs: int | None = option(
+        None, "the epochs in which a cut must win back its own time; else algo.epochs", least=1
+    )
 
 
-@dataclass
+@dataclass(frozen=True, kw_only=True)
 class BiCut(Cut):
     """Each u goes to h(u) with all its edges, so only V has mirrors."""
 
     name = "bicut"
 
 
-@dataclass
+@dataclass(frozen=True, kw_only=True)
 class ThreeD(BiCut):
     """BiCut, repeated in every layer."""
 
@@ -53,21 +55,21 @@ class ThreeD(BiCut):
     layered = True
 
 
-@dataclass
+@dataclass(frozen=True, kw_only=True)
 class Random(Cut):
     """An edge goes to a hash of its pair."""
 
     name = "random"
 
 
-@dataclass
+@dataclass(frozen=True, kw_only=True)
 class Grid(Cut):
     """A vertex may use the row and column of its hash. An edge goes where two such lines cross."""
 
     name = "grid"
 
 
-@dataclass
+@dataclass(frozen=True, kw_only=True)
 class Hybrid(Cut):
     """An edge goes to h(u), unless u is a hub: then to h(v)."""
 
@@ -76,23 +78,25 @@ class Hybrid(Cut):
     threshold: int = option(100, "the degree above which a u is a hub", least=0)
 
 
-@dataclass
+@dataclass(frozen=True, kw_only=True)
 class Oblivious(Cut):
     """Edge by edge, to the shard that holds the most of its ends and the least load."""
 
     name = "oblivious"
 
-    imbalance: float = option(0.05, "a shard's most edges above the mean, as a share", least=0)
+    imbalance: float = option(
+        0.05, "how far a shard may exceed the mean number of edges, as a share", least=0
+    )
 
 
-@dataclass
+@dataclass(frozen=True, kw_only=True)
 class Aweto(Cut):
     """A u goes to the shard that most of its neighbours hash to, less √load."""
 
     name = "aweto"
 
 
-@dataclass
+@dataclass(frozen=True, kw_only=True)
 class BiFennel(Cut):
     """u by u, to the shard with replicas of the most neighbours, less √(load + degree)."""
 
@@ -100,7 +104,7 @@ class BiFennel(Cut):
     nanoseconds = 60
 
 
-@dataclass
+@dataclass(frozen=True, kw_only=True)
 class Affinity(Cut):
     """A u stays, with all its edges, where most of them were read.
 
@@ -115,17 +119,19 @@ class Affinity(Cut):
     )
 
 
-@dataclass
+@dataclass(frozen=True, kw_only=True)
 class GraBi(Cut):
     """Each u is split into chunks of bounded size, which go to one shard after another."""
 
     name = "grabi"
     layered = True
 
-    alpha: float = option(2.0, "a sub-chunk's most edges, in mean degrees of U", least=0.01)
+    alpha: float = option(
+        2.0, "the most edges in a chunk, as a multiple of U's mean degree", least=0.01
+    )
 
 
-@dataclass
+@dataclass(frozen=True, kw_only=True)
 class Refine(Cut):
     """It needs the whole graph, so rank 0 gathers the pairs and sends back their shards."""
 
@@ -133,7 +139,9 @@ class Refine(Cut):
     nanoseconds = 250
     gathered_bytes = 100
 
-    imbalance: float = option(0.03, "a shard's most edges above the mean, as a share", least=0)
+    imbalance: float = option(
+        0.03, "how far a shard may exceed the mean number of edges, as a share", least=0
+    )
 
 
 CUTS: dict[str, type[Cut]] = {

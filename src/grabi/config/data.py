@@ -1,122 +1,102 @@
-"""The keys that say where edges come from."""
+"""The keys under `data.`: where a log is, how it is laid out, weighted and split."""
 
 import re
-from dataclasses import dataclass, field, fields, replace
+from dataclasses import dataclass
 from datetime import timedelta
 from numbers import Real
-from typing import Any, ClassVar
+from typing import Any
 
 from grabi.base.errors import GrabiError, require
 from grabi.config.options import Options, option
 
 _SEPARATORS = {"tab": "\t", "\\t": "\t", "space": " ", "comma": ","}
 _SECONDS = {"s": 1, "min": 60, "h": 3600, "d": 86_400, "w": 7 * 86_400, "y": 365 * 86_400}
-_COLUMNS = ("user", "item", "value", "time", "event")
-_LAYOUT = ("format", "separator", "header", "quotes", "encoding", "decimal", "date_order")
-_RECALLED = (*_COLUMNS, *_LAYOUT, "weights", "target", "half_life", "duplicates")
+_FORMATS = ("csv", "parquet", "jsonl", "mtx", "konect", "uci", "adjacency", "netflix", "matrix")
 
 
-@dataclass
-class Data(Options):
-    """Where the edges come from, and which of them are held out."""
-
-    prefix = "data."
-    #: What a model remembers of reading its own log. A table may lack what these keys ask for.
-    hints: ClassVar[dict[str, Any]] = {}
+@dataclass(frozen=True, kw_only=True)
+class Paths(Options):
+    """Where the rows are."""
 
     path: str | None = option(
-        None, "file, folder or glob; without it, generated demo ratings", literal=True
+        None, "the log: a file, a folder or a glob. Without it, demo ratings", literal=True
     )
-    test_path: str | None = option(None, "test edges, in place of a holdout", literal=True)
+    test_path: str | None = option(None, "a second log to test on", literal=True)
     shards: str | None = option(
-        None, "a folder written by `grabi partition`, in place of a path", literal=True
+        None, "a folder that `grabi partition` wrote, to read instead of a log", literal=True
     )
+    local: bool = option(False, "each host of a cluster has its own part of the log at data.path")
+
+
+@dataclass(frozen=True, kw_only=True)
+class ColumnKeys(Options):
+    """Which column holds what. Without these keys, names and contents decide."""
+
     user: int | str | None = option(
-        None, "the user column, by name or position from 0", least=0, literal=True
+        None, "the column of users, by its name or its position from 0", least=0, literal=True
     )
-    item: int | str | None = option(None, "the item column", least=0, literal=True)
+    item: int | str | None = option(None, "the column of items", least=0, literal=True)
     value: int | str | None = option(
-        None, "the value column; `none` ignores values", least=0, literal=True
+        None, "the column of ratings or counts; `none` ignores it", least=0, literal=True
     )
-    time: int | str | None = option(None, "the time column", least=0, literal=True)
-    event: int | str | None = option(None, "the column of kinds of event", least=0, literal=True)
-    weights: Any = option(None, "a weight for each kind, as in `{view:1,cart:3,buy:10}`")
-    target: Any = option(None, "the kinds that count as hits and as seen: `buy`, or `[cart,buy]`")
-    half_life: Any = option(None, "the time in which a row's weight halves, such as `30d` or `12h`")
-    item_features: Any = option(None, "a table of what is known of items, ids first", literal=True)
-    user_features: Any = option(None, "the same, for users", literal=True)
-    local: bool = option(False, "each host has its own part of the files at the path")
-    format: str = option(
-        "auto",
-        "where detection fails",
-        choices=(
-            "auto",
-            "csv",
-            "parquet",
-            "jsonl",
-            "mtx",
-            "konect",
-            "uci",
-            "adjacency",
-            "netflix",
-            "matrix",
-        ),
+    time: int | str | None = option(None, "the column of times", least=0, literal=True)
+    event: int | str | None = option(
+        None, "the column that says what happened, such as view or buy", least=0, literal=True
     )
+
+    @property
+    def ignores_values(self) -> bool:
+        return isinstance(self.value, str) and self.value.lower() == "none"
+
+
+@dataclass(frozen=True, kw_only=True)
+class FileLayout(Options):
+    """How a file is written. Without these keys, grabi detects it."""
+
+    format: str = option("auto", "the file format", choices=("auto", *_FORMATS))
     separator: str | None = option(
-        None, "between fields, where detection fails; `tab`, `space`", literal=True
+        None, "the text between fields, or `tab` or `space`", literal=True
     )
-    header: bool | None = option(None, "whether text files name their columns")
+    header: bool | None = option(None, "whether the first row names the columns")
     quotes: str = option(
         "auto",
-        "how a quoted field holds a quote, where detection fails",
+        "how a quote is written inside a quoted field",
         choices=("auto", "double", "backslash", "none"),
     )
-    encoding: str | None = option(None, "of text files, where detection fails")
-    decimal: str | None = option(None, "the decimal mark of values", choices=("dot", "comma"))
-    date_order: str | None = option(None, "of dates such as 01/02/2024", choices=("dmy", "mdy"))
-    bad_rows: str = option("error", "what a malformed row does", choices=("error", "skip"))
+    encoding: str | None = option(None, "the encoding of text files, such as `cp1251`")
+    decimal: str | None = option(None, "the decimal mark of numbers", choices=("dot", "comma"))
+    date_order: str | None = option(
+        None, "whether 01/02/2024 starts with the day or the month", choices=("dmy", "mdy")
+    )
+
+    @property
+    def separator_text(self) -> str | None:
+        return _SEPARATORS.get(self.separator or "", self.separator)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Weighting(Options):
+    """How much each row counts, and how the rows of one user and item become one edge."""
+
+    weights: Any = option(None, "a weight for each kind of event, as in `{view:1,cart:3,buy:10}`")
+    target: Any = option(
+        None, "the kinds of event that lists should predict, as in `buy` or `[cart,buy]`"
+    )
+    half_life: Any = option(
+        None, "the age at which a row counts half as much, such as `30d` or `12h`"
+    )
     duplicates: str = option(
-        "mean", "how repeats of a pair merge", choices=("mean", "sum", "latest", "error")
+        "mean",
+        "how the rows of one user and item merge",
+        choices=("mean", "sum", "latest", "error"),
     )
-    min_user: int = option(1, "drop users with fewer edges", least=1)
-    min_item: int = option(1, "drop items with fewer edges", least=1)
-    split: str = option(
-        "random",
-        "hold out at random, the latest edges, or each user's last",
-        choices=("random", "time", "last"),
-    )
-    split_at: Any = option(None, "test on the rows later than this time", literal=True)
-    holdout: float | None = option(
-        None, "the share held out for testing: 0.1, or 0 with a test path", least=0, most=0.99
-    )
-    validation: float | None = option(
-        None,
-        "the share of the rest that is measured every epoch: 0, or 0.1 with `patience`",
-        least=0,
-        most=0.99,
-    )
+
+    @property
+    def needs_events(self) -> bool:
+        return bool(self.weights or self.target)
 
     def check(self) -> None:
-        self._tidy_weighing()
-        if self.split_at is not None:
-            require(
-                self.split != "last" and not (self.holdout or self.test_path),
-                "data.split_at chooses the test rows, so it cannot act beside data.holdout, "
-                "data.test_path or data.split=last.",
-            )
-            self.split, self.split_at = "time", str(self.split_at)
-        require(
-            not (self.test_path and self.holdout),
-            "data.holdout cannot act beside data.test_path. Give one of them.",
-        )
-        fixed = [name for name in self.changed() if not name.endswith(("shards", "features"))]
-        if self.shards and fixed:
-            raise GrabiError(
-                f"data.{fixed[0]} cannot act on data.shards, which were read and split when they "
-                "were written. Pass it to `grabi partition`."
-            )
-
-    def _tidy_weighing(self) -> None:
+        super().check()
         if self.weights is not None:
             pairs = self.weights.items() if isinstance(self.weights, dict) else []
             require(
@@ -124,51 +104,96 @@ class Data(Options):
                 "data.weights must give each kind of event a number from 0 to 1e9, as in "
                 f"{{view:1,buy:10}}, not {self.weights!r:.60}.",
             )
-            self.weights = {_kind(kind): float(weight) for kind, weight in pairs}
+            self._set(weights={_kind(kind): float(weight) for kind, weight in pairs})
         if self.target is not None:
             several = isinstance(self.target, list | tuple | set)
-            self.target = sorted(
-                map(_kind, self.target) if several else _kind(self.target).split(",")
-            )
+            kinds = map(_kind, self.target) if several else _kind(self.target).split(",")
+            self._set(target=sorted(kinds))
             require(self.target, "data.target is empty.")
             for kind in self.target if self.weights else []:
-                require(
-                    kind in (self.weights or {}),
-                    f"data.target={kind} has no weight in data.weights.",
-                )
+                require(kind in self.weights, f"data.target={kind} has no weight in data.weights.")
         if isinstance(self.half_life, timedelta):
-            self.half_life = f"{self.half_life.total_seconds():f}s"
+            self._set(half_life=f"{self.half_life.total_seconds():f}s")
         if self.half_life is not None:
             seconds_of(self.half_life)
 
-    def recalling(self, keys: dict[str, Any]) -> "Data":
-        """These keys, and where they are silent the `keys` by which a model's own log was read."""
-        theirs = {spec.name: keys.get(f"data.{spec.name}", spec.default) for spec in fields(Data)}
-        silent = {name for name in _RECALLED if theirs[name] != getattr(Data, name)} - {
-            *self.changed()
-        }
-        hints = {name: theirs[name] for name in silent} | {"now": keys.get("now")}
-        taken: dict[str, Any] = {name: hints[name] for name in silent - {*_COLUMNS}}
-        return Recalled(**vars(self) | taken, hints=hints) if silent else self
 
-    def without_recalled_layout(self) -> "Data":
-        """For a file that is laid out unlike the model's log."""
-        return replace(
-            self, **{name: getattr(Data, name) for name in _LAYOUT if name in self.hints}
-        )
+@dataclass(frozen=True, kw_only=True)
+class Splitting(Options):
+    """Which edges are dropped, and which are held out of training."""
 
-    @property
-    def separator_text(self) -> str | None:
-        return _SEPARATORS.get(self.separator or "", self.separator)
+    min_user: int = option(1, "drop the users with fewer edges than this", least=1)
+    min_item: int = option(1, "drop the items with fewer edges than this", least=1)
+    split: str = option(
+        "random",
+        "which edges to hold out: random ones, the latest by `time`, or each user's `last`",
+        choices=("random", "time", "last"),
+    )
+    split_at: Any = option(None, "test on the rows later than this time", literal=True)
+    holdout: float | None = option(
+        None, "the share of the edges to test on: 0.1, or 0 with data.test_path", least=0, most=0.99
+    )
+    validation: float | None = option(
+        None,
+        "the share of the other edges to measure after each epoch: 0, or 0.1 with `patience`",
+        least=0,
+        most=0.99,
+    )
+
+
+@dataclass(frozen=True, kw_only=True)
+class FeatureTables(Options):
+    """What is known of the users and items beside the log."""
+
+    item_features: Any = option(
+        None, "a table with the items' ids and their tags, categories or numbers", literal=True
+    )
+    user_features: Any = option(None, "the same, for users", literal=True)
 
     @property
     def features(self) -> dict[str, Any]:
         sources = {"users": self.user_features, "items": self.item_features}
         return {side: source for side, source in sources.items() if source is not None}
 
+
+@dataclass(frozen=True, kw_only=True)
+class Data(FeatureTables, Splitting, Weighting, FileLayout, ColumnKeys, Paths):
+    """All keys under `data.`."""
+
+    prefix = "data."
+
+    bad_rows: str = option(
+        "error", "whether a malformed row stops the job, or is skipped", choices=("error", "skip")
+    )
+
+    def check(self) -> None:
+        super().check()
+        if self.split_at is not None:
+            require(
+                self.split != "last" and not (self.holdout or self.test_path),
+                "data.split_at chooses the test rows, so it cannot act beside data.holdout, "
+                "data.test_path or data.split=last.",
+            )
+            self._set(split="time", split_at=str(self.split_at))
+        require(
+            not (self.test_path and self.holdout),
+            "data.holdout cannot act beside data.test_path. Give one of them.",
+        )
+        too_late = self.given & self.non_default().keys() - {"shards", *FeatureTables.names()}
+        if self.shards and too_late:
+            raise GrabiError(
+                f"data.{min(too_late)} cannot act on data.shards, which were read and split when "
+                "they were written. Pass it to `grabi partition`."
+            )
+
+    def without_inherited_layout(self) -> "Data":
+        """The keys for a file that is laid out unlike the log of the model that they came from."""
+        return self.with_defaults(**FileLayout().values())
+
     @property
-    def needs_events(self) -> bool:
-        return bool(self.weights or self.target)
+    def is_for_a_model(self) -> bool:
+        """Whether a model's recipe has set some of the keys."""
+        return bool(self.inherited.difference(Splitting.names()))
 
     @property
     def test_share(self) -> float:
@@ -181,17 +206,17 @@ class Data(Options):
         return self.duplicates == "latest" or self.split != "random" or self.half_life is not None
 
     @property
-    def ignores_values(self) -> bool:
-        return isinstance(self.value, str) and self.value.lower() == "none"
+    def requires_times(self) -> bool:
+        """Whether a table without times is an error. It is none if only a model asks for them."""
+        return self.needs_times and not self.inherited & {"half_life", "duplicates"}
 
-
-@dataclass
-class Recalled(Data):
-    hints: dict[str, Any] = field(default_factory=dict)  # type: ignore[misc]
+    @property
+    def requires_events(self) -> bool:
+        return self.needs_events and not self.inherited & {"weights", "target"}
 
 
 def _kind(given: Any) -> str:
-    """As a cell of a table spells it."""
+    """A kind of event, as a cell of a table spells it."""
     return str(given).lower() if isinstance(given, bool) else str(given)
 
 
@@ -206,34 +231,3 @@ def seconds_of(duration: Any) -> float:
     )
     assert match
     return float(match[1]) * _SECONDS[match[2]]
-
-
-@dataclass
-class Synthetic(Options):
-    """The graph that `grabi generate` writes."""
-
-    prefix = "graph."
-
-    kind: str = option("powerlaw", "how degrees arise", choices=("powerlaw", "rmat"))
-    users: int = option(100_000, "for powerlaw", least=1, most=2**31 - 2)
-    items: int = option(10_000, "for powerlaw", least=1, most=2**31 - 2)
-    edges: int = option(1_000_000, "for powerlaw", least=1, most=2**48)
-    skew: float = option(0.7, "for powerlaw: the n-th highest degree ∝ n^−skew", least=0, most=0.95)
-    scale: int = option(
-        16,
-        "for rmat: 2^scale vertices, with 16 edges each before any are dropped",
-        least=2,
-        most=31,
-    )
-
-    def check(self) -> None:
-        for name in set(self.changed()) - {"kind"}:
-            require(
-                (name == "scale") == (self.kind == "rmat"),
-                f"graph.{name} cannot act with graph.kind={self.kind}.",
-            )
-        most = self.users * ((self.items + 1) // 2)
-        require(
-            self.users <= self.edges <= most,
-            f"graph.edges must be from {self.users} to {most}, for so many users and items.",
-        )

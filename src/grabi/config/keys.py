@@ -1,7 +1,7 @@
 """From keys, as the command line and Python spell them, to a validated job."""
 
 from collections.abc import Iterator
-from dataclasses import Field, fields, replace
+from dataclasses import Field, fields
 from typing import Any, TypeVar
 
 from grabi.base.errors import GrabiError, require, unknown
@@ -25,20 +25,19 @@ GROUPS: dict[str, Any] = {
 
 
 def job_of(kind: type[Kind], keys: dict[str, Any], caller: str = "this call") -> Kind:
-    """A key that `kind` would ignore is refused, unless it has its default value."""
-    values, mine = _top_level_values(keys), names_of(kind)
-    given = list(_changed_keys(values))
-    for key in given:
+    """Make a job from keys. A key that the job would ignore is refused.
+
+    At its default value such a key does no harm, and passes, so that one file can serve all verbs.
+    """
+    values, mine = _top_level_values(keys), kind.names()
+    changed = list(_changed_keys(values))
+    for key in changed:
         acts = key.partition(".")[0] in mine and key not in kind.unused
         require(acts, f"{key} cannot act in {caller}.")
     job = kind(**{name: value for name, value in values.items() if name in mine})
     for key in kind.needs:
-        require(key in given, f"{caller} needs {key}=...")
+        require(key in changed, f"{caller} needs {key}=...")
     return job
-
-
-def names_of(options: Any) -> list[str]:
-    return [spec.name for spec in fields(options)]
 
 
 def _top_level_values(keys: dict[str, Any]) -> dict[str, Any]:
@@ -55,14 +54,14 @@ def _top_level_values(keys: dict[str, Any]) -> dict[str, Any]:
                 values[group] = value
         elif key in TOP_LEVEL:
             values[key] = value
-        elif key in names_of(Data):
+        elif key in Data.names():
             nested.setdefault("data", {})[key] = value
-        elif key in names_of(Tuning):
+        elif key in Tuning.names():
             nested.setdefault("tune", {})[key] = value
-        elif any(key in names_of(algo) for algo in ALGORITHMS.values()):
+        elif any(key in algo.names() for algo in ALGORITHMS.values()):
             nested.setdefault("algo", {})[key] = value
         else:
-            raise unknown("key", key, [*TOP_LEVEL, *names_of(Data)])
+            raise unknown("key", key, [*TOP_LEVEL, *Data.names()])
     return values | {group: _group(group, values.get(group), nested[group]) for group in nested}
 
 
@@ -76,13 +75,13 @@ def _group(group: str, chosen: Any, options: dict[str, Any]) -> Options:
     chosen = chosen() if isinstance(chosen, type) and issubclass(chosen, Options) else chosen
     if not isinstance(chosen, Options) or chosen.prefix != f"{group}.":
         raise GrabiError(f"{group} cannot be {chosen!r}.")
-    for name in options.keys() - names_of(chosen):
-        if owners := [n for n, kind in CHOICES.get(group, {}).items() if name in names_of(kind)]:
+    for name in options.keys() - chosen.names():
+        if owners := [n for n, kind in CHOICES.get(group, {}).items() if name in kind.names()]:
             raise GrabiError(
                 f"{group}.{name} cannot act here. It needs {group}={' or '.join(owners)}."
             )
-        raise unknown("key", f"{group}.{name}", (f"{group}.{n}" for n in names_of(chosen)))
-    return replace(chosen, **options)
+        raise unknown("key", f"{group}.{name}", (f"{group}.{n}" for n in chosen.names()))
+    return chosen.replace(**options)
 
 
 def _changed_keys(values: dict[str, Any]) -> Iterator[str]:
@@ -91,6 +90,6 @@ def _changed_keys(values: dict[str, Any]) -> Iterator[str]:
             if differs(value, TOP_LEVEL[name].default):
                 yield name
             continue
-        yield from (f"{name}.{key}" for key in value.changed())
+        yield from (f"{name}.{key}" for key in value.non_default())
         if getattr(value, "name", "auto") != "auto":
             yield name

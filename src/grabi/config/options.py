@@ -6,12 +6,15 @@ import numbers
 import os
 import typing
 from dataclasses import dataclass, field
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Self
 
 from grabi.base.errors import GrabiError, require, unknown
 from grabi.base.text import public
+from grabi.config.search import Range
 
 _KINDS = {int: "a whole number", float: "a number", str: "text", bool: "true or false"}
+#: Stands in a record of keys for a table or a model that was given in Python.
+IN_MEMORY = "(in memory)"
 
 
 def option(
@@ -22,52 +25,111 @@ def option(
     least: float | None = None,
     most: float | None = None,
     literal: bool = False,
+    search: Range | None = None,
 ) -> Any:
     """A field that carries its own documentation and bounds. `choices` binds only text.
 
-    A `literal` value, such as a path, is taken as typed, and never as Hydra's syntax.
+    A `literal` value, such as a path, is taken as typed, and never as Hydra's syntax. `search`
+    says how `tune` may vary the option.
     """
-    metadata = {"doc": doc, "choices": choices, "least": least, "most": most, "literal": literal}
+    bounds = {"choices": choices, "least": least, "most": most}
+    metadata = {"doc": doc, "literal": literal, "search": search, **bounds}
     return field(default=default, metadata=metadata)
 
 
-@dataclass
+@dataclass(frozen=True, kw_only=True)
 class Options:
-    """Checks every `option` of a subclass on construction."""
+    """A group of keys, which checks its values and records which of them were given.
+
+    Copy it with `replace` or `with_defaults`. `dataclasses.replace` would count every key as given.
+    """
+
+    __slots__ = ("__dict__", "_given")  # so that `vars` has only the options
 
     prefix: ClassVar[str] = ""
     #: Keys that must be given, and keys among its fields that it has no use for.
     needs: ClassVar[tuple[str, ...]] = ()
     unused: ClassVar[tuple[str, ...]] = ()
 
+    def __new__(cls, **values: Any) -> Self:
+        options = super().__new__(cls)
+        options._set(_given=frozenset(name for name in values if values[name] is not None))
+        return options
+
     def __post_init__(self) -> None:
         for spec in dataclasses.fields(self):
             if spec.metadata:
                 value = _checked(self.prefix + spec.name, getattr(self, spec.name), spec)
-                setattr(self, spec.name, value)
+                self._set(**{spec.name: value})
         self.check()
 
+    def __setstate__(self, state: tuple[dict[str, Any] | None, dict[str, Any]]) -> None:
+        self._set(**state[0] or {}, **state[1])
+
     def check(self) -> None:
-        """Rules that involve several options."""
+        """Apply the rules that involve several options."""
+
+    @classmethod
+    def names(cls) -> list[str]:
+        return [spec.name for spec in dataclasses.fields(cls)]
+
+    @property
+    def given(self) -> frozenset[str]:
+        """The names of the options that the caller gave, even at their default values."""
+        return self._given  # type: ignore[attr-defined]
+
+    @property
+    def inherited(self) -> frozenset[str]:
+        """The names of the options that `with_defaults` has moved from their usual defaults."""
+        return frozenset(self.non_default()) - self.given
+
+    def replace(self, **changes: Any) -> Self:
+        """A copy with some options changed, which then count as given."""
+        unset = {name for name in changes if changes[name] is None}
+        return self._copy(changes, self.given.union(changes) - unset)
+
+    def with_defaults(self, **defaults: Any) -> Self:
+        """A copy that takes these values for the options that were not given."""
+        taken = {name: value for name, value in defaults.items() if name not in self.given}
+        return self._copy(taken, self.given)
+
+    def values(self) -> dict[str, Any]:
+        return {name: getattr(self, name) for name in self.names()}
+
+    def given_values(self) -> dict[str, Any]:
+        return {name: value for name, value in self.values().items() if name in self.given}
+
+    def non_default(self) -> dict[str, Any]:
+        """The options whose values are not their defaults, which is all that a command must say."""
+        specs = (spec for spec in dataclasses.fields(self) if spec.metadata)
+        values = ((spec, getattr(self, spec.name)) for spec in specs)
+        return {spec.name: value for spec, value in values if differs(value, spec.default)}
 
     def as_keys(self) -> dict[str, Any]:
         """Every value under its key on the command line. Passwords in URIs are left out."""
         keys: dict[str, Any] = {}
-        for name, value in vars(self).items():
+        for name, value in self.values().items():
             if isinstance(value, Options):
-                keys |= {name: getattr(value, "name", None), **value.as_keys()}
+                keys[name] = getattr(value, "name", None)
+                keys |= {f"{name}.{key}": inner for key, inner in value.as_keys().items()}
             else:
-                keys[self.prefix + name] = _plain(value)
+                keys[name] = _plain(value)
         return keys
 
-    def changed(self) -> list[str]:
-        """The names of the options that are not at their defaults."""
-        specs = dataclasses.fields(self)
-        return [s.name for s in specs if s.metadata and differs(getattr(self, s.name), s.default)]
+    def _copy(self, changes: dict[str, Any], given: frozenset[str]) -> Self:
+        copy = type(self).__new__(type(self))
+        copy._set(_given=given)
+        copy.__init__(**self.values() | changes)  # type: ignore[misc]
+        return copy
+
+    def _set(self, **values: Any) -> None:
+        """Only while the object is being made."""
+        for name, value in values.items():
+            object.__setattr__(self, name, value)
 
 
 def differs(value: Any, default: Any) -> bool:
-    """A frame would compare cell by cell."""
+    """Compare with a default, without letting a frame compare itself cell by cell."""
     return not isinstance(value, int | float | str | None) or value != default
 
 
@@ -77,7 +139,7 @@ def _plain(value: Any) -> Any:
     cells = (
         value.values() if isinstance(value, dict) else value if isinstance(value, list) else [value]
     )
-    return value if all(isinstance(c, int | float | str | None) for c in cells) else "(in memory)"
+    return value if all(isinstance(c, int | float | str | None) for c in cells) else IN_MEMORY
 
 
 def _checked(key: str, value: Any, spec: dataclasses.Field) -> Any:

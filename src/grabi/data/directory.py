@@ -1,10 +1,12 @@
-"""The ids of one side, numbered and spread evenly over the ranks.
+"""A distributed dictionary that maps one side's ids to consecutive *numbers*.
 
-Vertices are numbered in the order of their keys, and each rank *owns* one range of keys. So a
-vertex has the same number on any number of ranks, whatever the order of the files.
+Vertices are numbered in the order of their *keys* (hashes of their ids), and each rank *owns* one
+range of keys. So a vertex's number depends on neither the number of ranks nor the order of the
+files.
 """
 
 from dataclasses import dataclass
+from itertools import accumulate
 
 import numpy as np
 import pyarrow as pa
@@ -14,24 +16,30 @@ from grabi.base.errors import require
 from grabi.base.once import once
 from grabi.comm import Group
 from grabi.comm.route import Route
-from grabi.data.hashing import keys_of, text_key
+from grabi.data.hashing import keys_of
 from grabi.data.ids import (
     UNTYPED,
     Column,
+    Ids,
+    as_text,
     buffers,
+    distinct_text,
     encoded,
     from_numpy,
-    take,
+    take_text,
     to_numpy,
     types_that_keep,
 )
-from grabi.native.jit import inline, kernel
+from grabi.native import threads
+from grabi.native.jit import inline, jit, kernel
 
 MAX_VERTICES = 2**31 - 2
 UNKNOWN = -1
+_SPARSEST = 8  # the integers in the range of the ids, for each id, up to which a table pays
 
 
 def owners_of(keys: np.ndarray, ranks: int) -> np.ndarray:
+    """Return the rank that owns each key."""
     return (((keys >> np.uint64(32)) * np.uint64(ranks)) >> np.uint64(32)).astype(np.int32)
 
 
@@ -44,7 +52,12 @@ def route_to_owners(group: Group, ids: pa.LargeStringArray) -> Route:
 
 @dataclass(eq=False)
 class Directory:
-    """Methods that take ids or numbers are collective. A *table* has a row per owned vertex."""
+    """This rank's part of the dictionary: the ids and keys of the vertices that it owns.
+
+    A *table* of the directory is an array with a row per owned vertex, in the order of `ids`.
+    Methods that look up ids or numbers are collective, unless they say otherwise: all ranks must
+    call them.
+    """
 
     group: Group
     ids: pa.LargeStringArray
@@ -52,7 +65,7 @@ class Directory:
     id_type: str
 
     def __post_init__(self) -> None:
-        self.starts = np.cumsum([0, *self.group.all_gather(len(self.ids))])
+        self.starts = np.array([0, *accumulate(self.group.all_gather(len(self.ids)))])
         self.first = int(self.starts[self.group.rank])
         require(len(self) <= MAX_VERTICES, f"A side may have at most {MAX_VERTICES:,} ids.")
 
@@ -63,25 +76,26 @@ class Directory:
     def of(
         cls, group: Group, ids: pa.LargeStringArray, id_type: str
     ) -> tuple["Directory", np.ndarray]:
-        """The directory of all ranks' `ids`, and the numbers that this rank's `ids` have in it."""
+        """Build the directory of all ranks' `ids`. Return it, and the numbers of this rank's."""
         route = route_to_owners(group, ids)
-        arrived = route.send_text(ids).dictionary_encode()
-        owned, keys = arrived.dictionary, keys_of(arrived.dictionary)
+        owned, codes = distinct_text(route.send_text(ids))
+        keys = keys_of(owned)
         order = np.argsort(keys)
-        if (
-            len(order) > 1 and (np.diff(keys[order]) == 0).any()
-        ):  # ids that share a key fall in text order
+        if len(order) > 1 and (np.diff(keys[order]) == 0).any():
+            # Ids whose keys collide are ordered by their text.
             by_text = pc.sort_indices(owned).to_numpy().astype(np.int64)
             order = by_text[np.argsort(keys[by_text], kind="stable")]
         if id_type == UNTYPED:
-            votes = group.all_gather(types_that_keep(owned))
-            id_type = next(kind for kind in votes[0] if all(kind in vote for vote in votes))
+            candidates = group.all_gather(types_that_keep(owned))
+            id_type = next(
+                kind for kind in candidates[0] if all(kind in allowed for allowed in candidates)
+            )
 
         owned = owned.take(from_numpy(order)) if len(order) > 1 else owned
         directory = cls(group, owned, keys[order], id_type)
         numbers = np.empty(len(order), np.int32)
         numbers[order] = directory.owned
-        return directory, route.reply(numbers[to_numpy(arrived.indices)])
+        return directory, route.reply(numbers[codes])
 
     @property
     def owned(self) -> np.ndarray:
@@ -90,24 +104,24 @@ class Directory:
 
     @once
     def text_order(self) -> np.ndarray:
-        """Collective. The table of each id's place among all ids, in the order of their text."""
+        """The position of each owned id among all ids, sorted as text. All ranks must read it."""
         group, order = self.group, to_numpy(pc.sort_indices(self.ids))
-        mine, places = self.ids.take(from_numpy(order)), np.arange(len(order), dtype=np.int32)
+        mine, positions = self.ids.take(from_numpy(order)), np.arange(len(order), dtype=np.int32)
         for step in range(1, group.size):  # count the smaller ids of each other rank in turn
             route = Route(group, np.full(len(mine), (group.rank + step) % group.size, np.int32))
             merged = pc.sort_indices(pa.concat_arrays([mine, route.send_text(mine)])).to_numpy()
-            places += np.flatnonzero(merged < len(mine)) - np.arange(len(mine))
-        table = np.empty_like(places)
-        table[order] = places
+            positions += np.flatnonzero(merged < len(mine)) - np.arange(len(mine))
+        table = np.empty_like(positions)
+        table[order] = positions
         return table
 
     def typed(self, ids: pa.LargeStringArray) -> pa.Array:
-        """Ids in the type that the user gave."""
+        """Cast ids from text to the type in which the user gave them."""
         return ids if self.id_type == "string" and ids.nbytes >= 2**31 else ids.cast(self.id_type)
 
     @once
     def id_bytes(self) -> int:
-        """Collective. The mean length of an id."""
+        """The mean size of an id in bytes. All ranks must read it."""
         return self.group.all_sum(self.ids.nbytes) // max(1, len(self))
 
     @once
@@ -115,54 +129,82 @@ class Directory:
         return self.typed(self.ids)
 
     @once
-    def quick_ids(self) -> np.ndarray | pa.Array:
-        """`typed_ids`, in the form that `ids.take` is fastest on."""
-        return self.typed_ids if self.id_type == "string" else to_numpy(self.typed_ids)
+    def _integers(self) -> np.ndarray:
+        return to_numpy(self.typed_ids)
+
+    def ids_at(self, rows: np.ndarray) -> pa.Array:
+        """Return the ids of this rank's `rows`, in the user's type. It does not communicate."""
+        if self.id_type == "string":
+            return take_text(*self._text, rows)
+        return from_numpy(self._integers.take(rows))
 
     @once
     def _text(self) -> tuple[np.ndarray, np.ndarray]:
         return buffers(self.ids)
 
-    def fetch_typed_ids(self, numbers: np.ndarray) -> pa.Array:
-        """`fetch_ids`, in the user's type. A number may occur many times."""
-        if self.group.size == 1:
-            return take(self.quick_ids, numbers)
-        distinct, places = np.unique(numbers, return_inverse=True)
-        return self.typed(self.fetch_ids(distinct)).take(from_numpy(places))
+    @once
+    def _by_integer(self) -> tuple[int, np.ndarray] | None:
+        """The lowest id, and the row of each integer from there, if the ids are dense integers."""
+        if self.id_type != "int64" or not len(self.ids):
+            return None
+        low, high = int(self._integers.min()), int(self._integers.max())
+        if high - low > _SPARSEST * len(self.ids):
+            return None
+        rows = np.full(high - low + 1, UNKNOWN, np.int32)
+        rows[self._integers - low] = np.arange(len(self.ids))
+        return low, rows
 
-    def find(self, ids: pa.LargeStringArray) -> np.ndarray:
-        """The numbers of `ids`, or UNKNOWN."""
+    def fetch_typed_ids(self, numbers: np.ndarray) -> pa.Array:
+        """Return the ids of `numbers`, in the user's type. A number may occur many times."""
+        if self.group.size == 1:
+            return self.ids_at(numbers)
+        distinct, inverse = np.unique(numbers, return_inverse=True)
+        return self.typed(self.fetch_ids(distinct)).take(from_numpy(inverse))
+
+    def find(self, ids: Ids) -> np.ndarray:
+        """Return the number of each id, or UNKNOWN."""
         if self.group.size == 1:
             return self.rows_of(ids)
+        ids = as_text(ids)
         route = route_to_owners(self.group, ids)
         rows = self.rows_of(route.send_text(ids))
         return route.reply(np.where(rows == UNKNOWN, UNKNOWN, rows + self.first).astype(np.int32))
 
     def find_any(self, column: Column) -> np.ndarray:
-        """`find` for ids of any type."""
-        text, places = encoded(column)
-        return self.find(text) if places is None else self.find(text)[places]
+        """Run `find` on ids of any type."""
+        if self.group.size == 1 and column.type == pa.int64() and self._by_integer:
+            return self.rows_of(to_numpy(column))
+        text, indices = encoded(column)
+        return self.find(text) if indices is None else self.find(text)[indices]
 
-    def rows_of(self, ids: pa.LargeStringArray) -> np.ndarray:
-        """Where `ids` stand among this rank's own, or UNKNOWN. Not collective."""
+    def rows_of(self, ids: Ids) -> np.ndarray:
+        """Return each id's row among this rank's own ids, or UNKNOWN. It does not communicate."""
+        if isinstance(ids, np.ndarray):
+            if self._by_integer:
+                return _look_up(*self._by_integer, ids)
+            ids = as_text(ids)
+        rows, (offsets, text), table = np.empty(len(ids), np.int32), buffers(ids), self._text
+
         keys = keys_of(ids)
-        rows = np.empty(len(ids), np.int32)
-        _find_rows(self.keys, *self._text, keys.argsort(), keys, *buffers(ids), rows)
+
+        def find(span: slice) -> None:
+            bounds = offsets[span.start : span.stop + 1]
+            _find_rows(self.keys, *table, keys[span], bounds, text, rows[span])
+
+        threads.each(find, threads.spans(len(ids)))
         return rows
 
-    def row_of(self, text: bytes) -> int:
-        """`rows_of`, for one id in UTF-8."""
-        return _find_row(self.keys, *self._text, np.frombuffer(text, np.uint8))
-
     def owners(self, numbers: np.ndarray) -> np.ndarray:
+        """Return the rank that owns each number. It does not communicate."""
         return (np.searchsorted(self.starts, numbers, "right") - 1).astype(np.int32)
 
     def visit(self, numbers: np.ndarray) -> tuple[Route, np.ndarray]:
-        """The route to the owners of `numbers`, and the table rows that arrivals refer to."""
+        """Send `numbers` to their owners. Return the route, and the rows of those that arrive."""
         route = Route(self.group, self.owners(numbers))
         return route, route.send(numbers) - self.first
 
     def fetch(self, table: np.ndarray, numbers: np.ndarray) -> np.ndarray:
+        """Return the rows of `table` for `numbers`, from whichever ranks own them."""
         route, rows = self.visit(numbers)
         return route.reply(table[rows])
 
@@ -171,12 +213,12 @@ class Directory:
         return route.reply_text(self.ids.take(from_numpy(rows)))
 
     def add_up(self, numbers: np.ndarray, counts: np.ndarray) -> np.ndarray:
-        """The table of the sums of all ranks' `counts`."""
+        """Sum all ranks' `counts` by vertex, and return the table of the sums."""
         route, rows = self.visit(numbers)
         return np.bincount(rows, route.send(counts), len(self.ids)).astype(np.int64)
 
     def only(self, numbers: np.ndarray) -> tuple["Directory", np.ndarray]:
-        """The directory of the vertices that some rank names, and their new numbers."""
+        """Keep the vertices in any rank's `numbers`. Return their directory and new numbers."""
         route, rows = self.visit(numbers)
         kept = np.zeros(len(self.ids), bool)
         kept[rows] = True
@@ -184,41 +226,49 @@ class Directory:
         return smaller, route.reply((smaller.first + np.cumsum(kept)[rows] - 1).astype(np.int32))
 
 
+@jit
+def _look_up(low: int, table: np.ndarray, integers: np.ndarray) -> np.ndarray:
+    rows = np.empty(len(integers), np.int32)
+    for place, integer in enumerate(integers):
+        rows[place] = table[integer - low] if low <= integer <= low + (len(table) - 1) else UNKNOWN
+    return rows
+
+
 @inline
-def _search(
-    keys: np.ndarray, offsets: np.ndarray, known: np.ndarray, key: np.uint64, text: np.ndarray
-) -> int:
-    row, stop = 0, len(keys)
-    while row < stop:
-        middle = (row + stop) // 2
-        row, stop = (middle + 1, stop) if keys[middle] < key else (row, middle)
-    while row < len(keys) and keys[row] == key:  # ids may share a key
-        same = offsets[row + 1] - offsets[row] == len(text)
-        for byte in range(len(text) if same else 0):
-            same &= known[offsets[row] + byte] == text[byte]
-        if same:
-            return row
-        row += 1
-    return UNKNOWN
-
-
-@kernel
-def _find_row(keys: np.ndarray, offsets: np.ndarray, known: np.ndarray, text: np.ndarray) -> int:
-    return _search(keys, offsets, known, text_key(text, 0, len(text)), text)
+def _first_at_least(keys: np.ndarray, key: np.uint64) -> int:
+    """Find a key's place. Hashes are evenly spread, so interpolation comes very near to it."""
+    last = len(keys) - 1
+    density, guess = last / max(1.0, float(keys[last] - keys[0])), 0
+    for _ in range(3):
+        guess = int(min(max(guess + (float(key) - float(keys[guess])) * density, 0), last))
+    low, high, step = guess, guess + 1, 2
+    while (low > 0 and keys[low - 1] >= key) or (high <= last and keys[high] < key):
+        low, high, step = max(low - step, 0), min(high + step, last + 1), 2 * step
+    while low < high:
+        middle = (low + high) // 2
+        low, high = (middle + 1, high) if keys[middle] < key else (low, middle)
+    return low
 
 
 @kernel
 def _find_rows(
-    known_keys: np.ndarray,
+    keys: np.ndarray,
     known_offsets: np.ndarray,
     known: np.ndarray,
-    order: np.ndarray,
-    keys: np.ndarray,
+    wanted: np.ndarray,
     offsets: np.ndarray,
     text: np.ndarray,
     rows: np.ndarray,
 ) -> None:
-    """Searching in the `order` of the keys keeps the search's path in cache."""
-    for asked in order:
-        one = text[offsets[asked] : offsets[asked + 1]]
-        rows[asked] = _search(known_keys, known_offsets, known, keys[asked], one)
+    """Fill in each id's row among the known ones, or UNKNOWN."""
+    for query in range(len(rows)):
+        start, length = offsets[query], offsets[query + 1] - offsets[query]
+        key, rows[query] = wanted[query], UNKNOWN
+        row = _first_at_least(keys, key) if len(keys) else 0
+        while row < len(keys) and keys[row] == key:  # ids may share a key
+            same = known_offsets[row + 1] - known_offsets[row] == length
+            for byte in range(length if same else 0):
+                same &= known[np.uint64(known_offsets[row] + byte)] == text[np.uint64(start + byte)]
+            if same:
+                rows[query] = row
+            row += 1

@@ -1,19 +1,27 @@
 """Merging the edges that join the same pair."""
 
+from collections.abc import Callable
+
 import numpy as np
 
 from grabi.base.errors import GrabiError, require
+from grabi.comm import Group
 from grabi.data.edges import Edges
-from grabi.data.graph import Graph
+
+#: Gives the ids of the users and of the items of some edges. All ranks must call it.
+Namer = Callable[[Edges], list[str]]
 
 
-def merge_duplicates(graph: Graph, policy: str) -> int:
-    """Leave one edge per pair in `graph`, and return how many others there were on all ranks."""
-    edges = graph.edges
+def merge_duplicates(edges: Edges, policy: str, world: Group, name: Namer) -> int:
+    """Leave one of the sorted `edges` per pair, and return how many others all ranks had."""
     repeats = edges.repeats()
-    count = graph.group.all_sum(np.count_nonzero(repeats))
+    count = world.all_sum(int(np.count_nonzero(repeats)))
     if count and policy == "error":
-        raise _refusal(graph, np.flatnonzero(repeats)[:1], count)
+        user, item = next(filter(None, world.all_gather(name(edges[np.flatnonzero(repeats)[:1]]))))
+        raise GrabiError(
+            f"{count:,} rows repeat a pair, such as user {user!r} and item {item!r}. "
+            "Set data.duplicates to mean, sum or latest."
+        )
     if policy == "sum" and edges.values is None:
         edges.values = np.ones(len(edges), np.float32)  # repeated clicks become counts
     if not count:
@@ -26,12 +34,12 @@ def merge_duplicates(graph: Graph, policy: str) -> int:
         edges.values = edges.floats
     runs, starts = edges[involved], np.flatnonzero(~repeats[involved])
     kept = np.flatnonzero(np.greater(involved, repeats, out=involved))
-    for name, merged in _merged(runs, starts, policy).items():
-        if name in ("values", "weights"):
-            with graph.group.sharing_errors():
+    for column, merged in _merged(runs, starts, policy).items():
+        if column in ("values", "weights"):
+            with world.sharing_errors():
                 fits = np.abs(merged) <= np.finfo(np.float32).max
                 require(fits.all(), "A sum of duplicates is too large for a 32-bit float.")
-        getattr(edges, name)[kept] = merged
+        getattr(edges, column)[kept] = merged
     edges.keep(np.logical_not(repeats, out=repeats))
     return count
 
@@ -66,17 +74,3 @@ def _merged(runs: Edges, starts: np.ndarray, policy: str) -> dict[str, np.ndarra
     elif values is not None:
         merged["values"] = total(values) / lengths
     return merged
-
-
-def _refusal(graph: Graph, example: np.ndarray, count: int) -> GrabiError:
-    user, item = (
-        graph.side(side).directory.fetch_ids(
-            graph.side(side).numbers[graph.edges.ends(side)[example]]
-        )
-        for side in ("users", "items")
-    )
-    pair = next(filter(None, graph.group.all_gather(user.to_pylist() + item.to_pylist())))
-    return GrabiError(
-        f"{count:,} rows repeat a pair, such as user {pair[0]!r} and item {pair[1]!r}. "
-        "Set data.duplicates to mean, sum or latest."
-    )

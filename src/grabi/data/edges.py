@@ -3,7 +3,6 @@
 import copy
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, fields
-from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -19,12 +18,22 @@ def other(side: str) -> str:
     return SIDES[side == "users"]
 
 
+class _UsersColumn:
+    """Makes the column `users` of edges that came in runs, when it is first read."""
+
+    def __get__(self, edges: "Edges | None", kind: type | None = None) -> np.ndarray:
+        if edges is None:  # tells `dataclass` that the field has no default
+            raise AttributeError("users")
+        users = vars(edges)["users"] = rows_of(vars(edges)["_starts"])
+        return users
+
+
 @dataclass(eq=False)
 class Edges:
     """`users` and `items` are int32 rows of a vertex table. Clicks have no `values`."""
 
-    users: np.ndarray
-    items: np.ndarray
+    users: np.ndarray = _UsersColumn()  # type: ignore[assignment]
+    items: np.ndarray  # type: ignore[misc]
     #: float32, or in a large log a narrower type that holds every value exactly.
     values: np.ndarray | None = None
     #: How much each edge counts, if not all count alike.
@@ -37,8 +46,6 @@ class Edges:
     times: np.ndarray | None = None
     #: Where each edge was read, from 0 to 1 across the ranks' input. Kept only on request.
     origins: np.ndarray | None = None
-    #: Which edges are for validation, if they are to be cut together with the others.
-    held: np.ndarray | None = None
 
     @classmethod
     def in_runs(cls, starts: np.ndarray, columns: dict[str, np.ndarray]) -> "Edges":
@@ -47,18 +54,16 @@ class Edges:
         vars(edges)["_starts"] = vars(edges).pop("users")
         return edges
 
-    if not TYPE_CHECKING:  # or mypy would take any name for an attribute
-
-        def __getattr__(self, name: str) -> np.ndarray:
-            if name != "users" or "_starts" not in vars(self):
-                raise AttributeError(name)
-            self.users = rows_of(self._starts)
-            return self.users
-
     @property
     def runs(self) -> np.ndarray | None:
         """Where each user's edges start, for as long as that stands for the column `users`."""
         return None if "users" in vars(self) else vars(self)["_starts"]
+
+    def with_columns(self, **columns: np.ndarray | None) -> "Edges":
+        """The same edges, with some columns replaced or dropped. The others are shared."""
+        edges = copy.copy(self)
+        vars(edges).update(columns)
+        return edges
 
     def __len__(self) -> int:
         return len(self.items)

@@ -28,7 +28,7 @@ class Vertices:
 
     @classmethod
     def fetch(cls, directory: Directory, numbers: np.ndarray) -> "Vertices":
-        """Collective. The keys come from the vertices' owners."""
+        """Build the vertices of `numbers`, fetching their keys. All ranks must call it."""
         return cls(directory, numbers, directory.fetch(directory.keys, numbers))
 
     def __len__(self) -> int:
@@ -40,7 +40,11 @@ class Vertices:
 
 @dataclass(eq=False)
 class Graph:
-    """`edges` index `users` and `items`, and are sorted by both. Methods are collective."""
+    """One rank's edges, with the vertices that they touch.
+
+    `edges` hold indices into `users` and `items`, and are sorted by user and then item. Methods
+    that send or count across ranks are collective: all ranks must call them.
+    """
 
     users: Vertices
     items: Vertices
@@ -51,7 +55,7 @@ class Graph:
 
     @classmethod
     def of(cls, users: Directory, items: Directory, edges: Edges) -> "Graph":
-        """Take over `edges`, whose ends are numbers in the two directories."""
+        """Build a graph from `edges`, whose ends are directory numbers. `edges` is consumed."""
         sides = [
             Vertices.fetch(directory, arrays.distinct(edges.ends(side), len(directory)))
             for side, directory in zip(SIDES, (users, items), strict=True)
@@ -69,29 +73,31 @@ class Graph:
     def side(self, side: str) -> Vertices:
         return self.users if side == "users" else self.items
 
-    def favourite(self, wish: str) -> str:
-        """The side that a cut keeps together: `wish`, or for `auto` the one with more vertices."""
+    def favourite(self, choice: str) -> str:
+        """Return the side that a cut keeps together: `choice`, or for `auto` the larger side."""
         return (
-            max(SIDES, key=lambda side: len(self.side(side).directory)) if wish == "auto" else wish
+            max(SIDES, key=lambda side: len(self.side(side).directory))
+            if choice == "auto"
+            else choice
         )
 
     def starts(self, side: str) -> np.ndarray:
-        """Where each vertex's edges start, if they are grouped by `side`. Not collective."""
+        """Return where each vertex's local edges start when grouped by `side`. Not collective."""
         if side not in self._starts:
             self._starts[side] = self.edges.starts(side, len(self.side(side)))
         return self._starts[side]
 
     def degree_table(self, side: str) -> np.ndarray:
-        """The degree of each vertex that this rank owns."""
+        """Return the degree of each vertex that this rank owns."""
         vertices = self.side(side)
         return vertices.directory.add_up(vertices.numbers, np.diff(self.starts(side)))
 
     def degrees(self, side: str) -> np.ndarray:
-        """The degree, over all ranks, of each vertex here."""
+        """Return the degree, over all ranks, of each vertex that this rank's edges touch."""
         return self.side(side).directory.fetch(self.degree_table(side), self.side(side).numbers)
 
     def draws(self, salt: np.uint64) -> Iterator[np.ndarray]:
-        """Blocks of a number in [0, 1) per edge, fixed by its two ids. Not collective."""
+        """Yield, in blocks, a number in [0, 1) per edge that hashes its ids. Not collective."""
         for edges in self.edges.blocks():
             yield uniform_pairs(self.users.keys, self.items.keys, edges.users, edges.items, salt)
 
@@ -99,15 +105,15 @@ class Graph:
         return np.concatenate([*self.draws(salt)])
 
     def only(self, kept: np.ndarray) -> "Graph":
-        """The graph of some edges. Vertices that lose all of theirs leave the directories."""
-        return self._trimmed(self.edges[kept])
+        """Return the graph of the `kept` edges. Vertices left without edges are dropped."""
+        return self._without_isolated_vertices(self.edges[kept])
 
     def reduced_to(self, kept: np.ndarray) -> "Graph":
-        """`only`, in half the memory, for a graph that is not needed again."""
+        """Do the same as `only` in half the memory. This graph cannot be used afterwards."""
         self.edges.keep(kept)
-        return self._trimmed(self.edges)
+        return self._without_isolated_vertices(self.edges)
 
-    def _trimmed(self, edges: Edges) -> "Graph":
+    def _without_isolated_vertices(self, edges: Edges) -> "Graph":
         rows = {"items": arrays.distinct(edges.items, len(self.items))}
         if edges.runs is None:
             rows["users"] = arrays.distinct(edges.users, len(self.users))
@@ -122,21 +128,21 @@ class Graph:
         return Graph(users, items, edges)
 
     def flipped(self) -> "Graph":
-        """The same local edges, with the items in the users' place."""
+        """Return the transposed graph: the same local edges, with users and items swapped."""
         return Graph(self.items, self.users, flipped_edges(self.edges, len(self.items)))
 
     def send_to_owners(self) -> "Graph":
-        """All of each user's edges on the rank that owns the user."""
+        """Move all of each user's edges to the rank that owns the user."""
         return self.send_users(self.users.directory.owners(self.users.numbers))
 
     def gather_users(self) -> "Graph":
-        """All of each user's edges on one rank: if known, the one that read the most."""
+        """Move all of each user's edges to one rank: if known, the one that read most of them."""
         if self.edges.origins is None:
             return self.send_to_owners()
         return self.send_users(self.majority(self.group.size))
 
     def majority(self, parts: int) -> np.ndarray:
-        """For each user, which of `parts` equal parts of the input had most of its edges."""
+        """Return for each user which of `parts` equal parts of the input had most of its edges."""
         assert self.edges.origins is not None
         labels = (self.edges.origins * np.float64(parts)).astype(np.int16)
         pairs, counts = self.tally("users", labels, parts)
@@ -144,9 +150,9 @@ class Graph:
         return self.users.directory.fetch(winners, self.users.numbers)
 
     def tally(self, side: str, labels: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
-        """How many of its edges have each label, for the vertices that this rank owns.
+        """Count the edges by vertex and label, for the vertices that this rank owns.
 
-        Returns the sorted codes row·count + label that occur, and their numbers of edges.
+        Return the sorted codes row·count + label that occur, and the number of edges of each.
         """
         vertices, starts = self.side(side), self.starts(side)
         if side == "items" and count > 1:
@@ -160,17 +166,18 @@ class Graph:
         firsts = np.flatnonzero(np.diff(codes[order], prepend=-1))
         return codes[order[firsts]], np.add.reduceat(edges[order], firsts)
 
-    def send_users(self, homes: np.ndarray) -> "Graph":
-        """Each user's edges on the rank `homes[user]`."""
-        if not self.group.all_sum((homes != self.group.rank).sum()):
+    def send_users(self, destinations: np.ndarray) -> "Graph":
+        """Move each user's edges to the rank `destinations[user]`."""
+        if not self.group.all_sum((destinations != self.group.rank).sum()):
             return self
-        return self.send_edges(homes.astype(np.int16).repeat(np.diff(self.starts("users"))))
+        return self.send_edges(destinations.astype(np.int16).repeat(np.diff(self.starts("users"))))
 
     def send_edges(self, destinations: np.ndarray, copies: int = 1) -> "Graph":
-        """Each edge on the rank `destinations[edge]`, and on the `copies` − 1 ranks after it.
+        """Move each edge to the rank `destinations[edge]`, and to the `copies` − 1 ranks after it.
 
-        The users' counts travel first. So the edges, which follow in bounded blocks, go straight
-        to their places, and a rank needs little more memory than its old and its new edges take.
+        Each user's edge count is sent first. The edges follow in bounded blocks and are written
+        straight to their final positions, so a rank needs little more memory than its old and new
+        edges take.
         """
         group, directory = self.group, self.users.directory
         rows, ranks, counts = arrays.count_in_runs(self.starts("users"), destinations, group.size)
@@ -184,14 +191,14 @@ class Graph:
         names, cursors = self.edges.others, starts[:-1].copy()
         columns = {name: np.empty(starts[-1], getattr(self.edges, name).dtype) for name in names}
         for block in group.blocks(len(self.edges), BLOCK_EDGES):
-            leaving = self.edges[block]
+            outgoing = self.edges[block]
             for side in SIDES:
-                setattr(leaving, side, arrays.take(self.side(side).numbers, leaving.ends(side)))
+                setattr(outgoing, side, arrays.take(self.side(side).numbers, outgoing.ends(side)))
             for copy in range(copies):
-                received = leaving.map(Route(group, destinations[block] + copy).send)
-                places = arrays.next_places(users.searchsorted(received.users), cursors)
+                received = outgoing.map(Route(group, destinations[block] + copy).send)
+                positions = arrays.next_places(users.searchsorted(received.users), cursors)
                 for name, column in columns.items():
-                    column[places] = getattr(received, name)
+                    column[positions] = getattr(received, name)
 
         items = arrays.distinct(columns["items"], len(self.items.directory))
         if len(users) < len(run_users):  # some user's edges came from several ranks

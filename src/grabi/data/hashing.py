@@ -1,7 +1,7 @@
-"""Hashes of ids. Splits, batches and initial values come from here, so no layout changes them.
+"""Hashes of ids, which give splits, batches and initial values that no layout changes.
 
-A vertex's *key* is a fixed 64-bit hash of its id's UTF-8 text. A `salt` names one use of the
-seed, so that the split, the cut and the initial values are independent of each other.
+A vertex's *key* is a fixed 64-bit hash of its id's UTF-8 text. A *salt* is derived from the seed
+for one purpose, so that the split, the cut and the initial values are independent of each other.
 """
 
 import hashlib
@@ -27,7 +27,7 @@ def salt(seed: int, purpose: str) -> np.uint64:
 
 @inline
 def mix(word: np.uint64) -> np.uint64:
-    """SplitMix64's finalizer: a bijection in which every bit moves every other."""
+    """Apply SplitMix64's finalizer, a bijection in which each input bit affects all outputs."""
     word = (word ^ (word >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
     word = (word ^ (word >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
     return word ^ (word >> np.uint64(31))
@@ -35,13 +35,13 @@ def mix(word: np.uint64) -> np.uint64:
 
 @inline
 def unit(word: np.uint64) -> np.float64:
-    """A hash as a number in [0, 1)."""
+    """Convert a hash to a number in [0, 1)."""
     return np.float64(np.int64(word >> np.uint64(11))) * 2.0**-53
 
 
 @inline
 def packed(text: np.ndarray, start: int, stop: int) -> np.uint64:
-    """Up to 8 bytes as one word."""
+    """Pack up to 8 bytes into one word."""
     word = np.uint64(0)
     for position in range(start, stop):
         word = (word << np.uint64(8)) | np.uint64(text[np.uint64(position)])
@@ -61,19 +61,22 @@ def keys_of(ids: pa.LargeStringArray) -> np.ndarray:
 
 
 def uniform(keys: np.ndarray, salt: np.uint64) -> np.ndarray:
-    """A number in [0, 1) per vertex."""
+    """Return a pseudo-random number in [0, 1) for each key."""
     return uniform_rows(keys, salt, range(1))[:, 0]
 
 
 def bucket(keys: np.ndarray, salt: np.uint64, buckets: int) -> np.ndarray:
-    """A number below `buckets` per vertex."""
+    """Return a pseudo-random integer below `buckets` for each key."""
     return (uniform(keys, salt) * buckets).astype(np.int16)
 
 
 def uniform_rows(
     keys: np.ndarray, salt: np.uint64, columns: range, dtype: type | np.dtype = np.float64
 ) -> np.ndarray:
-    """The given columns of an endless row of numbers in [0, 1) per vertex."""
+    """Return a row of pseudo-random numbers in [0, 1) for each key.
+
+    An entry depends only on its key, `salt` and column, so any range of columns can be drawn alone.
+    """
     out: np.ndarray = np.empty((len(keys), len(columns)), dtype)
     threads.each(
         lambda span: _fill_rows(keys[span], salt, columns.start, out[span]),
@@ -89,7 +92,7 @@ def uniform_pairs(
     items: np.ndarray,
     salt: np.uint64,
 ) -> np.ndarray:
-    """A float32 in [0, 1) per edge."""
+    """Return a pseudo-random float32 in [0, 1) for each edge, from the keys of its two ends."""
     out = np.empty(len(users), np.float32)
     threads.each(
         lambda span: _fill_pairs(user_keys, item_keys, users[span], items[span], salt, out[span]),
@@ -99,6 +102,7 @@ def uniform_pairs(
 
 
 def digest(user_keys: np.ndarray, item_keys: np.ndarray, edges: "Edges") -> int:
+    """Return a checksum of the edges' ids, values, weights and targets, whatever their order."""
     columns = [np.empty(0, np.float32) if edges.values is None else edges.floats]
     columns += [one.astype(np.float32) for one in (edges.weights, edges.targets) if one is not None]
     return sum(

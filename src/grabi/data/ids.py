@@ -1,6 +1,7 @@
-"""Ids as users give them, and as the text that grabi knows them by.
+"""Convert ids between the types that users give and the text that grabi identifies them by.
 
-An id *is* its UTF-8 text, with integers in plain decimal: 196 is "196", and "007" is not 7.
+Two ids are equal if their UTF-8 text is. Integers are written in plain decimal, so 196 equals
+"196", but "007" does not equal 7.
 """
 
 import functools
@@ -15,20 +16,26 @@ import pyarrow.compute as pc
 
 from grabi.base.errors import GrabiError, require
 from grabi.native.arrays import distinct
+from grabi.native.jit import jit
 
 Column: TypeAlias = pa.Array | pa.ChunkedArray
+#: Ids as text, or as an array of int64.
+Ids: TypeAlias = pa.LargeStringArray | np.ndarray
 
-# Text files have no types: their ids come back as integers if that changes none of them.
+# The id type of text files. Their ids are returned as integers if that changes none of them.
 UNTYPED = "untyped"
-_TEXT = pa.large_string()
+_TEXT, _SHORT_TEXT, _INTEGER = pa.large_string(), pa.string(), pa.int64()
+_OTHER_TEXT = _SHORT_TEXT, pa.string_view()
 _arrow_type = functools.cache(pa.from_numpy_dtype)
-_FEW = 256  # writing out so many integers is quicker than finding their repeats
+_FEW = 256  # below this many integers, formatting all is faster than deduplicating them first
 
 
 def as_column(ids: Any) -> pa.Array:
-    """One id, or any sequence of them, from Python."""
+    """Convert one Python id, or any sequence of them, to an Arrow array."""
     if isinstance(ids, pa.Array | pa.ChunkedArray):
         return contiguous(ids)
+    if integers := _integers(ids):
+        return pa.Array.from_buffers(_INTEGER, len(integers), [None, pa.py_buffer(integers)])
     require(not isinstance(ids, Mapping), "Ids must be a list, not a dict.")
     if len(getattr(ids, "shape", [0])) != 1:  # a NumPy scalar, or a table of one column
         require(
@@ -45,11 +52,11 @@ def as_column(ids: Any) -> pa.Array:
     except UnicodeError:
         raise GrabiError("An id is not valid Unicode.") from None
     except (pa.ArrowException, OverflowError, TypeError):  # mixed types, or huge integers
-        return pa.array([_spelled(one) for one in ids], pa.large_string())
+        return pa.array([_id_to_text(one) for one in ids], pa.large_string())
 
 
 def _plain_column(ids: Any) -> pa.Array | None:
-    """Numbers or text without `pyarrow.array`, whose first call imports all of pandas."""
+    """Convert plain numbers or strings, or return None. `pyarrow.array` would import pandas."""
     if type(ids) is np.ndarray and ids.dtype.kind in "iu" and ids.dtype.isnative:
         return from_numpy(ids)
     kinds = set(map(type, ids)) if isinstance(ids, list | tuple | range) else None
@@ -68,36 +75,71 @@ def _text_column(texts: list[bytes]) -> pa.LargeStringArray:
 
 
 def text_of(ids: Any) -> pa.LargeStringArray:
-    """One id, or any sequence of them, from Python. None may be missing."""
-    few = ids if type(ids) is list and 0 < len(ids) < _FEW else [ids]
-    if all(type(one) in (int, np.int64, np.int32) for one in few):  # as in most requests
-        return _text_column([b"%d" % one for one in few])
+    """Convert one Python id, or any sequence of them, to text. Raise if an id is missing."""
     return as_text(require_ids(ids))
 
 
+def listed(ids: Any) -> Ids:
+    """Convert one Python id, or any sequence of them. Integers stay so, and are found sooner."""
+    if integers := _integers([ids] if isinstance(ids, int | np.integer) else ids):
+        return np.frombuffer(integers, np.int64)
+    column = require_ids(ids)
+    return to_numpy(column) if column.type == pa.int64() else as_text(column)
+
+
+def _integers(ids: Any) -> packed | None:
+    """Pack a list of integers, or return None if it is anything else."""
+    if type(ids) is not list or not ids or type(ids[0]) is bool:
+        return None
+    try:
+        return packed("q", ids)
+    except (TypeError, OverflowError):
+        return None
+
+
 def from_numpy(numbers: np.ndarray) -> pa.Array:
-    """A column of numbers, in a microsecond and without pandas."""
-    kind, content = _arrow_type(numbers.dtype), pa.py_buffer(np.ascontiguousarray(numbers))
-    return pa.Array.from_buffers(kind, len(numbers), [None, content])
+    """Wrap a NumPy array of numbers as an Arrow array, quickly and without importing pandas."""
+    content = pa.py_buffer(np.ascontiguousarray(numbers))
+    return pa.Array.from_buffers(_arrow_type(numbers.dtype), len(numbers), [None, content])
 
 
 def to_numpy(column: Column) -> np.ndarray:
-    """The reverse of `from_numpy`, for a column without nulls. The result is read-only."""
+    """Convert an Arrow column without nulls to a read-only NumPy array."""
     if column.type == pa.bool_():  # Arrow packs them in bits
         return to_numpy(column.cast(pa.uint8())).view(bool)
     return np.from_dlpack(contiguous(column))
 
 
-def take(column: np.ndarray | pa.Array, rows: np.ndarray) -> pa.Array:
-    """Some ids of a column. NumPy takes a few integers ten times faster than Arrow does."""
-    return (
-        from_numpy(column[rows])
-        if isinstance(column, np.ndarray)
-        else column.take(from_numpy(rows))
-    )
+def take_text(offsets: np.ndarray, text: np.ndarray, rows: np.ndarray) -> pa.Array:
+    """Return some rows of the strings in these `buffers`. For a few rows, Arrow is much slower."""
+    starts, content = _gather_text(offsets, text, rows)
+    kind, starts = (_TEXT, starts) if len(content) >= 2**31 else (_SHORT_TEXT, starts.astype("i4"))
+    return pa.Array.from_buffers(kind, len(rows), [None, *map(pa.py_buffer, (starts, content))])
 
 
-def _spelled(one: Any) -> str | None:
+@jit
+def _gather_text(
+    offsets: np.ndarray, text: np.ndarray, rows: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    starts = np.zeros(len(rows) + 1, np.int64)
+    for place, row in enumerate(rows):
+        starts[place + 1] = starts[place] + offsets[row + 1] - offsets[row]
+    content = np.empty(starts[-1], np.uint8)
+    for place, row in enumerate(rows):
+        for byte in range(starts[place + 1] - starts[place]):
+            content[np.uint64(starts[place] + byte)] = text[np.uint64(offsets[row] + byte)]
+    return starts, content
+
+
+def distinct_text(ids: pa.LargeStringArray) -> tuple[pa.LargeStringArray, np.ndarray]:
+    """Return the distinct ids, and each id's place among them."""
+    if len(ids) == 1:
+        return ids, np.zeros(1, np.int32)
+    coded = ids.dictionary_encode()
+    return coded.dictionary, to_numpy(coded.indices)
+
+
+def _id_to_text(one: Any) -> str | None:
     if isinstance(one, float | np.floating):
         return None if np.isnan(one) else str(int(one) if one.is_integer() else one)
     require(isinstance(one, str) or not isinstance(one, Iterable), f"{one!r:.40} is not an id.")
@@ -105,7 +147,7 @@ def _spelled(one: Any) -> str | None:
 
 
 def require_ids(ids: Any) -> pa.Array:
-    """`as_column`, for ids of which none may be missing."""
+    """Convert ids as `as_column` does, and raise if they are booleans or any is missing."""
     column = as_column(ids)
     require(column.type != pa.bool_(), "Ids cannot be a mask of booleans. Give the ids themselves.")
     exact = pa.types.is_integer(column.type) or column.type == _TEXT
@@ -121,18 +163,17 @@ def contiguous(column: Column) -> pa.Array:
 
 
 def ordinary(column: Column) -> pa.Array:
-    """One array, without the dictionaries and views that many of Arrow's functions refuse."""
+    """Convert a column to one plain array. Many Arrow functions reject dictionaries and views."""
     if isinstance(column, pa.ChunkedArray):
-        return contiguous(
-            pa.chunked_array(map(ordinary, column.chunks or [pa.nulls(0, column.type)]))
-        )
+        chunks = [*map(ordinary, column.chunks or [pa.nulls(0, column.type)])]
+        return chunks[0] if len(chunks) == 1 else pa.chunked_array(chunks).combine_chunks()
     if pa.types.is_dictionary(column.type):
         return ordinary(column.dictionary).take(column.indices)
-    return column.cast(_TEXT) if column.type in (pa.string(), pa.string_view()) else column
+    return column.cast(_TEXT) if column.type in _OTHER_TEXT else column
 
 
 def plain(column: Column) -> pa.Array:
-    """A column of ids as integers or as text."""
+    """Convert a column of ids to integers or to text."""
     array = ordinary(column)
     if pa.types.is_integer(array.type) or array.type == _TEXT:
         return array
@@ -149,13 +190,16 @@ def plain(column: Column) -> pa.Array:
         raise GrabiError(f"Ids must be whole numbers or text, not {array.type}: {error}") from None
 
 
-def as_text(column: Column) -> pa.LargeStringArray:
-    array = plain(column)
+def as_text(column: Column | np.ndarray) -> pa.LargeStringArray:
+    array = from_numpy(column) if isinstance(column, np.ndarray) else plain(column)
     return array if array.type == _TEXT else array.cast(pa.large_string())
 
 
 def encoded(column: Column) -> tuple[pa.LargeStringArray, np.ndarray | None]:
-    """Ids as text. Many integers are written once each, and come with their places there."""
+    """Dictionary-encode a long column of integer ids, as (distinct ids as text, indices).
+
+    For a short column, or one of text, return (all ids as text, None).
+    """
     array = plain(column)
     if not pa.types.is_integer(array.type):
         return array, None
@@ -164,9 +208,9 @@ def encoded(column: Column) -> tuple[pa.LargeStringArray, np.ndarray | None]:
     numbers = to_numpy(array)
     low, high = int(numbers.min()), int(numbers.max())
     if high - low < min(64 * len(numbers), 2**31 - 1):  # a bitmap is quicker than a hash table
-        places = np.subtract(numbers, numbers.min(), dtype=np.int32, casting="unsafe")
-        found = distinct(places, high - low + 1).astype(numbers.dtype) + numbers.min()
-        return as_text(from_numpy(found)), places
+        indices = np.subtract(numbers, numbers.min(), dtype=np.int32, casting="unsafe")
+        found = distinct(indices, high - low + 1).astype(numbers.dtype) + numbers.min()
+        return as_text(from_numpy(found)), indices
     codes = array.dictionary_encode()
     return as_text(codes.dictionary), to_numpy(codes.indices).copy()
 
@@ -176,6 +220,7 @@ def _may_overflow(kind: pa.DataType) -> bool:
 
 
 def type_of(column: Column) -> str:
+    """Return the name of the type in which a column's ids are given back to the user."""
     if _may_overflow(column.type):
         return UNTYPED
     kind = plain(column.slice(0, 0)).type
@@ -185,11 +230,11 @@ def type_of(column: Column) -> str:
 
 
 def types_that_keep(ids: pa.LargeStringArray) -> list[str]:
-    """The types in which every one of `ids` would come back as it was written."""
+    """Return the types that all `ids` can be cast to and back from without change."""
 
     def keeps(kind: str) -> bool:
         try:
-            ids[:16].cast(kind)  # Arrow words an error for every id before it gives up
+            ids[:16].cast(kind)  # fail early: Arrow builds an error for every bad id
             return not pc.any(pc.not_equal(as_text(ids.cast(kind)), ids)).as_py()
         except pa.ArrowInvalid:
             return False
@@ -198,7 +243,7 @@ def types_that_keep(ids: pa.LargeStringArray) -> list[str]:
 
 
 def buffers(ids: pa.LargeStringArray) -> tuple[np.ndarray, np.ndarray]:
-    """The offsets and bytes of Arrow strings, without a copy."""
+    """Return the offsets and bytes of Arrow strings, without a copy."""
     _, offsets, text = ids.buffers()
     # Read-only, so that numba sees one type whoever owns the memory.
     starts = np.frombuffer(memoryview(offsets or bytes(8)).toreadonly(), np.int64)

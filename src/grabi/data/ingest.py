@@ -1,21 +1,25 @@
 """The way in: from each rank's batches to one graph with numbered vertices."""
 
 import functools
+import itertools
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
 
-from grabi.base.errors import require
+from grabi.base.errors import GrabiError, require
+from grabi.base.notices import notify
 from grabi.comm import Group
 from grabi.comm.route import Route
 from grabi.config.data import Data
 from grabi.data import ids
 from grabi.data.directory import Directory, owners_of
-from grabi.data.edges import STORED, Edges
+from grabi.data.edges import SIDES, STORED, Edges
 from grabi.data.graph import Graph, Vertices
 from grabi.data.hashing import keys_of
+from grabi.data.lookalikes import id_warnings
 from grabi.data.readers import Input, Source, open_source
 from grabi.data.slabs import Slabs
 from grabi.data.sorting import sorted_edges
@@ -26,48 +30,105 @@ from grabi.native import arrays, threads
 _TYPES = {"user": np.int32, "item": np.int32, "time": np.float64, "tick": np.float32, **STORED}
 
 
-@dataclass
-class Log:
+@dataclass(frozen=True)
+class Reading:
+    """What was found while a log was read."""
+
+    name: str
+    rows: int
+    skipped: int
+    has_values: bool
+    timeline: Timeline
+    #: The kinds of event in `data.target` that occur.
+    kinds: frozenset[str]
+    is_symmetric: bool
+    is_dynamic: bool
+
+
+class Log(NamedTuple):
     """The rows of a source, as they were read. A pair may have several."""
 
     graph: Graph
-    source: Source
-    timeline: Timeline
-    rows: int
-    skipped: int
-    #: Those of `data.target` that occur.
-    kinds: set[str]
+    reading: Reading
+
+    def copy(self) -> "Log":
+        """A log whose rows can be merged and split without changing this one."""
+        graph = self.graph
+        columns = {name: getattr(graph.edges, name).copy() for name in graph.edges.others}
+        edges = Edges.in_runs(graph.starts("users"), columns)
+        return Log(Graph(graph.users, graph.items, edges), self.reading)
 
 
-def read(source: Input, data: Data, world: Group, stay: str | None = None) -> Log:
-    """Edges go to their users' owners. The side that `stay` favours remains where it was read."""
-    opened = open_source(source, data, world)
-    batches = in_step(opened.batches(), world)
-    arrivals = (
-        filter(None, batches) if stay else (b for mine in batches for b in _to_owners(mine, world))
-    )
+def read_log(source: Input, data: Data, world: Group, stay: str | None = None) -> Log:
+    """Read a log's rows, and tell the user what was found. All ranks must call it.
+
+    Rows go to their users' owners, unless `stay` names a side to leave where it was read.
+    """
+    opened, batches = open_batches(source, data, world)
+    arrivals = filter(None, batches) if stay else at_owners(batches, world)
     of_events = ["weight"] * bool(data.weights) + ["target"] * bool(data.target)
     roles = {"value": ["value"], "time": ["time", "tick"], "event": of_events}
     extras = [role for extra in opened.extras for role in roles[extra]]
     graph, timeline = number(arrivals, extras, opened.id_types, world, origins=bool(stay))
-    if stay:
-        graph = (
-            graph.gather_users()
-            if graph.favourite(stay) == "users"
-            else graph.flipped().gather_users().flipped()
-        )
-    accepted, skipped = world.all_sum([opened.accepted, opened.skipped]).tolist()
-    require(
-        opened.promised in (None, accepted + skipped),
-        f"{opened.name} has {accepted + skipped} rows, but says it has {opened.promised}.",
+    if stay and graph.favourite(stay) == "users":
+        graph = graph.gather_users()
+    elif stay:
+        graph = graph.flipped().gather_users().flipped()
+
+    rows, skipped = account_for(opened, world)
+    require(graph.total_edges, f"{opened.name} holds no edges.")
+    for side in SIDES:
+        for warning in id_warnings(graph.side(side).directory, side):
+            notify(world, warning, warning=True)
+    kinds = frozenset(
+        kind for some in world.all_gather(sorted(opened.target_kinds)) for kind in some
     )
-    mine = [kind for share in opened.shares for kind in share.reader.kinds]
-    kinds = {kind for some in world.all_gather(sorted({*mine})) for kind in some}
-    return Log(graph, opened, timeline, accepted + skipped, skipped, kinds)
+    has_values = "value" in extras and not opened.is_dynamic
+    shape = opened.is_symmetric, opened.is_dynamic
+    return Log(graph, Reading(opened.name, rows, skipped, has_values, timeline, kinds, *shape))
+
+
+def open_batches(
+    source: Input, data: Data, world: Group
+) -> tuple[Source, Iterator[pa.Table | None]]:
+    """Open a source, and start to read it in step with the other ranks.
+
+    A layout that is inherited from a model is tried on the first rows. If it does not fit them,
+    the layout is detected.
+    """
+    try:
+        opened = open_source(source, data, world)
+        batches = in_step(opened.batches(), world)
+        return opened, itertools.chain(list(itertools.islice(batches, 1)), batches)
+    except GrabiError as error:
+        if type(error) is not GrabiError or data.without_inherited_layout() == data:
+            raise
+    return open_batches(source, data.without_inherited_layout(), world)
+
+
+def at_owners(batches: Iterable[pa.Table | None], world: Group) -> Iterator[pa.Table]:
+    """Send rows to their users' owners as they are read, so that one big file fills no rank."""
+    return (arrived for batch in batches for arrived in _to_owners(batch, world))
+
+
+def account_for(opened: Source, world: Group) -> tuple[int, int]:
+    """Tell the user what a source held. Returns its numbers of rows and of skipped rows."""
+    accepted, skipped = world.all_sum(opened.accepted), world.all_sum(opened.skipped)
+    rows = accepted + skipped
+    require(
+        opened.declared_rows in (None, rows),
+        f"{opened.name} has {rows} rows, but says it has {opened.declared_rows}.",
+    )
+    notify(world, f"Read {opened.description}. {rows:,} rows.")
+    for warning in dict.fromkeys(one for some in world.all_gather(opened.warnings) for one in some):
+        notify(world, warning, warning=True)
+    if skipped:
+        notify(world, f"Skipped {skipped:,} bad rows.", warning=True)
+    return rows, skipped
 
 
 def in_step(batches: Iterator[pa.Table], world: Group) -> Iterator[pa.Table | None]:
-    """A batch or None per round, until all ranks have run out. A bad row stops them all."""
+    """Yield a batch, or None, until all ranks have run out. A bad row stops them all."""
     while True:
         with world.sharing_errors():
             batch = next(batches, None)
@@ -83,7 +144,7 @@ def number(
     world: Group,
     origins: bool = False,
 ) -> tuple[Graph, Timeline]:
-    """The graph of each rank's `batches`, which stay where they are."""
+    """Number the ids in each rank's `batches`, and sort them into a graph on that rank."""
     vocabularies = {"user": Vocabulary(), "item": Vocabulary()}
     alone = world.size == 1  # several ranks would have to agree on a narrower type
     columns = {
@@ -135,7 +196,6 @@ def _origins(lengths: list[int], world: Group) -> list[np.ndarray]:
 
 
 def _to_owners(batch: pa.Table | None, world: Group) -> list[pa.Table]:
-    """Edges go to their users' owners as they are read, so one big file fills no rank."""
     if batch is None:
         return Route(world, np.empty(0, np.int32)).send_table(
             pa.table({"user": pa.array([], "int8")})

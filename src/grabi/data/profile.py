@@ -11,10 +11,20 @@ _LONG_TAIL = 1.5  # a skewness that ratings do not reach, and that geometric cou
 
 
 def profile(graph: Graph) -> dict[str, Any]:
-    """Collective. `item_concentration` is mean(degree²) / mean(degree)², over the items."""
+    """Measure those `Facts` that follow from the training edges. All ranks must call it.
+
+    `item_concentration` is mean(degree²) / mean(degree)², over the items.
+    """
     squares = graph.group.all_sum(np.square(graph.degree_table("items"), dtype=np.float64).sum())
     concentration = squares * len(graph.items.directory) / graph.total_edges**2
-    return {"item_concentration": _rounded(concentration), **_values(graph), **_weights(graph)}
+    return {
+        "users": len(graph.users.directory),
+        "items": len(graph.items.directory),
+        "edges": graph.total_edges,
+        "item_concentration": _rounded(concentration),
+        **_values(graph),
+        **_weights(graph),
+    }
 
 
 def _weights(graph: Graph) -> dict[str, Any]:

@@ -1,4 +1,4 @@
-"""A column of edges while it is being read."""
+"""A growable column, for edges that are being read."""
 
 import numpy as np
 
@@ -6,7 +6,11 @@ SLAB_EDGES, _FIRST_SLAB = 1 << 24, 1 << 16
 
 
 class Slabs:
-    """A column of unknown length, in arrays so large that freeing one gives its memory back."""
+    """A column of unknown length, stored in a list of large arrays (*slabs*).
+
+    A slab is large enough that freeing it returns its memory to the system. With `narrows`, the
+    slabs of a long column are cast to the smallest dtype that holds their values exactly.
+    """
 
     def __init__(self, dtype: type, narrows: bool) -> None:
         self.dtype, self.narrows = dtype, narrows
@@ -16,7 +20,7 @@ class Slabs:
     def extend(self, more: np.ndarray) -> None:
         while len(more):
             if self._filled == len(self._slabs[-1]):
-                self._make_room()
+                self._grow()
             count = min(len(more), len(self._slabs[-1]) - self._filled)
             self._slabs[-1][self._filled :][:count] = more[:count]
             self._filled, more = self._filled + count, more[count:]
@@ -27,8 +31,8 @@ class Slabs:
             self._close_slab()
         return self._slabs
 
-    def _make_room(self) -> None:
-        slab: np.ndarray = np.empty(SLAB_EDGES, self.dtype)  # its pages count once they are written
+    def _grow(self) -> None:
+        slab: np.ndarray = np.empty(SLAB_EDGES, self.dtype)  # takes memory only when written
         if self._filled < SLAB_EDGES:
             slab[: self._filled] = self._slabs.pop()
         else:
@@ -42,7 +46,10 @@ class Slabs:
 
 
 def _narrowest(values: np.ndarray) -> np.ndarray:
-    """Whole stars fit in one byte, and half stars or counts up to 2,048 in two."""
+    """Cast `values` to int8 or float16 if that is exact.
+
+    Whole stars fit in one byte, and half stars or counts up to 2,048 in two.
+    """
     with np.errstate(all="ignore"):
         for kind in (np.int8, np.float16):
             first = values[:1000]

@@ -1,4 +1,4 @@
-"""Edges in the order of users and then items, in little more memory than they take themselves."""
+"""Sort edges by user and then item, in little more memory than the edges take."""
 
 from itertools import pairwise
 
@@ -8,13 +8,13 @@ from grabi.data.edges import Edges
 from grabi.native import arrays
 from grabi.native.grouping import Grouping, add_counts, rows_of
 
-_PARTS = 16  # each is being filled at once, and so holds a huge page that is partly empty
+_PARTS = 16  # few, as all are filled at once and each holds a partly empty huge page
 
 Columns = dict[str, np.ndarray]
 
 
 def sorted_edges(slabs: list[Edges], users: int, items: int) -> Edges:
-    """It takes the columns from `slabs`, so that each is freed as soon as it has been moved."""
+    """Merge and sort `slabs`. They are emptied, so that each column is freed once it has moved."""
     tables = [{name: vars(slab).pop(name) for name in slab.names} for slab in slabs]
     if len(tables) == 1:
         return Edges.in_runs(_sort(tables[0], users, items), tables[0])
@@ -25,7 +25,7 @@ def sorted_edges(slabs: list[Edges], users: int, items: int) -> Edges:
         add_counts(table["users"], starts[1:])
     starts = starts.cumsum()
     bounds = _equal_parts(starts)
-    columns = _dealt(tables, bounds, starts)
+    columns = _bucket_by_user_range(tables, bounds, starts)
     for first, stop in pairwise(bounds):
         span = slice(starts[first], starts[stop])
         part = {name: column[span] for name, column in columns.items()}
@@ -49,7 +49,7 @@ def sort_runs(starts: np.ndarray, columns: Columns, items: int) -> None:
 
 
 def flipped_edges(edges: Edges, items: int) -> Edges:
-    """Sorted edges, with the items in the users' place."""
+    """Return the edges with users and items swapped, sorted again."""
     by_item = Grouping(edges.items, items)
     columns = {name: by_item(getattr(edges, name)) for name in edges.others if name != "items"}
     columns["items"] = by_item(edges.users) if edges.runs is None else by_item.rows(edges.runs)
@@ -57,13 +57,13 @@ def flipped_edges(edges: Edges, items: int) -> Edges:
 
 
 def _equal_parts(starts: np.ndarray) -> np.ndarray:
-    """The bounds of ranges of users that have about as many edges."""
+    """Return the bounds of ranges of users that have about equally many edges."""
     firsts = starts.searchsorted(starts[-1] * np.arange(_PARTS) // _PARTS)
     return np.append(firsts, len(starts) - 1)
 
 
 def _sort(columns: Columns, users: int, items: int) -> np.ndarray:
-    """Returns where each user's edges start, which takes the place of the column `users`."""
+    """Sort `columns` in place. Remove the column `users`, and return each user's start instead."""
     grouping = Grouping(columns.pop("items"), items)
     for name in columns:
         columns[name] = grouping(columns[name])
@@ -74,8 +74,8 @@ def _sort(columns: Columns, users: int, items: int) -> np.ndarray:
     return grouping.starts
 
 
-def _dealt(tables: list[Columns], bounds: np.ndarray, starts: np.ndarray) -> Columns:
-    """One table, grouped by the ranges of users between `bounds`. It empties `tables`."""
+def _bucket_by_user_range(tables: list[Columns], bounds: np.ndarray, starts: np.ndarray) -> Columns:
+    """Merge `tables` into one, grouped by the ranges of users between `bounds`, and empty them."""
     kinds = {name: np.result_type(*{table[name].dtype for table in tables}) for name in tables[0]}
     columns = {name: np.empty(starts[-1], kind) for name, kind in kinds.items()}
     parts, cursors = np.arange(_PARTS, dtype=np.uint8).repeat(np.diff(bounds)), starts[bounds[:-1]]

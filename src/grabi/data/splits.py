@@ -1,4 +1,4 @@
-"""Which edges are dropped, and which held out. Ids, times and the seed decide, never the layout."""
+"""Filter edges, and choose those to hold out. The results do not depend on the layout."""
 
 import numpy as np
 
@@ -9,7 +9,7 @@ from grabi.native import arrays
 
 
 def core(graph: Graph, least: dict[str, int]) -> Graph:
-    """Drop vertices with too few edges, again and again, until all that remain have enough."""
+    """Return the k-core: repeatedly drop vertices with fewer than `least[side]` distinct edges."""
     sides = [side for side, count in least.items() if count > 1]
     while sides:
         pairs = graph
@@ -30,8 +30,8 @@ def core(graph: Graph, least: dict[str, int]) -> Graph:
 def choose_held(
     graph: Graph, rule: str, share: float, salt: np.uint64, symmetric: bool = False
 ) -> tuple[Graph, np.ndarray]:
-    """The graph, whose edges may have moved to other ranks, and which of them to hold out."""
-    if rule == "random" and symmetric:  # a pair and its mirror image draw alike
+    """Choose the edges to hold out. Return the graph, whose edges may have moved, and a mask."""
+    if rule == "random" and symmetric:  # (a, b) and (b, a) get the same draw
         edges = graph.edges
         mirrored = uniform_pairs(graph.items.keys, graph.users.keys, edges.items, edges.users, salt)
         return graph, (graph.draw(salt) + mirrored) % 1 < share
@@ -39,7 +39,7 @@ def choose_held(
         return graph, np.concatenate([draws < share for draws in graph.draws(salt)])
     if rule == "last":
         graph = graph.send_to_owners()
-    held = _last(graph, salt) if rule == "last" else latest(graph, share)
+    held = _last_per_user(graph, salt) if rule == "last" else latest(graph, share)
     require(
         graph.group.all_sum(held.sum()),
         f"data.split={rule} holds out nothing: there are too few edges or distinct times.",
@@ -47,8 +47,11 @@ def choose_held(
     return graph, held
 
 
-def _last(graph: Graph, salt: np.uint64) -> np.ndarray:
-    """The latest row of each user that has another, with its copies. A hash settles equal times."""
+def _last_per_user(graph: Graph, salt: np.uint64) -> np.ndarray:
+    """Mark each user's latest edge and its duplicates, unless the user has no other edge.
+
+    A hash breaks ties between equal times.
+    """
     edges, starts = graph.edges, graph.starts("users")
     assert edges.times is not None
     if not len(edges):
@@ -60,14 +63,14 @@ def _last(graph: Graph, salt: np.uint64) -> np.ndarray:
 
 
 def latest(graph: Graph, share: float) -> np.ndarray:
-    """The rows after the earliest moment that leaves at most `share` of them."""
+    """Mark the newest edges: at most `share` of all, without separating edges of equal time."""
     assert graph.edges.times is not None
     group, times = graph.group, np.sort(graph.edges.times)
     first, late = group.extremes(times) or (0, 0)
     early = first - 1
     while late - early > 1:
-        moments = [early + (late - early) * n // 256 for n in range(257)]
-        after = group.all_sum(len(times) - np.searchsorted(times, moments, "right"))
+        cutoffs = [early + (late - early) * n // 256 for n in range(257)]
+        after = group.all_sum(len(times) - np.searchsorted(times, cutoffs, "right"))
         enough = int(np.argmax(after <= share * graph.total_edges))
-        early, late = moments[max(enough - 1, 0)], moments[enough]
+        early, late = cutoffs[max(enough - 1, 0)], cutoffs[enough]
     return graph.edges.times > late

@@ -1,4 +1,4 @@
-"""A log's times as whole numbers, which keep nanoseconds apart where floats would not."""
+"""Store a log's times as int64 steps, which keep nanoseconds apart where floats would not."""
 
 import math
 from dataclasses import dataclass
@@ -12,20 +12,20 @@ _BLOCK = 1 << 20
 
 @dataclass(frozen=True)
 class Timeline:
-    """Step 0 is at `origin` seconds."""
+    """A linear map between seconds and integer steps. Step 0 is at `origin` seconds."""
 
     origin: float = 0.0
     steps_per_second: float = 1.0
 
     @classmethod
     def spanning(cls, seconds: np.ndarray, world: Group) -> "Timeline":
-        """The finest one that holds all ranks' times."""
+        """Return the finest timeline that holds all ranks' times. All ranks must call it."""
         ends = world.extremes(seconds) or (0, 0)
         span = max(ends[1] / 2 - ends[0] / 2, 1e-9)  # halves cannot overflow
         return cls(ends[0], 10.0 ** math.floor(math.log10(4e18 / span)))
 
     def steps(self, seconds: np.ndarray, ticks: np.ndarray) -> np.ndarray:
-        """Converts in place. `ticks` are what rounding took from the `seconds`."""
+        """Convert `seconds` to steps, in place. `ticks` are the rounding errors of `seconds`."""
         steps = seconds.view(np.int64)
         for start in range(0, len(seconds), _BLOCK):
             block = slice(start, start + _BLOCK)

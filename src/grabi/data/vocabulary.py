@@ -1,4 +1,4 @@
-"""Dense local codes for the ids that one rank meets while reading."""
+"""Assign consecutive local codes to the ids that one rank reads."""
 
 import numpy as np
 import pyarrow as pa
@@ -13,14 +13,15 @@ from grabi.native.words import word_at
 
 _LONG = uint64(0xFF << 56)
 _SLOT = np.dtype([("word", uint64), ("code", np.int64)])
-_AHEAD = 16  # ids between a slot's prefetch and its use
-_SPARSEST = 16  # entries in the table of integers, for each id that is known
+_AHEAD = 16  # the prefetch distance, in ids
+_ENTRIES_PER_ID = 16  # bounds the size of the table that small integers index directly
 
 
 class Vocabulary:
     """An open-addressing hash table from id to code, which lasts from batch to batch.
 
-    All threads look ids up, and one then adds the few that are new. Small integers skip the hash.
+    All threads look ids up, and one thread then adds the few that are new. Small integers index an
+    array instead.
     """
 
     def __init__(self) -> None:
@@ -31,24 +32,28 @@ class Vocabulary:
         self._by_integer = np.zeros(0, np.int32)  # each code plus 1, so that 0 is none
 
     def encode(self, column: ids.Column) -> np.ndarray:
+        """Return the code of each id, adding those that are new."""
         column, self._read = ids.plain(column), self._read + len(column)
-        if pa.types.is_integer(column.type) and self._has_room_for(numbers := ids.to_numpy(column)):
+        if pa.types.is_integer(column.type) and self._reserve_integers(
+            numbers := ids.to_numpy(column)
+        ):
             codes = arrays.take(self._by_integer, numbers)
             if len(new := np.flatnonzero(codes == 0)):
-                codes[new] = self._of_any(ids.from_numpy(numbers[new])) + 1
+                codes[new] = self._encode_hashed(ids.from_numpy(numbers[new])) + 1
                 self._by_integer[numbers[new]] = codes[new]
             return np.subtract(codes, 1, out=codes)
-        return self._of_any(column)
+        return self._encode_hashed(column)
 
     def ids(self) -> pa.LargeStringArray:
-        """The ids met so far, by code."""
+        """Return the ids seen so far, in the order of their codes."""
         offsets, text = pa.py_buffer(self._offsets), pa.py_buffer(self._text)
         return pa.LargeStringArray.from_buffers(self._size, offsets, text)
 
-    def _has_room_for(self, numbers: np.ndarray) -> bool:
+    def _reserve_integers(self, numbers: np.ndarray) -> bool:
+        """Grow the array of small integers to cover `numbers`, or return False if it cannot."""
         high, most = (
             int(numbers.max(initial=0)),
-            min(self._read, _SPARSEST * self._size + (1 << 20)),
+            min(self._read, _ENTRIES_PER_ID * self._size + (1 << 20)),
         )
         if high >= most or numbers.min(initial=0) < 0:
             return False
@@ -56,8 +61,8 @@ class Vocabulary:
             self._by_integer = np.pad(self._by_integer, (0, 2 * high + 1 - len(self._by_integer)))
         return True
 
-    def _of_any(self, column: pa.Array) -> np.ndarray:
-        text, places = ids.encoded(column)
+    def _encode_hashed(self, column: pa.Array) -> np.ndarray:
+        text, indices = ids.encoded(column)
         offsets, data = ids.buffers(text)
         words, codes = np.empty(len(text), uint64), np.empty(len(text), np.int32)
 
@@ -71,7 +76,7 @@ class Vocabulary:
             done, self._size = _add(self._table, self._size, offsets, data, words, new, codes)
             if len(new := new[done:]):
                 self._grow()
-        return codes if places is None else arrays.take(codes, places)
+        return codes if indices is None else arrays.take(codes, indices)
 
     @property
     def _table(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -87,21 +92,21 @@ class Vocabulary:
 
 
 @inline
-def _piece(text: np.ndarray, at: int, stop: int) -> uint64:
-    """Up to 8 bytes, and at least one."""
+def _load_bytes(text: np.ndarray, at: int, stop: int) -> uint64:
+    """Load the 1 to 8 bytes from `at` on that come before `stop`, as a word."""
     return word_at(text, at) & (~uint64(0) >> uint64(64 - 8 * min(8, stop - at)))
 
 
 @inline
-def _word(text: np.ndarray, start: int, stop: int) -> uint64:
-    """A short id itself, beside its length, or a long one's hash. It is never 0."""
+def _fingerprint(text: np.ndarray, start: int, stop: int) -> uint64:
+    """Return an id's nonzero word: its bytes and length if under 8 bytes, or else its hash."""
     if stop - start < 8:
-        return (_piece(text, start, stop) if stop > start else uint64(0)) | uint64(
+        return (_load_bytes(text, start, stop) if stop > start else uint64(0)) | uint64(
             (stop - start + 1) << 56
         )
     word = uint64(stop - start)
     for at in range(start, stop, 8):
-        word = mix(word ^ _piece(text, at, stop))
+        word = mix(word ^ _load_bytes(text, at, stop))
     return word | _LONG
 
 
@@ -112,7 +117,7 @@ def _first_slot(word: uint64, slots: int) -> np.int64:
 
 @inline
 def _slot_of(table: tuple, word: uint64, text: np.ndarray, start: int, stop: int) -> uint64:
-    """The slot that holds an id, or the empty one where it belongs."""
+    """Return the slot that holds an id, or the empty one where it belongs."""
     slots, offsets, known = table
     slot = uint64(_first_slot(word, len(slots)))
     while slots[slot].word:
@@ -122,7 +127,9 @@ def _slot_of(table: tuple, word: uint64, text: np.ndarray, start: int, stop: int
             first, last = offsets[code], offsets[code + uint64(1)]
             same = last - first == stop - start
             for step in range(0, stop - start if same else 0, 8):
-                same &= _piece(known, first + step, last) == _piece(text, start + step, stop)
+                same &= _load_bytes(known, first + step, last) == _load_bytes(
+                    text, start + step, stop
+                )
         if same:
             break
         slot = (slot + uint64(1)) & uint64(len(slots) - 1)
@@ -136,7 +143,7 @@ def _look_up(
     """Fill in each id's word, and its code or −1."""
     slots = table[0]
     for row in range(len(words)):
-        words[row] = _word(text, offsets[row], offsets[uint64(row + 1)])
+        words[row] = _fingerprint(text, offsets[row], offsets[uint64(row + 1)])
     for row in range(len(words)):
         prefetch(slots, _first_slot(upcoming(words, row, _AHEAD), len(slots)))
         slot = _slot_of(table, words[row], text, offsets[row], offsets[uint64(row + 1)])

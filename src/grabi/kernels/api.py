@@ -1,4 +1,4 @@
-"""What a back end offers. Callers ask for a capability, and never for a class.
+"""The interface of a back end. Callers test for a capability, never for a back end's class.
 
 This module imports no torch, because serving needs `Scorer` and must start quickly.
 """
@@ -26,7 +26,7 @@ if TYPE_CHECKING:
         Terms,
     )
 
-#: A part of the loss. As a tensor it stays on its device, and nothing waits for it.
+#: A term of the loss. As a tensor it stays on its device, which avoids a synchronization.
 Cost: TypeAlias = "Tensor | float"
 
 
@@ -35,15 +35,18 @@ class Rates:
     """Rough seconds for each kind of work, on one core or one GPU. The planner adds them up."""
 
     edge: float  # one pass over one edge, whatever the width
-    edge_column: float  # and for each of its columns
-    unfused_edge: float  # an edge's dot product that leaves its kernel, to be summed across layers
+    edge_column: float  # the same pass, for each column
+    unfused_edge: float  # storing an edge's dot product, to be summed across layers
     row_column: float  # one pass over one entry of a table
     multiply_add: float  # in a dense product
     launch: float = 0.0  # starting a pass, however small
 
 
 class Backend(Protocol):
-    """The general operations, which are enough for every algorithm on every layout."""
+    """The general operations, which are enough for every algorithm on every layout.
+
+    In the formulas, x is a vector in `rows` and y is its neighbour's vector in `others`.
+    """
 
     name: str  # as in `kernels=`
     device: torch.device
@@ -60,28 +63,28 @@ class Backend(Protocol):
     def descent(self) -> FusedDescent | None: ...
 
     def empty(self, *shape: int) -> Tensor:
-        """A table that is not yet filled."""
+        """Allocate an uninitialized table."""
 
     def grouped(self, columns: Sequence[Tensor], labels: Tensor, starts: Tensor) -> list[Tensor]:
-        """Each column on the device, stably grouped so that label l runs from `starts[l]` on."""
+        """Stably group each column by label, on the device. Label l's run begins at `starts[l]`."""
 
     def order_by(self, labels: Tensor, count: int) -> tuple[Tensor, Tensor]:
-        """A stable argsort of labels below `count`, and where each label's run starts in it."""
+        """Return a stable argsort of labels below `count`, and the offset of each label's run."""
 
     def take(self, table: Tensor, indices: Tensor, out: Tensor | None = None) -> Tensor:
-        """`table[indices]` on the device, for a table of single numbers."""
+        """Return `table[indices]` on the device, for a 1-D table."""
 
     def take_rows(self, rows: Tensor, indices: Tensor) -> Tensor:
-        """`rows[indices]`, where the index −1 gives zeros."""
+        """Return `rows[indices]`, where the index −1 gives zeros."""
 
     def edge_dots(self, adjacency: Adjacency, rows: Tensor, others: Tensor) -> Tensor:
-        """x·y for each edge."""
+        """Return x·y for each edge."""
 
     def neighbour_sum(self, adjacency: Adjacency, weights: Tensor, others: Tensor) -> Tensor:
-        """Σ weight·y over each row's edges. A single weight stands for all."""
+        """Return Σ weight·y over each row's edges. A single weight applies to all edges."""
 
     def scalar_sum(self, adjacency: Adjacency, numbers: Tensor) -> Tensor:
-        """Σ number over each row's edges."""
+        """Return Σ number over each row's edges."""
 
     def residuals(
         self,
@@ -91,39 +94,44 @@ class Backend(Protocol):
         others: Factors,
         summed: bool = True,
     ) -> Residuals:
-        """Edge dots, neighbour sum and scalar sum at once, for rows that have all their columns.
+        """Compute each row's `Residuals`. The tables must have all columns.
 
-        Unless `summed`, only the costs are filled in.
+        This combines `edge_dots`, `neighbour_sum` and `scalar_sum`. Unless `summed`, only the costs
+        are computed.
         """
 
     def row_dots(self, left: Tensor, right: Tensor) -> Tensor:
-        """a·b for each pair of rows."""
+        """Return the dot product of each pair of rows."""
 
     def add_rows(self, rows: Tensor, indices: Tensor, more: Tensor) -> None:
-        """rows[indices] += more, for distinct indices."""
+        """Add `more` to `rows[indices]`. The indices must be distinct."""
 
     def blend_rows(
         self, rows: Tensor, indices: Tensor, kept: Tensor, more: Tensor, added: Tensor, floor: float
     ) -> None:
-        """rows[indices] = max(kept·rows[indices] + added·more, floor), for distinct indices."""
+        """Set rows[indices] = max(kept·rows[indices] + added·more, floor). Indices are distinct."""
 
     def rowwise(self, update: Callable[..., Cost], *tables: Tensor) -> Cost:
-        """Run tensor code that treats each row on its own, and add up what it returns."""
+        """Apply `update` to blocks of the tables' rows, and sum its results.
+
+        `update` must treat each row independently.
+        """
 
     def gram(self, left: Tensor, right: Tensor) -> Tensor:
-        """leftᵀ·right."""
+        """Return leftᵀ·right."""
 
     def times(self, rows: Tensor, matrix: Tensor, out: Tensor | None = None) -> Tensor:
-        """rows·matrix."""
+        """Return rows·matrix."""
 
     def softmax_sums(
         self, rows: Tensor, weights: Tensor, groups: Groups, sharpness: float, half: bool = False
     ) -> tuple[Tensor, Tensor, Tensor]:
-        """The dense part of a sampled softmax. With `half`, products may be taken in bfloat16.
+        """Compute the dense part of a sampled softmax. With `half`, products may be in bfloat16.
 
-        With p the softmax of sharpness·x·y over a row's table, it returns weight·Σ p·y for each
-        row, Σ weight·p·x for each of the others, and each row's log Σ exp(sharpness·x·y).
-        No vector is longer than 1, so no exponent can overflow.
+        Let p be the softmax of sharpness·x·y over the sampled vectors y of a row's group. Return
+        weight·Σ p·y for each row, Σ weight·p·x for each sampled vector, and log Σ
+        exp(sharpness·x·y) for each row. Vectors have norms of at most 1, so the exponentials cannot
+        overflow.
         """
 
 
@@ -136,9 +144,9 @@ class FusedSolver(Protocol):
         others: Factors,
         steps: int,
     ) -> Cost:
-        """Take all conjugate-gradient steps of rows that have every edge and column here.
+        """Run all conjugate-gradient steps on `rows` in place, and return the resulting cost.
 
-        Returns the cost that the rows reach.
+        The rows must have all their edges and columns on this rank.
         """
 
 
@@ -146,11 +154,14 @@ class FusedDescent(Protocol):
     def descend(
         self, mine: Descending, theirs: Descending, rule: Descent
     ) -> tuple[Factors, Factors, Cost]:
-        """Step both sides' whole rows. Returns the sums of each side's other rows, and the cost."""
+        """Take one AdaGrad step on the whole rows of both sides of a batch.
+
+        Return the gradient sums of each side's remaining rows, and the batch's cost.
+        """
 
 
 class Candidates(NamedTuple):
-    """Vertices with ascending `numbers`, each of which scores query·vector + offset.
+    """The vertices to rank, in ascending order of `numbers`. Each scores query·vector + offset.
 
     Among equal scores, the lower entry in `ties` wins.
     """
@@ -162,15 +173,15 @@ class Candidates(NamedTuple):
 
 
 class Scorer(Protocol):
-    """What a trained model asks of a device. NumPy arrays go in and come out."""
+    """Scoring and top-k search for a trained model. It takes and returns NumPy arrays."""
 
     def pair_dots(
         self, left: np.ndarray, left_rows: np.ndarray, right: np.ndarray, right_rows: np.ndarray
     ) -> np.ndarray:
-        """left[i]·right[j], for each pair of rows i and j."""
+        """Return left[i]·right[j] for each pair of i in `left_rows` and j in `right_rows`."""
 
     def tiles(self, candidates: Candidates) -> Any:
-        """The candidates in the form that `top` reads fastest, which a caller may keep."""
+        """Convert candidates to the form that `top` reads fastest. The caller may cache it."""
 
     def top(
         self,
@@ -180,17 +191,19 @@ class Scorer(Protocol):
         excluded: np.ndarray,
         k: int,
     ) -> tuple[np.ndarray, np.ndarray]:
-        """Each query's k best numbers and their scores, best first, and then −1 for none.
+        """Return the numbers and scores of each query's k best candidates, best first.
 
-        Query q skips the numbers `excluded[starts[q]:starts[q + 1]]`.
+        Short lists are padded with the number −1. Query q skips the numbers
+        `excluded[starts[q]:starts[q + 1]]`.
         """
 
 
 def settled(limits: np.finfo | torch.finfo) -> tuple[float, float]:
-    """CG stops on a row whose |residual|² falls to (a share, a floor).
+    """Return the (relative, absolute) tolerances on |residual|² at which CG stops on a row.
 
-    The share is of its first value, and of the penalty's |pull|², which the residual is net of.
-    Past that the residual is rounding noise, which a singular system would blow up.
+    The relative one applies to the first |residual|² plus the squared gradient of the penalty,
+    which was subtracted to form the residual. Below that, the residual is rounding noise, which a
+    singular system would amplify.
     """
     eps, tiny = float(limits.eps), float(limits.tiny)
     return (64 * eps) ** 2, tiny / eps

@@ -9,7 +9,7 @@ if TYPE_CHECKING:
 
 
 def open_backend(name: str, device: "torch.device", dtype: "torch.dtype") -> Backend:
-    """`name` is one of `numba`, `triton` and `torch`. Only `torch` has more than float32."""
+    """Create the back end `numba`, `triton` or `torch`. The first two always use float32."""
     if name == "numba":
         from grabi.kernels.cpu.backend import CpuBackend
 

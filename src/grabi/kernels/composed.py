@@ -1,4 +1,4 @@
-"""Steps that any back end can take by way of its general operations."""
+"""Operations that are composed from any back end's general ones."""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -11,7 +11,7 @@ from grabi.kernels.types import Adjacency, Factors, LeastSquares, Residuals, Ter
 
 
 def with_biases(adjacency: Adjacency, dots: Tensor, rows: Factors, others: Factors) -> Tensor:
-    """Turn each edge's x·y into its score, in place."""
+    """Add both ends' biases to each edge's x·y, in place, and return the scores."""
     if rows.biases is not None:
         dots += rows.biases.index_select(0, adjacency.ends)
     if others.biases is not None:
@@ -22,7 +22,7 @@ def with_biases(adjacency: Adjacency, dots: Tensor, rows: Factors, others: Facto
 def error_sums(
     kernels: Backend, adjacency: Adjacency, errors: Tensor, others: Tensor, biased: bool
 ) -> Factors:
-    """Σ error·y over each row's edges, and Σ error for a bias."""
+    """Return Σ error·y over each row's edges and, if `biased`, Σ error."""
     sums = kernels.neighbour_sum(adjacency, errors, others)
     return Factors(sums, kernels.scalar_sum(adjacency, errors) if biased else None)
 
@@ -36,7 +36,7 @@ def residuals_of_dots(
     others: Factors,
     summed: bool,
 ) -> Residuals:
-    """`Backend.residuals`, given each edge's x·y, which may have been summed across layers."""
+    """Compute `Backend.residuals` from each edge's x·y, which may be a sum across layers."""
     scores = with_biases(adjacency, dots, rows, others)
     errors = torch.addcmul(terms.targets, terms.weights, scores, value=-1)
     sums = rows.part(slice(0))
@@ -52,24 +52,25 @@ def solve_in_eigenbasis(
     problem: LeastSquares,
     rows: Tensor,
     others: Tensor,
-    mine: Tensor,
-    theirs: Tensor,
+    rotated_rows: Tensor,
+    rotated_others: Tensor,
 ) -> Cost:
-    """Turn both tables so that the Gram matrix is diagonal, `solve` there, and turn `rows` back.
+    """Rotate both tables so that the Gram matrix is diagonal, `solve`, and rotate `rows` back.
 
     Those three matrix products run much faster than multiplying one row at a time by the Gram
-    matrix. `mine` and `theirs` are room for the tables, and `solve` gets the diagonal as one row.
+    matrix. `rotated_rows` and `rotated_others` are output buffers. `solve` gets the diagonal as a
+    Gram matrix of one row.
     """
     assert problem.gram is not None
     # A diverged run must reach the end of its epoch, where the loss reports it.
     finite = problem.gram.double().nan_to_num(0, 0, 0)
     values, basis = (part.to(rows.dtype) for part in torch.linalg.eigh(finite))
-    kernels.times(rows, basis, out=mine)
-    kernels.times(others, basis, out=theirs)
+    kernels.times(rows, basis, out=rotated_rows)
+    kernels.times(others, basis, out=rotated_others)
     diagonal = values.clamp(min=0).where(problem.gram.isfinite().all(), torch.nan)
-    turned = replace(problem, gram=diagonal[None])
+    rotated = replace(problem, gram=diagonal[None])
     if problem.right_side:
-        turned.right_side = Factors(kernels.times(problem.right_side.vectors[: len(rows)], basis))
-    cost = solve(turned, Factors(mine), Factors(theirs))
-    kernels.times(mine, basis.T, out=rows)
+        rotated.right_side = Factors(kernels.times(problem.right_side.vectors[: len(rows)], basis))
+    cost = solve(rotated, Factors(rotated_rows), Factors(rotated_others))
+    kernels.times(rotated_rows, basis.T, out=rows)
     return cost

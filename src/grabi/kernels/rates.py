@@ -1,4 +1,4 @@
-"""How fast each back end works. They stand apart so that a plan needs no back end loaded."""
+"""The speed of each back end. It is kept apart so that planning need not import a back end."""
 
 from grabi.kernels.api import Rates
 

@@ -14,11 +14,11 @@ Schedule = TypeVar("Schedule")
 
 @dataclass(eq=False)
 class Adjacency:
-    """The edges of row r are `starts[r]:starts[r + 1]`, and lead to rows of the other side."""
+    """One side's edges in CSR form: row r has the neighbours at `starts[r]:starts[r + 1]`."""
 
     starts: Tensor  # int64
     neighbours: Tensor  # int32
-    #: Each row's place in its side's tables, if the adjacency covers only some of them.
+    #: Each row's index in its side's tables, if the adjacency covers only some vertices.
     vertices: Tensor | None = None
     _schedules: dict[Hashable, Any] = field(default_factory=dict, init=False, repr=False)
 
@@ -33,7 +33,7 @@ class Adjacency:
 
     @cached_property
     def ends(self) -> Tensor:
-        """Each edge's place in its own side's tables."""
+        """The index of each edge's vertex in its own side's tables."""
         return self.rows if self.vertices is None else self.vertices[self.rows].int()
 
     @cached_property
@@ -41,21 +41,21 @@ class Adjacency:
         return self.starts.cpu().numpy()
 
     def schedule(self, make: Callable[..., Schedule], *settings: Hashable) -> Schedule:
-        """`make(self, *settings)`, computed once: how a back end divides the rows' work."""
+        """Return `make(self, *settings)`, cached. Back ends keep their division of work here."""
         key = make, settings
         if key not in self._schedules:
             self._schedules[key] = make(self, *settings)
         return self._schedules[key]
 
     def part(self, rows: slice) -> tuple["Adjacency", slice]:
-        """The adjacency of a run of rows, and the run of edges that it covers."""
+        """Return the adjacency of a slice of rows, and the slice of edges that it covers."""
         starts = self.starts[rows.start : rows.stop + 1]
         edges = slice(int(starts[0]), int(starts[-1]))
         return Adjacency(starts - edges.start, self.neighbours[edges]), edges
 
 
 class Factors(NamedTuple):
-    """A row per vertex: this layer's columns, and a bias that is the same in every layer."""
+    """One side's parameters: this layer's columns of each vector, and biases that layers share."""
 
     vectors: Tensor
     biases: Tensor | None = None
@@ -69,7 +69,10 @@ class Factors(NamedTuple):
 
 
 class Terms(NamedTuple):
-    """An edge that scores s costs weight·s² − 2·target·s. One entry stands for all edges."""
+    """The edges' coefficients in the loss: an edge that scores s costs weight·s² − 2·target·s.
+
+    A tensor with a single entry applies to all edges.
+    """
 
     targets: Tensor
     weights: Tensor
@@ -79,7 +82,7 @@ class Terms(NamedTuple):
 
 
 class LazyTerms(NamedTuple):
-    """Terms that are made from a run of edges' values when it is solved, to spare memory."""
+    """`Terms` that are computed for one slice of edges at a time, to save memory."""
 
     values: Tensor
     weights: Tensor | None
@@ -90,7 +93,7 @@ class LazyTerms(NamedTuple):
 
 
 class Residuals(NamedTuple):
-    """Per row, with e = target − weight·s on each edge."""
+    """Sums over each row's edges. An edge that scores s has the error e = target − weight·s."""
 
     sums: Factors  # Σ e·y, and Σ e for the bias
     costs: Tensor  # Σ weight·s² − 2·target·s
@@ -98,9 +101,10 @@ class Residuals(NamedTuple):
 
 @dataclass
 class LeastSquares:
-    """For each row x with bias b, the other side being fixed, minimize
+    """A least-squares problem for each row x with bias b, while the other side is fixed.
 
-    the edges' `terms` + penalty·|x|² + bias_penalty·b² + x·gram·x − 2·(x, b)·right_side.
+    The objective is the edges' `terms` + penalty·|x|² + bias_penalty·b² + x·gram·x − 2·(x,
+    b)·right_side.
     """
 
     source: Terms | LazyTerms
@@ -124,11 +128,11 @@ class LeastSquares:
 
 
 class Groups(NamedTuple):
-    """For a sampled softmax: the rows `starts[g]:starts[g + 1]` meet the table `others[g]`."""
+    """A sampled softmax's groups: rows `starts[g]:starts[g + 1]` are scored against `others[g]`."""
 
     starts: Tensor
     others: Tensor
-    #: No group has more rows. It sizes a GPU's launch, which thus need not wait for `starts`.
+    #: An upper bound on a group's rows, so that a GPU launch is sized without reading `starts`.
     most_rows: int
 
 
@@ -145,12 +149,12 @@ class Descent(NamedTuple):
 
 
 class Descending(NamedTuple):
-    """One side of a batch. The adjacency's first `n_whole` rows have all their edges here."""
+    """One side's input to a fused descent step. The first `n_whole` rows have all edges here."""
 
     adjacency: Adjacency
     terms: Terms
     n_whole: int
     rows: Factors
-    squares: Tensor  # AdaGrad's sums
+    squares: Tensor  # AdaGrad's sums of squared gradients
     degrees: Tensor
     masses: Tensor  # for each of the adjacency's whole rows, the sum of its edges' weights

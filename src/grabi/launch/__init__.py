@@ -1,1 +1,1 @@
-"""Starting local ranks, and giving each rank its share of the host."""
+"""Start local ranks, and give each rank its share of the host's cores."""

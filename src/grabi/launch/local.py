@@ -15,14 +15,14 @@ from typing import Any, Self
 from grabi.base.errors import GrabiError, LostRank, RankFailed, Stopped
 from grabi.base.sigterm import INTERRUPT, on_signal
 
-_GRACE_SECONDS = 5  # for an error that all ranks share to reach them all
+_GRACE_SECONDS = 5  # how long to wait for the other ranks to report the same error
 
 
 class LocalRanks:
-    """Processes on this host that run one function after another, all in step."""
+    """A pool of ranks on this host, all of which run each function passed to `run`."""
 
     def __init__(self, ranks: int, timeout: float = 600, preload: str = "grabi") -> None:
-        """The module `preload` is imported once, before the ranks are forked."""
+        """Start the ranks. The module `preload` is imported once, before they are forked."""
         self.ranks, self._stopping = ranks, False
         self._scratch = tempfile.TemporaryDirectory(prefix="grabi-")
         self._pipes, theirs = zip(*(multiprocessing.Pipe() for _ in range(ranks)), strict=True)
@@ -56,7 +56,10 @@ class LocalRanks:
         return self._fork_server.poll() is None
 
     def run(self, function: Callable[..., Any], *arguments: Any) -> list[Any]:
-        """`function(world, *arguments)` on every rank. If any fails, the root cause is raised."""
+        """Run `function(world, *arguments)` on every rank, and return the results in rank order.
+
+        If any rank fails, raise the root cause rather than the other ranks' LostRank errors.
+        """
         for pipe in self._pipes:
             with contextlib.suppress(OSError):  # a dead rank is reported below
                 pipe.send((Path.cwd(), function, arguments))
@@ -65,7 +68,7 @@ class LocalRanks:
                 return self._collect()
             except KeyboardInterrupt:
                 self._fork_server.send_signal(INTERRUPT)
-                wait(self._pipes)  # ranks die of it at once, unless they are saving a model
+                wait(self._pipes)  # ranks exit at once, unless they are saving a model
                 raise
 
     def _stop(self) -> None:
@@ -82,14 +85,14 @@ class LocalRanks:
             for rank in map(self._pipes.index, ready):
                 replies[rank] = self._reply(rank)
                 if isinstance(replies[rank], Exception):
-                    grace = _GRACE_SECONDS * (type(replies[rank]) in (GrabiError, Stopped))
+                    grace = _GRACE_SECONDS if type(replies[rank]) in (GrabiError, Stopped) else 0
                     deadline = deadline or time.monotonic() + grace
 
         failures = [reply for reply in replies.values() if isinstance(reply, Exception)]
         if not failures:
             return [replies[rank] for rank in range(self.ranks)]
         if len(failures) < self.ranks or any(type(f) is not GrabiError for f in failures):
-            self.close()  # the ranks are out of step
+            self.close()  # the ranks may be waiting in different collectives
         raise min(failures, key=lambda failure: type(failure) is LostRank)
 
     def close(self) -> None:

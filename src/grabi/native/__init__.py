@@ -1,1 +1,1 @@
-"""What compiled code stands on: numba, the thread pool and array helpers."""
+"""Support for compiled code: numba, the thread pool and array primitives."""

@@ -1,4 +1,8 @@
-"""Linear-time building blocks for arrays with one entry per edge."""
+"""Linear-time primitives for arrays with one entry per edge.
+
+A *run* is a stretch of consecutive entries that belong together. As in a CSR matrix, run r is
+`starts[r]:starts[r + 1]`.
+"""
 
 import numpy as np
 
@@ -8,26 +12,26 @@ from grabi.native.jit import inline, jit, kernel
 
 
 def offsets(labels: np.ndarray, count: int) -> np.ndarray:
-    """Where each label's run would start if `labels` were sorted, and where the last would end."""
+    """Return the offset of each label's run in the sorted `labels`, and then the total length."""
     starts = np.zeros(count + 1, np.int64)
     add_counts(labels, starts[1:])
     return starts.cumsum(out=starts)
 
 
 def grouped(column: np.ndarray, labels: np.ndarray, starts: np.ndarray) -> np.ndarray:
-    """`column`, stably grouped by `labels`, with the run of label l from `starts[l]` on."""
+    """Return `column`, stably grouped by `labels`. The run of label l begins at `starts[l]`."""
     return Grouping(labels, len(starts), starts)(column)
 
 
 def order_by(labels: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
-    """A stable argsort of labels below `count`, and their `offsets`."""
+    """Return a stable argsort of labels below `count`, and their `offsets`."""
     by_label = Grouping(labels, count)
     positions = np.arange(len(labels), dtype=np.int32 if len(labels) < 2**31 else np.int64)
     return by_label(positions), by_label.starts
 
 
 def take(table: np.ndarray, indices: np.ndarray, out: np.ndarray | None = None) -> np.ndarray:
-    """`table[indices]`, on all threads and without NumPy's 64-bit copy of the indices."""
+    """Return `table[indices]`, using all threads and without NumPy's 64-bit copy of the indices."""
     result = np.empty(len(indices), table.dtype) if out is None else out
     spans = threads.spans(len(indices), 1 << 18)
     threads.each(lambda span: _gather(table, indices[span], result[span]), spans)
@@ -46,6 +50,7 @@ def popcount(word: np.uint64) -> np.int64:
 
 @inline
 def lowest_bit(word: np.uint64) -> np.int64:
+    """Return the index of the lowest set bit."""
     return popcount(~word & (word - np.uint64(1)))
 
 
@@ -57,9 +62,10 @@ def _gather(table: np.ndarray, indices: np.ndarray, out: np.ndarray) -> None:
 
 @jit
 def distinct(numbers: np.ndarray, count: int) -> np.ndarray:
-    """The sorted distinct `numbers`, all below `count`. Each is replaced by its place among them.
+    """Return the sorted distinct `numbers`, and overwrite each number with its index among them.
 
-    The work space is a bitmap, so that no rank needs an array entry for every vertex.
+    All numbers must be below `count`. The work space is a bitmap, so that no rank needs an array
+    entry for every vertex.
     """
     one = np.uint64(1)
     bitmap = np.zeros(count // 64 + 1, np.uint64)
@@ -82,32 +88,35 @@ def distinct(numbers: np.ndarray, count: int) -> np.ndarray:
 def count_in_runs(
     starts: np.ndarray, labels: np.ndarray, count: int
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """(run, label, how often), sorted, for the labels that occur in each run."""
-    most = 0
+    """Count the labels in each run. Return the sorted arrays (run, label, occurrences)."""
+    capacity = 0
     for run in range(len(starts) - 1):
-        most += min(starts[run + 1] - starts[run], count)
-    runs = np.empty(most, np.int32)
-    found = np.empty(most, np.int16)
-    times = np.empty(most, np.int32)
-    tally, present = np.zeros(count, np.int32), np.zeros(count // 64 + 1, np.uint64)
+        capacity += min(starts[run + 1] - starts[run], count)
+    runs = np.empty(capacity, np.int32)
+    found = np.empty(capacity, np.int16)
+    occurrences = np.empty(capacity, np.int32)
+    counts, present = np.zeros(count, np.int32), np.zeros(count // 64 + 1, np.uint64)
     length, one = 0, np.uint64(1)
     for run in range(len(starts) - 1):
         for position in range(starts[run], starts[run + 1]):
             label = np.uint16(labels[np.uint64(position)])
-            tally[label] += 1
+            counts[label] += 1
             present[label >> 6] |= one << np.uint64(label & 63)
         for word in range(len(present)):
             while present[word]:
                 first = 64 * word + lowest_bit(present[word])
-                runs[length], found[length], times[length] = run, first, tally[first]
-                tally[first], present[word] = 0, present[word] & (present[word] - one)
+                runs[length], found[length], occurrences[length] = run, first, counts[first]
+                counts[first], present[word] = 0, present[word] & (present[word] - one)
                 length += 1
-    return runs[:length], found[:length], times[:length]
+    return runs[:length], found[:length], occurrences[:length]
 
 
 @jit
 def best_of_runs(rows: np.ndarray, scores: np.ndarray) -> np.ndarray:
-    """The position of the first highest score for each of the sorted `rows`."""
+    """Return the position of the highest score for each value of the sorted `rows`.
+
+    The first position wins a tie.
+    """
     best = np.full(rows[-1] + 1 if len(rows) else 0, -1)
     for position, row in enumerate(rows):
         if best[row] < 0 or scores[position] > scores[best[row]]:
@@ -119,7 +128,10 @@ def best_of_runs(rows: np.ndarray, scores: np.ndarray) -> np.ndarray:
 def find_in_runs(
     starts: np.ndarray, entries: np.ndarray, runs: np.ndarray, wanted: np.ndarray
 ) -> np.ndarray:
-    """Where each wanted entry stands in its sorted run, or −1. So does a run of −1."""
+    """Return the position of each `wanted[q]` in the sorted run `runs[q]` of `entries`.
+
+    The result is −1 if the entry is absent or the run is −1.
+    """
     found = np.full(len(runs), -1)
     for query, run in enumerate(runs):
         low, length = (starts[run], starts[run + 1] - starts[run]) if run >= 0 else (0, 0)
@@ -134,7 +146,7 @@ def find_in_runs(
 
 @jit
 def next_places(labels: np.ndarray, cursors: np.ndarray) -> np.ndarray:
-    """A place for each entry, from its label's cursor, which then moves on."""
+    """Return an output position for each entry: its label's cursor, which is then incremented."""
     places = np.empty(len(labels), np.int64)
     for position, label in enumerate(labels):
         places[position] = cursors[label]

@@ -18,7 +18,10 @@ LANES = 64
 
 @intrinsic
 def tile_dots(_: Any, tiles: Any, tile: Any, query: Any) -> Any:
-    """An int16 query, of even length, times each of a tile's LANES candidates, as a row."""
+    """Return the dot products of an int16 query with a tile's LANES candidates, as a `Row`.
+
+    The query's length must be even.
+    """
     narrow, wide = (ir.VectorType(ir.IntType(bits), 2 * REGISTER_LANES) for bits in (16, 32))
     stored, sums = ir.VectorType(ir.IntType(8), wide.count), ir.VectorType(I32, REGISTER_LANES)
     registers = LANES // REGISTER_LANES

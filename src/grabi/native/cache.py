@@ -1,4 +1,4 @@
-"""Where compiled kernels are kept. The cache only ever saves time: no fault in it fails a job."""
+"""The disk cache of compiled kernels. A damaged or unwritable cache never fails a job."""
 
 import contextlib
 import functools
@@ -17,12 +17,15 @@ from numba.core.runtime import rtsys
 
 from grabi.base.notices import logger
 
-#: Longer than any kernel takes to compile. A process that holds a lock so long is suspended.
-PATIENCE_SECONDS = 30.0
+#: Longer than any kernel takes to compile. A process that holds a lock this long must be suspended.
+LOCK_TIMEOUT_SECONDS = 30.0
 
 
 class _Locator(caching._CacheLocator):
-    """numba notices edits to a function's own file only. Here every file that it uses counts."""
+    """Keys a function's cache on its own file and the files of the kernels that it imports.
+
+    numba alone would notice edits only to the function's own file.
+    """
 
     def __init__(self, function: Callable) -> None:
         self._py_file, self._line = function.__code__.co_filename, function.__code__.co_firstlineno
@@ -49,7 +52,7 @@ class _Storage(caching.CompileResultCacheImpl):
 
 
 class _CheckedFiles(caching.IndexDataCacheFile):
-    """Damaged machine code still unpickles, and then crashes. So a checksum follows each pickle."""
+    """Cache files with a checksum, as damaged machine code would unpickle and then crash."""
 
     _MARK = b"grabi's checksum "
 
@@ -68,7 +71,7 @@ class _NotCached(Exception):
 
 
 class KernelCache(caching.FunctionCache):
-    """One process compiles a kernel under its lock, and the others then load its work."""
+    """A cache in which one process compiles a kernel under a file lock, and the others load it."""
 
     _impl_class = _Storage
     _compiling = _may_save = False
@@ -78,17 +81,19 @@ class KernelCache(caching.FunctionCache):
         self._cache_file.__class__ = _CheckedFiles  # numba has no setting for it
 
     def guarding(self, compile_: Callable[[Any], Any]) -> Callable[[Any], Any]:
+        """Wrap a dispatcher's `compile`, so that a cache miss compiles under the file lock."""
+
         def guarded(signature: Any) -> Any:
             with contextlib.suppress(_NotCached):
                 return compile_(signature)
             import filelock
 
-            _announce()
+            _log_compiling()
 
             lock = filelock.FileLock(f"{self.cache_path}/{self._impl.filename_base}.lock")
             with global_compiler_lock, contextlib.ExitStack() as held:
                 with contextlib.suppress(OSError, NotImplementedError):  # a timeout is an OSError
-                    held.enter_context(lock.acquire(PATIENCE_SECONDS))
+                    held.enter_context(lock.acquire(LOCK_TIMEOUT_SECONDS))
                 self._compiling, self._may_save = True, lock.is_locked
                 held.callback(setattr, self, "_compiling", False)
                 return compile_(signature)
@@ -96,7 +101,7 @@ class KernelCache(caching.FunctionCache):
         return guarded
 
     def load_overload(self, sig: Any, target_context: Any) -> Any:
-        """numba's own method first loads the whole compiler, which takes half a second."""
+        """Load a cached kernel without first loading the compiler, which takes half a second."""
         rtsys.initialize(target_context)
         try:
             found = self._load_overload(sig, target_context)
@@ -110,15 +115,15 @@ class KernelCache(caching.FunctionCache):
         return found
 
     def save_overload(self, sig: Any, data: Any) -> None:
-        """Two writers without a lock could file their code under one name."""
+        """Save a kernel, but only under the lock: two writers could choose the same file name."""
         if self._may_save:
             with contextlib.suppress(OSError):
                 super().save_overload(sig, data)
 
 
 @functools.cache
-def _announce() -> None:
-    """Once in a process. Serving compiles too, so this is no job's business."""
+def _log_compiling() -> None:
+    """Log, once per process, that kernels are being compiled."""
     logger.info("Compiling kernels for this CPU, which takes some seconds. Later runs reuse them.")
 
 

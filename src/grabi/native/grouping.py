@@ -1,4 +1,4 @@
-"""A stable counting sort on all threads, and the runs that it leaves."""
+"""A parallel, stable counting sort, and operations on the runs of equal labels that it yields."""
 
 from collections.abc import Callable
 
@@ -8,12 +8,12 @@ from grabi.native import threads
 from grabi.native.jit import inline, kernel
 from grabi.native.row_vectors import prefetch, upcoming
 
-_LEAST_SPAN = 1 << 17  # entries that are worth handing to a thread
-_AHEAD = 32  # entries between a place's prefetch and its use
+_LEAST_SPAN = 1 << 17  # the fewest entries that are worth handing to a thread
+_AHEAD = 32  # the prefetch distance, in entries
 
 
 class Grouping:
-    """Moves columns so that equal `labels`, all below `count`, stand together.
+    """A counting sort by `labels`, all below `count`. Call it on a column to reorder the column.
 
     The run of label l begins at `starts[l]`, or at `firsts[l]` if that is given.
     """
@@ -26,16 +26,18 @@ class Grouping:
 
     def __call__(self, column: np.ndarray, out: np.ndarray | None = None) -> np.ndarray:
         out = np.empty(len(column), column.dtype) if out is None else out
-        bits, room = _bits(column), _bits(out)
-        self._each(lambda span, cursors: _scatter(bits[span], self._labels[span], cursors, room))
+        bits, out_bits = _bits(column), _bits(out)
+        self._each(
+            lambda span, cursors: _scatter(bits[span], self._labels[span], cursors, out_bits)
+        )
         return out
 
     def rows(self, starts: np.ndarray) -> np.ndarray:
-        """The same for the column `rows_of(starts)`, which need not exist."""
+        """Reorder the column `rows_of(starts)` without building it first."""
         out = np.empty(len(self._labels), np.int32)
 
         def move(span: slice, cursors: np.ndarray) -> None:
-            first, bounds = _within(starts, span)
+            first, bounds = _runs_in_span(starts, span)
             _scatter_rows(first, bounds, self._labels[span], cursors, out)
 
         self._each(move)
@@ -48,7 +50,7 @@ class Grouping:
 
 
 def add_counts(labels: np.ndarray, counts: np.ndarray) -> None:
-    """`np.bincount`, on all threads and without a 64-bit copy."""
+    """Add `np.bincount(labels)` to `counts`, using all threads and without a 64-bit copy."""
     if len(labels) < 2 * _LEAST_SPAN:
         _count(labels, counts)
     else:
@@ -56,13 +58,13 @@ def add_counts(labels: np.ndarray, counts: np.ndarray) -> None:
 
 
 def rows_of(starts: np.ndarray, span: slice = slice(None)) -> np.ndarray:
-    """The run that each position in `span` belongs to, given where the runs start."""
-    first, bounds = _within(starts, span)
+    """Return the run that each position in `span` belongs to, given where the runs start."""
+    first, bounds = _runs_in_span(starts, span)
     return np.arange(first, first + len(bounds) - 1, dtype=np.int32).repeat(np.diff(bounds))
 
 
 def kept_starts(starts: np.ndarray, kept: np.ndarray) -> np.ndarray:
-    """Where the runs start once only the `kept` entries are left."""
+    """Return where the runs start after all entries that are not `kept` are removed."""
     lengths = np.zeros(len(starts), np.int64)
     threads.each(
         lambda rows: _count_kept(starts[rows.start : rows.stop + 1], kept, lengths[1:][rows]),
@@ -72,7 +74,7 @@ def kept_starts(starts: np.ndarray, kept: np.ndarray) -> np.ndarray:
 
 
 def compressed(column: np.ndarray, kept: np.ndarray) -> np.ndarray:
-    """`column[kept]`, on all threads."""
+    """Return `column[kept]`, using all threads."""
     spans = threads.spans(len(column), _LEAST_SPAN)
     if len(spans) == 1:
         return column[kept]
@@ -88,7 +90,10 @@ def compressed(column: np.ndarray, kept: np.ndarray) -> np.ndarray:
 
 
 def _spans(length: int, count: int) -> list[slice]:
-    """Each has a counter for every label, so there are few where labels are many."""
+    """Split `length` entries among the threads.
+
+    Each span needs a counter for every label, so more labels mean fewer spans.
+    """
     pieces = max(1, min(threads.count(), length // max(_LEAST_SPAN, 4 * count)))
     return [slice(length * n // pieces, length * (n + 1) // pieces) for n in range(pieces)]
 
@@ -99,8 +104,8 @@ def _counts_by_span(labels: np.ndarray, count: int, spans: list[slice]) -> np.nd
     return counts
 
 
-def _within(starts: np.ndarray, span: slice) -> tuple[int, np.ndarray]:
-    """The first run that reaches into `span`, and the runs' bounds from the start of `span`."""
+def _runs_in_span(starts: np.ndarray, span: slice) -> tuple[int, np.ndarray]:
+    """Return the first run that overlaps `span`, and the runs' bounds relative to its start."""
     start, stop, _ = span.indices(int(starts[-1]))
     first = int(starts.searchsorted(start, "right")) - 1
     return first, starts[first : max(first, int(starts.searchsorted(stop))) + 1].clip(
@@ -109,21 +114,21 @@ def _within(starts: np.ndarray, span: slice) -> tuple[int, np.ndarray]:
 
 
 def _bits(column: np.ndarray) -> np.ndarray:
-    """One kernel then serves all types of a size, even those that numba lacks."""
+    """View a column as unsigned integers, so that one kernel serves all dtypes of that size."""
     return column.view(f"u{column.itemsize}")
 
 
 @kernel
 def _count(labels: np.ndarray, counts: np.ndarray) -> None:
     for position in range(len(labels)):
-        counts[np.uint32(labels[position])] += 1  # unsigned indices skip numba's wrap-round test
+        counts[np.uint32(labels[position])] += 1  # unsigned, to skip numba's negative-index check
 
 
 @inline
-def _next_place(
+def _next_position(
     labels: np.ndarray, position: int, cursors: np.ndarray, out: np.ndarray
 ) -> np.uint64:
-    """Where an entry goes. A later one's place is called into cache, or each store would wait."""
+    """Return an entry's output position. Prefetch a later entry's, or each store would stall."""
     prefetch(out, cursors[np.uint32(upcoming(labels, position, _AHEAD))])
     label = np.uint32(labels[np.uint64(position)])
     cursors[label] += 1
@@ -133,7 +138,7 @@ def _next_place(
 @kernel
 def _scatter(column: np.ndarray, labels: np.ndarray, cursors: np.ndarray, out: np.ndarray) -> None:
     for position in range(len(column)):
-        out[_next_place(labels, position, cursors, out)] = column[position]
+        out[_next_position(labels, position, cursors, out)] = column[position]
 
 
 @kernel
@@ -142,7 +147,7 @@ def _scatter_rows(
 ) -> None:
     for row in range(len(starts) - 1):
         for position in range(starts[row], starts[row + 1]):
-            out[_next_place(labels, position, cursors, out)] = first + row
+            out[_next_position(labels, position, cursors, out)] = first + row
 
 
 @kernel
@@ -157,7 +162,7 @@ def _count_kept(starts: np.ndarray, kept: np.ndarray, out: np.ndarray) -> None:
 @kernel
 def _compress(column: np.ndarray, kept: np.ndarray, out: np.ndarray) -> None:
     position, length = np.uint64(0), np.uint64(0)
-    while length < np.uint64(len(out)):  # writing every entry spares the CPU a guess at each
+    while length < np.uint64(len(out)):  # branch-free, to avoid mispredictions
         out[length] = column[position]
         length += np.uint64(kept[position])
         position += np.uint64(1)

@@ -7,7 +7,6 @@ from typing import Any, ParamSpec, TypeVar
 import numba
 from numba.core.compiler_lock import global_compiler_lock
 
-from grabi.base import once
 from grabi.native.cache import KernelCache
 
 P = ParamSpec("P")
@@ -40,15 +39,9 @@ def _compiled(function: Callable[P, R], **options: Any) -> Callable[P, R]:
     return dispatcher
 
 
-def _before_fork() -> None:
-    """Wait for any compilation, whose lock a child could never get. `once` always locks first."""
-    once.LOCK.acquire()
-    global_compiler_lock.acquire()
-
-
-def _after_fork() -> None:
-    global_compiler_lock.release()
-    once.LOCK.release()
-
-
-os.register_at_fork(before=_before_fork, after_in_parent=_after_fork, after_in_child=_after_fork)
+# A fork waits for any compilation, whose lock the child could never get.
+os.register_at_fork(
+    before=global_compiler_lock.acquire,
+    after_in_parent=global_compiler_lock.release,
+    after_in_child=global_compiler_lock.release,
+)

@@ -1,6 +1,6 @@
-"""A whole embedding row as one LLVM vector, for numba.
+"""SIMD intrinsics for numba, which hold a whole embedding row as one LLVM vector.
 
-LLVM keeps the row in the SIMD registers of whatever CPU it runs on. The width travels in the
+LLVM keeps the row in the SIMD registers of whatever CPU it runs on. The width is part of the
 array's type (see `as_rows`), so each width compiles once and is cached.
 """
 
@@ -28,15 +28,15 @@ _EXP2_SERIES = [math.log(2) ** n / math.factorial(n) for n in range(7)]
 
 
 def aligned(*shape: int) -> np.ndarray:
-    """Room that starts on a cache line. It is NumPy's, which asks for huge pages, unlike torch."""
+    """Allocate a float32 array aligned to a cache line. NumPy asks for huge pages, unlike torch."""
     size = math.prod(shape)
-    room = np.empty(size + 16, np.float32)
-    first = -room.ctypes.data % 64 // 4
-    return room[first : first + size].reshape(shape)
+    buffer = np.empty(size + 16, np.float32)
+    first = -buffer.ctypes.data % 64 // 4
+    return buffer[first : first + size].reshape(shape)
 
 
 def as_rows(matrix: np.ndarray) -> np.ndarray:
-    """A contiguous float32 matrix as an array of rows."""
+    """View a contiguous float32 matrix as a 1-D array of rows, with the width in its dtype."""
     return matrix.reshape(-1).view(_row_dtype(matrix.shape[1]))
 
 
@@ -46,6 +46,8 @@ def _row_dtype(width: int) -> np.dtype:
 
 
 class Row(types.Type):
+    """The numba type of a row of `width` floats that is held in registers."""
+
     def __init__(self, width: int) -> None:
         self.width = width
         # Other lane counts run up to 6 times slower, so rows are zero-padded in registers.
@@ -64,9 +66,10 @@ class Row(types.Type):
 
     @property
     def pieces(self) -> list[tuple[int, "Row"]]:
-        """The runs of lanes in which a row moves, by their first: full registers, then the rest.
+        """The (first lane, type) of the parts in which a row is loaded and stored.
 
-        The rest has a narrower register, as a full one would reach into more cache lines.
+        Full registers come first. The remainder uses a narrower register, because a full one would
+        touch more cache lines.
         """
         full = self.width - self.width % REGISTER_LANES
         runs = (0, full), (full, self.width - full)
@@ -89,12 +92,12 @@ def shuffle(builder: Any, left: Any, right: Any, picks: Sequence[int]) -> Any:
 
 
 def _window(builder: Any, vector: Any, first: int, count: int) -> Any:
-    """`count` lanes from the lane `first` on, with zeros past the vector's end."""
+    """Extract `count` lanes from the lane `first` on, with zeros past the vector's end."""
     picks = [min(lane, vector.type.count) for lane in range(first, first + count)]
     return shuffle(builder, vector, vector.type(None), picks)
 
 
-def _spread(builder: Any, number: Any, like: Any) -> Any:
+def _broadcast(builder: Any, number: Any, like: Any) -> Any:
     first = builder.insert_element(like, number, I32(0))
     return shuffle(builder, first, first, [0] * like.type.count)
 
@@ -136,7 +139,7 @@ def store(_: Any, rows: Any, index: Any, row: Any) -> Any:
 
 @intrinsic
 def spilled(_: Any, row: Any) -> Any:
-    """A pointer to a copy of a row on the stack, where its entries can be indexed."""
+    """Copy a row to the stack, and return a pointer through which its entries can be indexed."""
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         return builder.bitcast(cgutils.alloca_once_value(builder, args[0]), F32.as_pointer())
@@ -146,7 +149,7 @@ def spilled(_: Any, row: Any) -> Any:
 
 @intrinsic
 def slots(_: Any, example: Any) -> Any:
-    """A pointer to room on the stack for `SLOTS` values of the type of `example`."""
+    """Allocate `SLOTS` values of the type of `example` on the stack, and return a pointer."""
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         return cgutils.alloca_once(builder, context.get_data_type(example), SLOTS)
@@ -168,7 +171,7 @@ def prefetch(_: Any, rows: Any, index: Any) -> Any:
 
 @inline
 def upcoming(entries: np.ndarray, position: int, ahead: int) -> Any:
-    """The entry to prefetch for: that `ahead` places further on, or the last."""
+    """Return the entry `ahead` positions further on, or the last one, for prefetching."""
     return entries[np.uint64(min(position + ahead, len(entries) - 1))]
 
 
@@ -180,20 +183,20 @@ def zero(_: Any, rows: Any) -> Any:
 
 @intrinsic
 def scale(_: Any, a: Any, x: Any) -> Any:
-    """a·x"""
+    """Return a·x."""
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        return builder.fmul(_spread(builder, *args), args[1], flags=FAST)
+        return builder.fmul(_broadcast(builder, *args), args[1], flags=FAST)
 
     return x(types.float32, x), emit
 
 
 @intrinsic
 def axpy(_: Any, a: Any, x: Any, y: Any) -> Any:
-    """a·x + y"""
+    """Return a·x + y."""
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        product = builder.fmul(_spread(builder, *args[:2]), args[1], flags=("contract",))
+        product = builder.fmul(_broadcast(builder, *args[:2]), args[1], flags=("contract",))
         return builder.fadd(product, args[2], flags=("contract",))
 
     return x(types.float32, x, y), emit
@@ -211,10 +214,10 @@ def dot(_: Any, x: Any, y: Any) -> Any:
 
 @intrinsic
 def at_least(_: Any, x: Any, bound: Any) -> Any:
-    """A bit for each lane that reaches `bound`. For rows of up to 64."""
+    """Return a bit mask of the lanes that are at least `bound`, for rows of up to 64 lanes."""
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        reached = builder.fcmp_ordered(">=", args[0], _spread(builder, args[1], args[0]))
+        reached = builder.fcmp_ordered(">=", args[0], _broadcast(builder, args[1], args[0]))
         return builder.zext(builder.bitcast(reached, ir.IntType(x.lanes)), ir.IntType(64))
 
     return types.uint64(x, types.float32), emit
@@ -222,10 +225,10 @@ def at_least(_: Any, x: Any, bound: Any) -> Any:
 
 @intrinsic
 def clamp(_: Any, x: Any, floor: Any) -> Any:
-    """Raise every lane to `floor`. NaN stays."""
+    """Return max(x, floor) in each lane. NaN stays NaN."""
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        floors = _spread(builder, args[1], args[0])
+        floors = _broadcast(builder, args[1], args[0])
         return builder.select(builder.fcmp_ordered("<", args[0], floors), floors, args[0])
 
     return x(x, types.float32), emit
@@ -233,23 +236,23 @@ def clamp(_: Any, x: Any, floor: Any) -> Any:
 
 @intrinsic
 def multiply(_: Any, x: Any, y: Any) -> Any:
-    """Lane by lane."""
+    """Return the elementwise product of two rows."""
     return x(x, y), lambda context, builder, signature, args: builder.fmul(*args, flags=FAST)
 
 
 @intrinsic
 def exp2(_: Any, x: Any) -> Any:
-    """2^x in each lane, to float32's precision, for |x| below 126."""
+    """Return 2^x in each lane, to float32's precision, for |x| below 126."""
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        def everywhere(number: float) -> Any:
+        def constant(number: float) -> Any:
             return x.vector([number] * x.lanes)
 
         whole = call(builder, f"llvm.rint.v{x.lanes}f32", x.vector, args[0])
-        rest, power = builder.fsub(args[0], whole), everywhere(_EXP2_SERIES[-1])
+        rest, power = builder.fsub(args[0], whole), constant(_EXP2_SERIES[-1])
         for term in _EXP2_SERIES[-2::-1]:
             product = builder.fmul(power, rest, flags=("contract",))
-            power = builder.fadd(product, everywhere(term), flags=("contract",))
+            power = builder.fadd(product, constant(term), flags=("contract",))
         integers = ir.VectorType(I32, x.lanes)
         exponent = builder.shl(builder.fptosi(whole, integers), integers([23] * x.lanes))
         return builder.bitcast(builder.add(builder.bitcast(power, integers), exponent), x.vector)
@@ -267,7 +270,7 @@ def lane(_: Any, x: Any, index: Any) -> Any:
 
 @intrinsic
 def quad(_: Any, a: Any, b: Any, c: Any, d: Any) -> Any:
-    """Four numbers as a row."""
+    """Pack four numbers into a row."""
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         row = ir.VectorType(F32, 4)(None)
@@ -280,7 +283,7 @@ def quad(_: Any, a: Any, b: Any, c: Any, d: Any) -> Any:
 
 @intrinsic
 def dots(_: Any, x: Any, a: Any, b: Any, c: Any, d: Any) -> Any:
-    """x·a, x·b, x·c and x·d as a row. Sharing their shuffles takes a third of the work."""
+    """Return x·a, x·b, x·c and x·d as a row. Sharing shuffles cuts the work to a third."""
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         def runs(vector: Any, width: int) -> list[Any]:
@@ -291,7 +294,7 @@ def dots(_: Any, x: Any, a: Any, b: Any, c: Any, d: Any) -> Any:
             return builder.fadd(left, right, flags=("contract",))
 
         def interleaved(left: Any, right: Any, *patterns: tuple[int, ...]) -> Any:
-            """The sum of two shuffles that stay within runs of 4 lanes, which is the cheap kind."""
+            """Add two shuffles. Both stay within groups of 4 lanes, which makes them cheap."""
             picks = [
                 [run + p % 4 + width * (p // 4) for run in range(0, width, 4) for p in pattern]
                 for pattern in patterns
@@ -318,13 +321,13 @@ def dots(_: Any, x: Any, a: Any, b: Any, c: Any, d: Any) -> Any:
 
 @intrinsic
 def lanes(_: Any, rows: Any) -> Any:
-    """The padded width of these rows, as a constant."""
+    """Return the padded width of these rows, as a compile-time constant."""
     return types.int32(rows), lambda *_: I32(Row(rows.dtype.size // 4).lanes)
 
 
 @intrinsic
 def opaque(_: Any, index: Any) -> Any:
-    """`index`, but LLVM cannot tell, and so reuses nothing that it loaded from there."""
+    """Return `index`, hidden from the optimizer so that LLVM repeats loads that depend on it."""
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         return builder.asm(ir.FunctionType(args[0].type, [args[0].type]), "", "=r,0", args, False)

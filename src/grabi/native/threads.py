@@ -18,13 +18,13 @@ _limit: ContextVar[int | None] = ContextVar("threads", default=None)
 
 
 def count() -> int:
-    """How many threads the calling code may use."""
+    """Return how many threads the calling code may use."""
     return _limit.get() or available_cores()
 
 
 @contextlib.contextmanager
 def limit(threads: int) -> Iterator[None]:
-    """Hold the calling code to `threads`. Other threads of the process keep their own limits."""
+    """Limit the calling code to `threads`. Other threads of the process keep their own limits."""
     before = _limit.set(threads)
     try:
         yield
@@ -33,7 +33,7 @@ def limit(threads: int) -> Iterator[None]:
 
 
 def one_blas_thread() -> contextlib.AbstractContextManager:
-    """Meanwhile BLAS starts no threads of its own, which would spin on the pool's cores."""
+    """Limit BLAS to one thread in a block, as its idle threads would spin on the pool's cores."""
     return _thread_pools().limit(limits=1, user_api="blas")
 
 
@@ -46,7 +46,7 @@ def _thread_pools() -> Any:
 
 
 def each(function: Callable[[T], R], tasks: Iterable[T]) -> list[R]:
-    """`map` on the pool, with the calling thread as one of the workers."""
+    """Map `function` over `tasks` on the pool, with the calling thread as one of the workers."""
     tasks = list(tasks)
     if len(tasks) < 2:
         return [function(task) for task in tasks]
@@ -71,8 +71,8 @@ def each(function: Callable[[T], R], tasks: Iterable[T]) -> list[R]:
     return [results.pop(position) for position in range(len(tasks))]
 
 
-def meanwhile(work: Callable[[], R]) -> Callable[[], R]:
-    """Start `work` on a thread of its own. Calling the result waits for it."""
+def in_background(work: Callable[[], R]) -> Callable[[], R]:
+    """Start `work` on a new thread. Return a function that waits for it and gives its result."""
     own = ThreadPoolExecutor(1)
     result = own.submit(copy_context().run, work).result
     own.shutdown(wait=False)
@@ -80,30 +80,30 @@ def meanwhile(work: Callable[[], R]) -> Callable[[], R]:
 
 
 def rounds(tasks: Iterator[T]) -> Iterator[list[T]]:
-    """A task for each thread at a time. While they are worked on, the next ones are made."""
+    """Yield `tasks` in batches of one per thread, preparing the next batch in the background."""
 
     def take() -> list[T]:
         return list(itertools.islice(tasks, count()))
 
-    some = take()
-    while some:
-        coming = meanwhile(take) if len(some) > 1 else take
-        yield some
-        some = coming()
+    batch = take()
+    while batch:
+        next_batch = in_background(take) if len(batch) > 1 else take
+        yield batch
+        batch = next_batch()
 
 
 def spans(length: int, least: int = 1 << 14) -> list[slice]:
-    """`range(length)` in a few pieces per thread, none much shorter than `least`."""
-    pieces = min(4 * count(), length // least) if length >= 2 * least else 1
-    return [slice(length * i // pieces, length * (i + 1) // pieces) for i in range(pieces)]
+    """Split `range(length)` into a few slices per thread, none much shorter than `least`."""
+    n_spans = min(4 * count(), length // least) if length >= 2 * least else 1
+    return [slice(length * i // n_spans, length * (i + 1) // n_spans) for i in range(n_spans)]
 
 
 @contextlib.contextmanager
-def patient_threads() -> Iterator[None]:
-    """Threads started meanwhile do not preempt others when they wake.
+def batch_scheduling() -> Iterator[None]:
+    """Give threads started in this block SCHED_BATCH, so that they preempt no others on waking.
 
-    gloo's I/O thread spins on a lock that the sender holds. If it takes the sender's core to do
-    so, a message costs a whole time slice.
+    gloo's I/O thread spins on a lock that the sender holds. If it takes the sender's core to do so,
+    a message costs a whole time slice.
     """
     with contextlib.ExitStack() as stack:
         with contextlib.suppress(OSError, AttributeError):  # a hint, which sandboxes refuse

@@ -1,4 +1,4 @@
-"""Text, eight bytes at a time."""
+"""Parse text eight bytes (one 64-bit word) at a time, in compiled code."""
 
 from typing import Any
 
@@ -26,7 +26,7 @@ def _unaligned(_: Any, text: Any, at: Any) -> Any:
 
 @inline
 def word_at(text: np.ndarray, at: int) -> uint64:
-    """The first byte is the lowest, and those past the end of `text` are 0."""
+    """Load 8 bytes from `at` as a little-endian word. Bytes past the end of `text` are 0."""
     if at + 8 <= len(text):
         return _unaligned(text, at)
     word = uint64(0)
@@ -37,7 +37,7 @@ def word_at(text: np.ndarray, at: int) -> uint64:
 
 @inline
 def digits_at(text: np.ndarray, at: int) -> tuple[uint64, int]:
-    """The number that the digits from `at` on spell, and how many they are. It wraps past 19."""
+    """Parse the decimal digits at `at`. Return (value, length); over 19 digits may overflow."""
     number, length, count = uint64(0), 0, 8
     while count == 8:
         word = word_at(text, at + length) ^ uint64(0x30 * _EACH_BYTE)  # a digit becomes its value
@@ -45,7 +45,7 @@ def digits_at(text: np.ndarray, at: int) -> tuple[uint64, int]:
         count = int(np.int64(trailing_zeros(others))) >> 3
         if count:
             word <<= uint64(64 - 8 * count)
-            # Neighbours join: into numbers of two digits, then of four, then of eight.
+            # Combine adjacent digits into numbers of two digits, then of four, then of eight.
             word = (word * uint64(10) + (word >> uint64(8))) & uint64(0x00FF00FF00FF00FF)
             word = (word * uint64(100) + (word >> uint64(16))) & uint64(0x0000FFFF0000FFFF)
             word = (word * uint64(10_000) + (word >> uint64(32))) & uint64(0xFFFFFFFF)

@@ -27,8 +27,7 @@ def render(summary: dict[str, Any], samples: pa.Table) -> str:
 
 
 def _changed(half_life: str | None, name: str, **options: Any) -> str:
-    algo = ALGORITHMS[name](**options)
-    keys = [f"{key}={options[key]}" for key in algo.changed()]
+    keys = [f"{key}={value}" for key, value in ALGORITHMS[name](**options).non_default().items()]
     return " ".join([name, *keys, *([f"half_life={half_life}"] if half_life else [])])
 
 

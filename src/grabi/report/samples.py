@@ -3,37 +3,38 @@
 import numpy as np
 import pyarrow as pa
 
-from grabi.comm.route import Route
+from grabi.comm.route import all_to_all_tables
 from grabi.data.directory import UNKNOWN
-from grabi.native import arrays
-from grabi.serving.lists import Lists
-from grabi.serving.model import TrainedModel
-from grabi.serving.server import Askers, Server
+from grabi.data.graph import Graph
+from grabi.kernels.cpu.scorer import CpuScorer
+from grabi.models.trained import TrainedModel
+from grabi.serving.catalogue import Filter
+from grabi.serving.ranker import Catalogues, QueryBatch, Ranker
 
 USERS, ITEMS = 3, 5
 
 
 def sample_recommendations(model: TrainedModel) -> pa.Table:
-    """On rank 0. Only these users' pairs travel, where `recommend` would move them all."""
-    world, graph = model.world, model.pairs.graph
-    count = min(USERS, len(model.users.directory))  # the first numbers are a hashed sample
-    edges = graph.edges[: graph.starts("users")[np.searchsorted(graph.users.numbers, count)]]
-    route = Route(world, np.zeros(len(edges), np.int32))
-    users = route.send(graph.users.numbers[edges.users])
-    items = route.send(graph.items.numbers[edges.items])
-    numbers = np.arange(count * (world.rank == 0), dtype=np.int32)
-    starts = arrays.offsets(users, len(numbers))
-    seen = Lists(starts, arrays.grouped(items, users, starts))
+    """Make a few users' lists. Only their edges travel, where `recommend` would move them all.
 
-    vectors, biases = model.users.fetch(numbers, "vector", "bias")
-    askers = Askers(vectors, biases, numbers == UNKNOWN, seen)
-    best, scores = Server(model).ranker("users").best(askers, ITEMS)
+    All ranks must call it.
+    """
+    graph, users = model.seen.graph, model.family.ranker.users
+    count = min(USERS, len(users.directory))  # the first numbers are a hashed sample
+    edges = graph.edges[: graph.starts("users")[np.searchsorted(graph.users.numbers, count)]]
+    numbers = users.directory.owned[users.directory.owned < count]
+    rows = numbers - users.directory.first
+    history = model.seen.at_owners(Graph(graph.users, graph.items, edges)).pick(rows)
+
+    ranker = Ranker(model, Catalogues.by_side(model, CpuScorer()), "users", Filter(), count, False)
+    vectors, biases = users.at(rows, "vector", "bias")
+    batch = QueryBatch(vectors, biases, rows == UNKNOWN, history.seen, history)
+    best, scores = ranker.best(batch, ITEMS)
     found = best != UNKNOWN
-    user_ids = model.users.directory.fetch_ids(numbers[np.nonzero(found)[0]])
-    return pa.table(
-        {
-            "user": user_ids,
-            "item": model.items.directory.fetch_ids(best[found]),
-            "score": scores[found],
-        }
-    )
+    columns = {
+        "user": users.directory.ids.take(rows[np.nonzero(found)[0]]),
+        "item": model.items.directory.fetch_ids(best[found]),
+        "score": scores[found],
+    }
+    mine = pa.table(columns)
+    return pa.concat_tables([mine[:0], *all_to_all_tables(model.world, [mine] * model.world.size)])

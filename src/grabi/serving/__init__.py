@@ -1,1 +1,1 @@
-"""A trained model: its tables, its files and its answers. Nothing here imports torch."""
+"""From requests to lists: query → candidates and scores → table. Nothing here imports torch."""

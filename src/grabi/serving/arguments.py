@@ -1,4 +1,4 @@
-"""The forms in which Python's callers give a history, or pairs to deny."""
+"""The forms in which Python's callers give ids, a history, or pairs to deny."""
 
 import os
 from typing import Any
@@ -9,38 +9,45 @@ import pyarrow as pa
 from grabi.base.errors import require
 from grabi.config.data import Data
 from grabi.data import ids
+from grabi.data.ids import Ids
 from grabi.data.readers import as_input
-from grabi.data.readers.catalogues import read_pairs
-from grabi.serving.asking import Query
+from grabi.data.readers.side_tables import read_id_file, read_pairs
+from grabi.models.trained import TrainedModel
 from grabi.serving.history import History
-from grabi.serving.model import TrainedModel
 
-VISITOR = "visitor"
+_VISITOR = ids.text_of("visitor")
 
 
 def history_of(
-    model: TrainedModel, query: Query, history: Any, add: Any, data: Data
+    model: TrainedModel, users: Ids | None, history: Any, add: Any, data: Data | None
 ) -> History | None:
-    """A visitor without a name gets one in `query`."""
+    """Build the History that a call gives in `history` or in `add`, for its `users`."""
     if add is not None:
-        require(history is None and query.ids is not None, "add needs users, and no history.")
-        return History.of_items(query.ids, ids.text_of(add), model, adds=True)
+        require(history is None and users is not None, "add needs users, and no history.")
+        return History.of_items(ids.as_text(users), ids.listed(add), model, adds=True)
     if history is None:
         return None
     if _is_a_list_of_ids(history):
-        query.ids = ids.text_of(VISITOR) if query.ids is None else query.ids
-        require(
-            len(query.ids) == 1, "A list of items is one user's history. For more, give a table."
-        )
-        return History.of_items(query.ids, ids.text_of(history), model, adds=False)
+        users = _VISITOR if users is None else users
+        require(len(users) == 1, "A list of items is one user's history. For more, give a table.")
+        return History.of_items(ids.as_text(users), ids.listed(history), model, adds=False)
     source = as_input(history)
-    if hasattr(history, "tocoo") and query.ids is not None and len(query.ids) == history.shape[0]:
-        source = _rows_for(query.ids, source)
+    if hasattr(history, "tocoo") and users is not None and len(users) == history.shape[0]:
+        source = _rows_for(ids.as_text(users), source)
     return History.read(source, data, model)
 
 
+def listed(given: Any, side: str) -> Ids | None:
+    """The ids in an argument. Text is an id, and only a `Path` is a file of ids."""
+    if isinstance(given, os.PathLike):
+        return read_id_file(os.fspath(given), side.removesuffix("s"))
+    return None if given is None else ids.listed(given)
+
+
 def pairs_in(deny: Any) -> tuple[pa.Array, pa.Array] | None:
-    """Users and items side by side, unless `deny` lists only one side."""
+    """The users and the items of the pairs in `deny`, or None if it lists single ids."""
+    if deny is None:
+        return None
     if isinstance(deny, os.PathLike):
         return read_pairs(os.fspath(deny))
     if (
@@ -65,7 +72,7 @@ def pairs_in(deny: Any) -> tuple[pa.Array, pa.Array] | None:
 
 def _is_a_list_of_ids(history: Any) -> bool:
     if isinstance(history, list | tuple | set | range):
-        return not any(isinstance(one, os.PathLike | dict) for one in history)
+        return not any(issubclass(kind, os.PathLike | dict) for kind in {*map(type, history)})
     return (
         isinstance(history, pa.Array | pa.ChunkedArray) or len(getattr(history, "shape", ())) == 1
     )

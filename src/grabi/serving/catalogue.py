@@ -1,7 +1,5 @@
-"""The best candidates for each query, when both are spread over the ranks."""
+"""The local core of every list: the best candidates among the vertices that this rank owns."""
 
-import copy
-from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
@@ -9,79 +7,126 @@ import numpy as np
 
 from grabi.base.once import once
 from grabi.data.directory import Directory
+from grabi.data.sparse_rows import SparseRows
 from grabi.kernels.api import Candidates, Scorer
-from grabi.serving.lists import Lists
+from grabi.kernels.cpu import rescoring
+from grabi.kernels.cpu.heaps import best_first, empty_heaps
+from grabi.kernels.cpu.rescoring import Bonuses
+from grabi.kernels.cpu.runs import over_runs
+from grabi.native.row_vectors import as_rows
 
 BLOCK_NUMBERS = 1 << 22
+_FEW_QUERIES = 16  # for fewer, laying out the allowed candidates in tiles does not pay
+_NOTHING = np.empty(0, np.int32)
+
+
+class Queries(NamedTuple):
+    """A candidate scores vector·candidate + its offset + its bonuses, unless it is `excluded`."""
+
+    vectors: np.ndarray
+    excluded: SparseRows
+    bonuses: tuple[Bonuses, ...] = ()
+
+
+class Ranking(NamedTuple):
+    """Each query's vertex numbers and scores, best first. UNKNOWN fills up a short list."""
+
+    numbers: np.ndarray
+    scores: np.ndarray
 
 
 class Filter(NamedTuple):
-    """Rows of a directory's tables: the only ones that may be results, and ones that may not."""
+    """Rows of this rank's tables: the only ones that may be results, and ones that may not."""
 
     allowed: np.ndarray | None = None
     denied: np.ndarray | None = None
 
+    def permitted(self, size: int) -> np.ndarray:
+        """Which of so many rows may be results."""
+        mask = np.full(size, self.allowed is None)
+        for rows, verdict in ((self.allowed, True), (self.denied, False)):
+            if rows is not None:
+                mask[rows] = verdict
+        return mask
 
-@dataclass
+
+@dataclass(frozen=True, eq=False)
 class Catalogue:
-    """Tables of `directory`. A candidate scores query·vector + offset, and ties fall by id."""
+    """This rank's candidates. Among equal scores, the lower entry in `ties` wins."""
 
     scorer: Scorer
     directory: Directory
     vectors: np.ndarray
     offsets: np.ndarray
-    #: The rows that are candidates, in order, if not all are.
-    rows: np.ndarray | None = None
-    #: Numbers that every query skips.
-    skipped: np.ndarray | None = None
+    ties: np.ndarray
+    #: Which rows are candidates, if not all are.
+    permitted: np.ndarray | None = None
 
-    def filtered(self, wanted: Filter, queries: int) -> "Catalogue":
-        """A few queries skip what is denied. Many are better served by tiles without it."""
-        allowed, denied = wanted
-        if allowed is None and denied is None:
-            return self
-        alone, size = self.directory.group.size == 1, len(self.directory.ids)
-        if allowed is None and denied is not None and alone and queries * len(denied) <= size:
-            skipping = copy.copy(self)
-            vars(skipping).update(skipped=denied, _kept_tiles=self._kept_tiles)
-            return skipping
-        rows = np.arange(size) if allowed is None else np.unique(allowed)
-        return replace(self, rows=rows if denied is None else rows[~np.isin(rows, denied)])
+    @classmethod
+    def of(
+        cls, scorer: Scorer, directory: Directory, offsets: np.ndarray, vectors: Any = None
+    ) -> "Catalogue":
+        """Ties fall in the order of the ids' text. Without `vectors`, the offsets alone rank."""
+        vectors = np.zeros((len(offsets), 1)) if vectors is None else vectors
+        tables = (np.require(table, np.float32, ("C", "W")) for table in (vectors, offsets))
+        return cls(scorer, directory, next(tables), next(tables), directory.text_order)
 
-    def best(self, queries: np.ndarray, excluded: Lists, k: int) -> tuple[np.ndarray, np.ndarray]:
-        """Collective. Numbers and scores, best first; a number of −1 where there are too few."""
-        if self.skipped is not None:
-            excluded = excluded.each_with(self.skipped)
-        tiles = self._kept_tiles if self.directory.group.size == 1 else self._tiles()
-        k = min(k, len(self.directory))
-        return self.scorer.top(queries, tiles, excluded.starts, excluded.entries, k)
+    def for_queries(self, wanted: Filter, count: int) -> tuple["Catalogue", Filter]:
+        """The catalogue and the filter that apply `wanted` soonest to so many queries.
 
-    def permitted(self) -> np.ndarray:
-        """The table of which vertices may be results."""
-        table = np.full(len(self.directory.ids), self.rows is None)
-        for rows, verdict in ((self.rows, True), (self.skipped, False)):
-            if rows is not None:
-                table[rows] = verdict
-        return table
+        Many queries gain from tiles that hold only what is permitted. A few do not.
+        """
+        size, (allowed, denied) = len(self.offsets), wanted
+        few = count < _FEW_QUERIES or (allowed is None and denied is None)
+        if few or (allowed is None and denied is not None and count * len(denied) <= size):
+            return self, wanted
+        return self.only(wanted.permitted(size)), Filter()
 
-    def query_blocks(self, queries: int, k: int, id_bytes: int = 0) -> list[slice]:
-        """Collective. Blocks whose vectors and results, with their ids, take bounded memory."""
-        width = (3 + id_bytes // 4) * min(k, len(self.directory)) + self.vectors.shape[1]
-        return self.directory.group.blocks(queries, max(1, 2 * BLOCK_NUMBERS // width))
+    def only(self, permitted: np.ndarray) -> "Catalogue":
+        return replace(
+            self, permitted=permitted & (True if self.permitted is None else self.permitted)
+        )
+
+    def top(self, queries: Queries, k: int, wanted: Filter) -> Ranking:
+        """The k best of this rank's candidates for each query."""
+        vectors, excluded, bonuses = queries
+        vectors = np.ascontiguousarray(vectors, np.float32)
+        if wanted.denied is not None:
+            excluded = excluded.each_with(wanted.denied + self.directory.first)
+        if wanted.allowed is None:
+            found = self.scorer.top(vectors, self._tiles, excluded.starts, excluded.entries, k)
+            if not bonuses:
+                return Ranking(*found)
+        else:
+            found = np.empty((len(vectors), 0), np.int32), np.empty((len(vectors), 0), np.float32)
+
+        heaps, held = empty_heaps(len(vectors), k)
+        over_runs(
+            rescoring.rescore,
+            *(excluded.starts, excluded.entries, vectors, as_rows(vectors), self._table),
+            bonuses or (Bonuses.none(len(vectors)),),
+            _NOTHING if wanted.allowed is None else wanted.allowed,
+            *found,
+            *(heaps, held),
+            row_cost=1000,
+        )
+        return Ranking(held, best_first(heaps, held))
 
     @once
-    def _kept_tiles(self) -> list[Any]:
-        return list(self._tiles())
-
-    def _tiles(self) -> Iterator[Any]:
-        """Each rank shows its candidates to all in turn, a block at a time."""
-        directory, world = self.directory, self.directory.group
-        mine = len(directory.ids if self.rows is None else self.rows)
-        tables = self.vectors, self.offsets, directory.owned, directory.text_order
+    def _tiles(self) -> list[Any]:
+        """The candidates as the scorer reads them, in blocks of bounded size."""
+        tables = self.vectors, self.offsets, self.directory.owned, self.ties
         size = max(1, BLOCK_NUMBERS // self.vectors.shape[1])
-        for sender, length in enumerate(world.all_gather(mine)):
-            for start in range(0, length, size):
-                block, count = slice(start, start + size), min(size, length - start)
-                rows = block if self.rows is None else self.rows[block]
-                shown = (world.broadcast(table[rows], count, sender) for table in tables)
-                yield self.scorer.tiles(Candidates(*shown))
+        if self.permitted is None:
+            blocks: list[Any] = [slice(n, n + size) for n in range(0, len(self.offsets), size)]
+        else:
+            rows = np.flatnonzero(self.permitted)
+            blocks = [rows[n : n + size] for n in range(0, len(rows), size)]
+        return [self.scorer.tiles(Candidates(*(t[block] for t in tables))) for block in blocks]
+
+    @once
+    def _table(self) -> rescoring.Table:
+        gains = _NOTHING if self.permitted is None else np.where(self.permitted, 0, -np.inf)
+        longest = np.sqrt(np.einsum("nd,nd->n", self.vectors, self.vectors).max(initial=0))
+        rows = self.vectors, as_rows(self.vectors), self.offsets, self.ties
+        return rescoring.Table(self.directory.first, *rows, gains.astype(np.float32), longest)

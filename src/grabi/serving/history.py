@@ -1,6 +1,6 @@
-"""The edges that a query brings along, for users that the model need not know."""
+"""The edges that a request brings along, for users that the model need not know."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 import pyarrow as pa
@@ -8,84 +8,103 @@ import pyarrow as pa
 from grabi.base.errors import require
 from grabi.base.notices import notify
 from grabi.config.data import Data
-from grabi.data import ids
-from grabi.data.dataset import read_graph
+from grabi.data import ids, ingest
 from grabi.data.directory import UNKNOWN, Directory
+from grabi.data.duplicates import merge_duplicates
 from grabi.data.edges import Edges
-from grabi.data.hashing import keys_of
-from grabi.data.readers import Input
-from grabi.data.readers.tables import Frame
-from grabi.serving.lists import Pasts
-from grabi.serving.model import TrainedModel
+from grabi.data.merging import decayed
+from grabi.data.readers import Input, Source
+from grabi.models.trained import TrainedModel
+from grabi.models.user_edges import UserEdges
 
-SMALL = 10_000  # rows
+_COLUMNS = {"value": np.float32, "weight": np.float32, "target": np.bool_, "time": np.float64}
 
 
-@dataclass
+@dataclass(frozen=True)
 class History:
-    """`pasts` has a row for each of the `users` that this rank owns.
+    """`edges` has a row for each of the `users` that this rank owns.
 
-    It replaces what the model knows of them, unless it `adds` to that.
+    It replaces what the model knows of those users, unless it `adds` to that.
     """
 
     users: Directory
-    pasts: Pasts
+    edges: UserEdges
     adds: bool = False
 
     @classmethod
-    def read(cls, source: Input, data: Data, model: TrainedModel) -> "History":
-        """Collective."""
-        data, items, world = model.reading(data), model.items.directory, model.world
-        small = isinstance(source, pa.Table) and 0 < len(source) <= SMALL and world.size == 1
-        if not (small and (found := _without_repeats(source, data, items))):
-            graph = read_graph(source, data, world, may_be_empty=True)
-            numbers = items.find(graph.items.fetch_ids())
-            found = graph.users.directory, replace(graph.edges, items=numbers[graph.edges.items])
-        users, edges = found
+    def read(cls, source: Input, data: Data | None, model: TrainedModel) -> "History":
+        """Read rows by `data`, and otherwise by the model's recipe. All ranks must call it."""
+        data, world = model.recipe.reading(data), model.world
+        opened, batches = ingest.open_batches(source, data, world)
+        require(not opened.is_dynamic, "A history cannot have rows that remove edges.")
+        arrived = list(ingest.at_owners(batches, world))
+        rows, _ = ingest.account_for(opened, world)
         require(
-            edges.values is not None
-            or model.algo.task == "ranking"
-            or not world.all_sum(len(edges)),
+            "value" in opened.extras or not rows or not model.family.ranker.predicts_ratings,
             f"A history for {model.algo.name} needs ratings.",
         )
-        return cls(users, Pasts.of(edges, len(users.ids), model.algo))
+        users, numbers = Directory.of(world, ids.as_text(_ids(arrived, "user")), opened.id_types[0])
+        edges = Edges(
+            numbers - users.first,
+            model.items.directory.find(_ids(arrived, "item")),
+            **{f"{role}s": _column(arrived, role) for role in _roles(opened, data)},
+        )
+        return cls(users, _merged(edges, users, data, model))
 
     @classmethod
     def of_items(
-        cls, users: pa.LargeStringArray, items: pa.LargeStringArray, model: TrainedModel, adds: bool
+        cls, users: pa.LargeStringArray, items: ids.Ids, model: TrainedModel, adds: bool
     ) -> "History":
         """On one rank: each of `users` has had these items, and liked them as much as is usual."""
         directory, _ = Directory.of(model.world, users, "string")
-        numbers = np.unique(model.items.directory.find(items))
+        numbers, count = np.unique(model.items.directory.find(items)), len(directory)
         if len(numbers) and numbers[0] == UNKNOWN:
             notify(model.world, "The model has not seen some of these items.", warning=True)
-        usual = np.expm1(model.summary.get("data", {}).get("mean_log_value") or np.log(2))
-        value = model.scale.high if model.algo.task == "ratings" else usual
-        rows = np.arange(len(directory), dtype=np.int32).repeat(len(numbers))
-        edges = Edges(rows, np.tile(numbers, len(directory)), np.full(len(rows), value, np.float32))
-        return cls(directory, Pasts.of(edges, len(directory), model.algo), adds)
+            numbers = numbers[1:]
+        usual = np.expm1(model.fact("mean_log_value") or np.log(2))
+        value = model.family.ranker.scale.high if model.family.ranker.predicts_ratings else usual
+        starts = len(numbers) * np.arange(count + 1)
+        columns = {
+            "items": np.concatenate([numbers] * (count or 1))[: starts[-1]],
+            "values": np.full(starts[-1], value, "f4"),
+        }
+        return cls(directory, UserEdges(Edges.in_runs(starts, columns), starts), adds)
 
 
-def _without_repeats(
-    table: pa.Table, data: Data, items: Directory
-) -> tuple[Directory, Edges] | None:
-    """A visitor's few rows need no graph, unless some must be weighed, merged or skipped."""
-    reader = Frame(table, data)
-    if {*reader.extras} - {"value"}:
-        return None
-    (batch,) = reader.batches(0, 1)
-    if reader.skipped:
-        return None
-    users, rows = Directory.of(items.group, ids.as_text(batch["user"]), reader.id_types[0])
-    texts = ids.as_text(batch["item"])
-    keys = keys_of(texts)
-    order = np.lexsort((keys, rows))
-    rows, keys = rows[order], keys[order]
-    if ((rows[1:] == rows[:-1]) & (keys[1:] == keys[:-1])).any():
-        return None
-    for doubt in reader.doubts:
-        notify(items.group, doubt, warning=True)
-    values = ids.to_numpy(batch["value"])[order] if reader.extras else None
-    if values is None and data.duplicates == "sum":
-        values = np.ones(len(rows), np.float32)
-    return users, Edges(rows, items.find(texts)[order], values)
+def _roles(opened: Source, data: Data) -> list[str]:
+    events = {"weight": data.weights, "target": data.target} if "event" in opened.extras else {}
+    return [role for role in _COLUMNS if role in opened.extras or events.get(role)]
+
+
+def _ids(batches: list[pa.Table], role: str) -> ids.Ids:
+    if len(batches) == 1:
+        return ids.listed(batches[0][role])
+    return pa.chunked_array(
+        [ids.as_text(b[role]) for b in batches], "large_string"
+    ).combine_chunks()
+
+
+def _column(batches: list[pa.Table], role: str) -> np.ndarray:
+    return np.concatenate([np.empty(0, _COLUMNS[role]), *(ids.to_numpy(b[role]) for b in batches)])
+
+
+def _merged(edges: Edges, users: Directory, data: Data, model: TrainedModel) -> UserEdges:
+    """Weight and merge the rows as training would have, without those of unknown items."""
+    kept = edges.items != UNKNOWN
+    if edges.weights is not None:
+        kept &= edges.weights > 0
+    if edges.times is not None and data.half_life:
+        # Ages count back from the model's last row, or from the user's own if that is later.
+        now = np.full(len(users.ids), model.fact("last_time") or -np.inf)
+        np.maximum.at(now, edges.users, edges.times)
+        edges.weights = decayed(edges.weights, now[edges.users] - edges.times, data.half_life)
+    places = np.flatnonzero(kept)
+    edges = edges[places[((edges.users.astype(np.int64) << 32) + edges.items)[places].argsort()]]
+
+    def name(some: Edges) -> list[str]:
+        items = model.items.directory.fetch_ids(some.items)
+        return users.ids.take(some.users).to_pylist() + items.to_pylist()
+
+    merge_duplicates(edges, data.duplicates, model.world, name)
+    edges.times = None
+    return UserEdges.of(edges, len(users.ids), model.seen.keeps_zeros)

@@ -8,7 +8,7 @@ import pyarrow.compute as pc
 from grabi.base.notices import logger
 from grabi.comm import Group
 from grabi.data import ids
-from grabi.data.readers.catalogues import read_titles
+from grabi.data.readers.side_tables import read_titles
 
 
 class Titles:
@@ -20,7 +20,7 @@ class Titles:
             self._table = read_titles(source, encoding) if wanted else None
 
     def joined(self, results: pa.Table) -> pa.Table:
-        """`title` is the answer's. Other columns of items get `item_title` or `because_title`."""
+        """Add the results' `title`. Other columns of items get `item_title` or `because_title`."""
         if self._table is None:
             return results
         names = [name for name in ("similar", "item", "because") if name in results.column_names]

@@ -1,1 +1,1 @@
-"""Paths, folders under a manifest, and writing results without losing earlier ones."""
+"""Local and remote paths, folders of tables with a manifest, and crash-safe saving."""

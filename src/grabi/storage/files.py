@@ -22,7 +22,7 @@ from pyarrow import fs
 from grabi.base.errors import GrabiError
 from grabi.base.text import URI, public
 
-#: There an object appears whole, when its stream is closed.
+#: On these file systems an object appears atomically, when its stream is closed.
 _OBJECT_STORES = ("s3", "gcs", "abfs")
 
 
@@ -72,25 +72,25 @@ class Location(ABC):
 
     @abstractmethod
     def size(self) -> int | None:
-        """None if this is no file."""
+        """Return the file's size in bytes, or None if this is not a file."""
 
     def is_file(self) -> bool:
         return self.size() is not None
 
     @abstractmethod
     def children(self) -> list[str]:
-        """The names in this folder, in order. There are none if it does not exist."""
+        """Return the sorted names in this folder, or none if it does not exist."""
 
     @abstractmethod
     def listing(self) -> list[str]:
-        """The relative path of every file below this folder, in order."""
+        """Return the sorted relative paths of all files below this folder."""
 
     @abstractmethod
     def open(self) -> pa.NativeFile: ...
 
     @abstractmethod
     def create(self) -> contextlib.AbstractContextManager[BinaryIO]:
-        """A stream to this file, which replaces an earlier one only once it is complete."""
+        """Open this file for writing. An existing file is replaced only if the block succeeds."""
 
     @abstractmethod
     def remove(self) -> None:
@@ -125,7 +125,7 @@ class Location(ABC):
 
 
 class OnDisk(Location):
-    """Python's own calls, because pyarrow's take only names in UTF-8, and cannot sync."""
+    """A local path. It uses Python's calls, as pyarrow's need UTF-8 names and cannot fsync."""
 
     def exists(self) -> bool:
         return os.path.exists(self.path)  # noqa: PTH110  (pathlib raises on a name too long)
@@ -144,12 +144,12 @@ class OnDisk(Location):
         return []
 
     def listing(self) -> list[str]:
-        def refuse(error: OSError) -> None:
+        def raise_unless_missing(error: OSError) -> None:
             if not isinstance(error, FileNotFoundError):
                 raise error
 
         with explained(self):
-            walked = os.walk(self.path, onerror=refuse, followlinks=True)
+            walked = os.walk(self.path, onerror=raise_unless_missing, followlinks=True)
             paths = [f"{folder}/{name}" for folder, _, names in walked for name in names]
         return sorted(path[len(self.path) :].lstrip("/") for path in paths)
 
@@ -162,7 +162,7 @@ class OnDisk(Location):
         draft = final.with_name(f".{final.name}.draft")
         with explained(self, "write"):
             final.parent.mkdir(parents=True, exist_ok=True)
-            with held(draft, self) as stream:
+            with locked_file(draft, self) as stream:
                 stream.truncate(0)
                 with contextlib.suppress(OSError):  # a private file stays private
                     draft.chmod(final.stat().st_mode | stat.S_IWUSR)
@@ -170,7 +170,7 @@ class OnDisk(Location):
                 stream.flush()
                 os.fsync(stream.fileno())
                 draft.replace(final)
-            _sync_names(final.parent)
+            _fsync_folder(final.parent)
 
     def move(self, target: Location) -> None:
         with explained(target, "write"):
@@ -187,13 +187,15 @@ class OnDisk(Location):
 
 @dataclass(frozen=True)
 class Remote(Location):
+    """A path on one of pyarrow's file systems."""
+
     system: fs.FileSystem
 
     def _info(self) -> fs.FileInfo:
         with explained(self):
             return self.system.get_file_info(self.path)
 
-    def _below(self, recursive: bool) -> list[fs.FileInfo]:
+    def _list(self, recursive: bool) -> list[fs.FileInfo]:
         with explained(self):
             return self.system.get_file_info(fs.FileSelector(self.path, True, recursive))
 
@@ -207,24 +209,24 @@ class Remote(Location):
         return self._info().size
 
     def children(self) -> list[str]:
-        return sorted(info.base_name for info in self._below(False)) if self.is_folder() else []
+        return sorted(info.base_name for info in self._list(False)) if self.is_folder() else []
 
     def listing(self) -> list[str]:
-        return sorted(f.path[len(self.path) :].lstrip("/") for f in self._below(True) if f.is_file)
+        return sorted(f.path[len(self.path) :].lstrip("/") for f in self._list(True) if f.is_file)
 
     def open(self) -> pa.NativeFile:
         return self.system.open_input_file(self.path)
 
     @contextlib.contextmanager
     def create(self) -> Iterator[BinaryIO]:
-        """pyarrow commits a stream even after an error, so only finished content is sent."""
+        """Buffer the content and upload it at the end, as pyarrow commits even after an error."""
         with explained(self, "write"), tempfile.SpooledTemporaryFile(1 << 26) as spool:
             yield spool  # type: ignore[misc]
             spool.seek(0)
-            with ThreadPoolExecutor(1) as apart:  # where Ctrl-C cannot cut the content short
-                apart.submit(self._send, spool).result()
+            with ThreadPoolExecutor(1) as executor:  # Ctrl-C cannot interrupt another thread
+                executor.submit(self._upload, spool).result()
 
-    def _send(self, content: IO[bytes]) -> None:
+    def _upload(self, content: IO[bytes]) -> None:
         def upload(path: str) -> None:
             with self.system.open_output_stream(path, compression=None) as stream:
                 shutil.copyfileobj(content, stream, 1 << 24)
@@ -253,8 +255,11 @@ class Remote(Location):
 
 
 @contextlib.contextmanager
-def held(path: Path, target: Location) -> Iterator[BinaryIO]:
-    """A scratch file that one process has at a time. The system frees it if that process dies."""
+def locked_file(path: Path, target: Location) -> Iterator[BinaryIO]:
+    """Open and lock a temporary file, and remove it afterwards unless it has been renamed.
+
+    The system releases the lock if the process dies. `target` is the path that an error names.
+    """
 
     def still_there(stream: BinaryIO) -> bool:
         with contextlib.suppress(FileNotFoundError):
@@ -263,35 +268,38 @@ def held(path: Path, target: Location) -> Iterator[BinaryIO]:
 
     while True:
         with os.fdopen(os.open(path, os.O_WRONLY | os.O_CREAT, 0o666), "wb") as stream:
-            lock(stream, target)
-            if not still_there(stream):  # its last holder has just taken it away
+            try_lock(stream, target)
+            if not still_there(stream):  # its previous holder has just moved or removed it
                 continue
             try:
                 yield stream
             finally:
-                with contextlib.suppress(OSError):  # one that stays behind blocks nobody
+                with contextlib.suppress(OSError):  # a leftover file blocks nobody
                     if still_there(stream):
                         path.unlink()
             return
 
 
-def lock(stream: BinaryIO, target: Location) -> bool:
-    """False on a file system without locks, which is no reason to lose a result."""
+def try_lock(stream: BinaryIO, target: Location) -> bool:
+    """Lock `stream`, or raise if another job has. Return False if the file system has no locks."""
     try:
         fcntl.flock(stream, fcntl.LOCK_EX | fcntl.LOCK_NB)
     except BlockingIOError:
-        raise in_use(target) from None
+        raise in_use_error(target) from None
     except OSError:
         return False
     return True
 
 
-def in_use(target: Location) -> GrabiError:
+def in_use_error(target: Location) -> GrabiError:
     return GrabiError(f"Another job is writing to {target}. Wait for it, or choose another out.")
 
 
-def _sync_names(folder: Path) -> None:
-    """So that a power cut cannot keep a manifest and lose its parts. Not every system can."""
+def _fsync_folder(folder: Path) -> None:
+    """Flush a folder's entries to disk, where the system can.
+
+    Otherwise a power failure could keep a manifest and lose its parts.
+    """
     with contextlib.suppress(OSError), contextlib.ExitStack() as stack:
         descriptor = os.open(folder, os.O_RDONLY)
         stack.callback(os.close, descriptor)

@@ -1,7 +1,7 @@
-"""A folder of Parquet tables under a versioned manifest, written and read by all ranks.
+"""A folder of Parquet tables with a versioned manifest, written and read by all ranks.
 
-The manifest is written last and lists every part, so a folder is either whole or not there.
-Ranks that do not see rank 0's folder, on hosts without a shared disk, go through rank 0.
+The manifest is written last and lists every part, so a reader never sees a partial result. On hosts
+without a shared disk, rank 0 reads and writes the files for the other ranks.
 """
 
 import uuid
@@ -24,6 +24,7 @@ PART_BYTES = 1 << 24
 
 
 def serialized(table: pa.Table) -> memoryview:
+    """Return `table` as the bytes of a Parquet file."""
     sink = pa.BufferOutputStream()
     repetitive = [name for name in table.column_names if _is_repetitive(name, table[name])]
     pq.write_table(table, sink, use_dictionary=repetitive, write_page_checksum=True)
@@ -31,14 +32,17 @@ def serialized(table: pa.Table) -> memoryview:
 
 
 def _is_repetitive(name: str, column: pa.ChunkedArray) -> bool:
-    """Whether a dictionary pays. Users come in runs, which compression shrinks for less."""
+    """Return whether a column gains from dictionary encoding.
+
+    Integer user ids do not: they come in runs, which plain compression shrinks more cheaply.
+    """
     if name == "value":
         return len(column[:1000].unique()) < 500
     return name == "item" or (name == "user" and not pa.types.is_integer(column.type))
 
 
 def is_shared(location: Location, world: Group) -> bool:
-    """Whether every rank sees what rank 0 writes to `location`."""
+    """Return whether every rank sees what rank 0 writes to `location`. All ranks must call it."""
     if world.size == 1:
         return True
     probe = location / world.from_rank0(f".probe-{uuid.uuid4().hex}")
@@ -52,7 +56,7 @@ def is_shared(location: Location, world: Group) -> bool:
 
 
 class FolderWriter:
-    """All methods are collective."""
+    """Writes tables and then their manifest. All ranks must call each method."""
 
     def __init__(self, location: Location, world: Group, generation: int = 0) -> None:
         self.location, self.world, self.generation = location, world, generation
@@ -62,20 +66,24 @@ class FolderWriter:
     def table(
         self, name: str, length: int, row_bytes: int, rows: Callable[[slice], pa.Table]
     ) -> None:
-        """Write this rank's `length` rows in bounded parts, which `rows` makes without talking."""
-        widest = max(self.world.all_gather(row_bytes))  # all ranks must make as many parts
+        """Write this rank's `length` rows of the table `name`, in parts of bounded size.
+
+        `rows(slice)` builds one part. It runs on the thread pool, so it must make no collective
+        calls.
+        """
+        widest = max(self.world.all_gather(row_bytes))  # so that all ranks loop equally often
         blocks = list(enumerate(self.world.blocks(length, max(1, PART_BYTES // widest))))
         at_once = min(self.world.all_gather(threads.count()))
         for first in range(0, len(blocks), at_once):
-            some = blocks[first : first + at_once]
+            batch = blocks[first : first + at_once]
             contents = threads.each(
-                lambda b: serialized(rows(b[1])) if b[1].stop > b[1].start else None, some
+                lambda b: serialized(rows(b[1])) if b[1].stop > b[1].start else None, batch
             )
-            for (number, _), content in zip(some, contents, strict=True):
-                self._put(name, number, content)
+            for (number, _), content in zip(batch, contents, strict=True):
+                self._write_part(name, number, content)
 
     def finish(self, kind: Format, contents: dict[str, Any]) -> None:
-        """Write the manifest, which makes the parts a result. A later call replaces it."""
+        """Write the manifest, which commits the parts. A later call replaces it."""
         parts = dict(sorted(p for some in self.world.all_gather(self.parts) for p in some.items()))
         manifest = {"format": kind.name, "version": kind.version, **contents, "parts": parts}
         with self.world.sharing_errors():
@@ -83,7 +91,7 @@ class FolderWriter:
                 check_parts(self.location, manifest)
                 write_manifest(self.location, manifest)
 
-    def _put(self, table: str, number: int, content: memoryview | None) -> None:
+    def _write_part(self, table: str, number: int, content: memoryview | None) -> None:
         world = self.world
         mine = part_name(table, world.rank, number, self.generation)
         if content:
@@ -119,37 +127,49 @@ class Part:
 
 
 class FolderReader:
-    """All methods are collective. Opening checks the version and the size of every part."""
+    """Reads a folder's tables. All ranks must call each method.
+
+    Opening checks the format version and the size of every part.
+    """
 
     def __init__(self, location: Location, kind: Format, world: Group) -> None:
         self.location, self.world = location, world
         self.manifest = _manifest(location, kind, world)
         try:
             check_parts(location, self.manifest)
-            sees, fault = world.rank == 0 or read_manifest(location, kind) == self.manifest, None
+            visible, failure = (
+                world.rank == 0 or read_manifest(location, kind) == self.manifest,
+                None,
+            )
         except GrabiError as error:
-            sees, fault = False, str(error)
-        if fault := world.from_rank0(fault):
-            raise GrabiError(fault)
-        self.shared = all(world.all_gather(sees))
+            visible, failure = False, str(error)
+        if failure := world.from_rank0(failure):
+            raise GrabiError(failure)
+        self.shared = all(world.all_gather(visible))
 
     def table(self, name: str, all_parts: bool = False) -> Iterator[pa.Table]:
-        """This rank's share of a table's parts, or all of them. It must be read to its end."""
+        """Yield this rank's share of a table's parts, or all of them.
+
+        The caller must exhaust the iterator, because each step is collective.
+        """
         return (table for table in parsed(self.parts(name, all_parts), self.world) if table)
 
     def parts(self, name: str, all_parts: bool = False) -> Iterator[Part | None]:
-        """The same parts, not yet parsed. A rank that has run out gets None, to stay in step."""
+        """Yield the parts that `table` would, but unparsed.
+
+        A rank with fewer parts than another also yields None, so that all take equally many steps.
+        """
         world = self.world
         names = [part for part in self.manifest["parts"] if part.startswith(name + "/")]
         mine = names if all_parts else names[world.rank :: world.size]
         for block in world.blocks(len(mine), 1):
             part = next(iter(mine[block]), None)
-            relayed = None if self.shared else self._relayed(part)
+            relayed = None if self.shared else self._read_through_rank0(part)
             with world.sharing_errors():
                 content = bytes(relayed or (self.location / part).read()) if part else b""
             yield Part(str(self.location / part), content) if part else None
 
-    def _relayed(self, part: str | None) -> memoryview | None:
+    def _read_through_rank0(self, part: str | None) -> memoryview | None:
         world, mine = self.world, None
         for receiver, wanted in enumerate(world.all_gather(part)):
             if wanted and receiver:
@@ -160,7 +180,7 @@ class FolderReader:
 
 
 def parsed(parts: Iterable[Part | None], world: Group) -> Iterator[pa.Table | None]:
-    """Collective. A part that is damaged stops all ranks."""
+    """Parse each part. All ranks must call it, and all raise if any part is damaged."""
     for part in parts:
         with world.sharing_errors():
             table = part.parse() if part else None
@@ -170,7 +190,10 @@ def parsed(parts: Iterable[Part | None], world: Group) -> Iterator[pa.Table | No
 def read_whole(
     location: Location, kind: Format, world: Group, read: Callable[[FolderReader], T]
 ) -> T:
-    """Collective. If a save replaces the folder under `read`, it starts again on the new one."""
+    """Open the folder and return `read(reader)`. All ranks must call it.
+
+    If a concurrent save replaces the folder and makes the read fail, retry on the new result.
+    """
     while True:
         parts = _manifest(location, kind, world)["parts"]
         try:

@@ -25,12 +25,13 @@ SHARDS = Format("grabi shards", 2)
 
 
 def part_name(table: str, rank: int, number: int, generation: int) -> str:
-    """A result that replaces another is of the next generation, so no name means two files."""
-    return f"{table}/part-{rank:05}-{number:05}{f'-{generation}' if generation else ''}.parquet"
+    """Return a part's relative path. Each overwrite has a new `generation`, and so new paths."""
+    suffix = f"-{generation}" if generation else ""
+    return f"{table}/part-{rank:05}-{number:05}{suffix}.parquet"
 
 
 def generation_of(name: str) -> int | None:
-    """None if grabi would not give a part this name."""
+    """Return the generation in a part's path, or None if `part_name` would not give this path."""
     match = _PART.fullmatch(name)
     return int(match[1] or 0) if match else None
 
@@ -53,12 +54,13 @@ def read_manifest(location: Location, kind: Format) -> dict[str, Any]:
         "Upgrade grabi.",
     )
     stated = manifest.pop("checksum", None)
-    right = stated == _checksum(manifest) or (stated is None and version == 1)
-    require(right, f"{file} is damaged: its checksum is wrong.")
+    valid = stated == _checksum(manifest) or (stated is None and version == 1)
+    require(valid, f"{file} is damaged: its checksum is wrong.")
     return manifest
 
 
 def check_parts(location: Location, manifest: dict[str, Any]) -> None:
+    """Raise unless every part in the manifest exists and has its recorded size."""
     for part, size in manifest["parts"].items():
         found = (location / part).size()
         require(found is not None, f"{location / part} is missing.")
@@ -66,7 +68,7 @@ def check_parts(location: Location, manifest: dict[str, Any]) -> None:
 
 
 def listed_parts(location: Location) -> list[str] | None:
-    """The parts that the folder's manifest names, or None if it is too damaged to say."""
+    """Return the parts that the folder's manifest lists, or None if it is too damaged to read."""
     if not (location / MANIFEST).exists():
         return []
     content = (location / MANIFEST).read()

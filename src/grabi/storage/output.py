@@ -1,8 +1,8 @@
-"""The `out` folder: nothing in it is overwritten unasked, and a reader finds one whole result.
+"""The `out` folder: results are replaced atomically, and only if the user asks for it.
 
-New parts are written beside the old ones, under other names, and replacing the manifest switches
-between them. Beforehand a ledger notes both sets, so that whichever loses can be cleared away,
-by this job or by the next. Nothing else is ever removed.
+New parts are written beside the old ones, under other names, and replacing the manifest commits
+them. A journal, written first, records both sets. So this job or the next can remove the old parts
+after a commit, or the new ones after a failure. No other files are removed.
 """
 
 import contextlib
@@ -20,19 +20,19 @@ from grabi.storage.manifest import MANIFEST, generation_of, listed_parts
 
 SUMMARY, REPORT = "summary.json", "report.html"
 CHECKPOINTS = "checkpoints"
-_LEDGER, _STAGE = ".unfinished.json", ".new"
+_JOURNAL, _STAGE = ".unfinished.json", ".new"
 
 
 class Output(contextlib.ExitStack):
-    """Entering claims and checks the folder, so that a clash is found before any work.
+    """A job's output folder. All ranks must call each method.
 
-    Methods are collective.
+    Entering locks and checks the folder, so that a conflict is found before any work is done.
     """
 
     def __init__(
         self, location: Location, overwrite: bool, world: Group, resumable: bool = False
     ) -> None:
-        """If `resumable`, the folder may hold what an unfinished run has left."""
+        """Record the options. If `resumable`, the folder may hold an unfinished run's files."""
         super().__init__()
         self.location, self.world = location, world
         self.overwrite, self.resumable = overwrite, resumable
@@ -47,22 +47,25 @@ class Output(contextlib.ExitStack):
                         f"{location} is a file, not a folder.",
                     )
                     stack.enter_context(claimed(location))
-                    self._settle()
-                    self._require_room()
+                    self._clean_up()
+                    self._require_empty()
             self.push(stack.pop_all())
         return self
 
     @contextlib.contextmanager
     def publishing(self) -> Iterator[FolderWriter]:
-        """Tables that replace the folder's result once the writer finishes, and else vanish."""
+        """Yield a writer whose tables replace the folder's result when its `finish` is called.
+
+        If it is never called, the tables are removed.
+        """
         with self.world.sharing_errors():
-            generation = self._open_ledger() if self.world.rank == 0 else None
+            generation = self._write_journal() if self.world.rank == 0 else None
         try:
             yield FolderWriter(self.location, self.world, self.world.from_rank0(generation))
         finally:
             if self.world.rank == 0:
-                with contextlib.suppress(GrabiError):  # the ledger stays, for the next job
-                    self._settle()
+                with contextlib.suppress(GrabiError):  # the next job cleans up instead
+                    self._clean_up()
 
     def annotate(self, name: str, content: dict | list | str) -> None:
         """Write a file about the result, such as its summary."""
@@ -76,14 +79,15 @@ class Output(contextlib.ExitStack):
 
     @contextlib.contextmanager
     def staging(self, earlier: Iterable[str] = ()) -> Iterator[Location]:
-        """For other tools' files, which have no manifest: a hidden folder to write them in.
+        """Yield a hidden folder in which to write files that have no manifest, such as exports.
 
-        Once all are whole they take their places, and what is left of the `earlier` ones goes.
+        If the block succeeds, the files are moved into the output folder, and those `earlier` files
+        that they do not replace are removed.
         """
         stage = self.location / _STAGE
         try:
             yield stage
-            self.world.all_sum(0)
+            self.world.all_sum(0)  # a barrier: all ranks have written their files
             with self.world.sharing_errors():
                 if self.world.rank == 0:
                     names = stage.children()
@@ -93,9 +97,10 @@ class Output(contextlib.ExitStack):
         finally:
             if self.world.rank == 0:
                 with contextlib.suppress(GrabiError):  # the first error is the one to report
-                    self._settle()
+                    self._clean_up()
 
-    def _require_room(self) -> None:
+    def _require_empty(self) -> None:
+        """Raise if the folder holds files, unless this job may overwrite them or resume."""
         taken = [name for name in self.location.children() if not name.startswith(".")]
         finished = MANIFEST in taken
         if not finished and self.resumable and checkpoint_names(self.location):
@@ -107,26 +112,31 @@ class Output(contextlib.ExitStack):
             "Choose another folder, or pass overwrite=true.",
         )
 
-    def _open_ledger(self) -> int:
+    def _write_journal(self) -> int:
+        """Record the existing parts and the generation of the new ones, and return the latter."""
         found, listed = _parts_in(self.location), listed_parts(self.location)
-        # Where a manifest is too damaged to list its parts, their names must do.
+        # If the manifest is too damaged to list its parts, go by the files' names.
         earlier = list(found) if listed is None else listed
         generation = 1 + max(
             [*found.values(), *(generation_of(n) or 0 for n in earlier)], default=-1
         )
-        (self.location / _LEDGER).write_json({"generation": generation, "earlier": earlier})
+        (self.location / _JOURNAL).write_json({"generation": generation, "earlier": earlier})
         return generation
 
-    def _settle(self) -> None:
-        """Clear away the losing side of a save that has ended, however it ended."""
+    def _clean_up(self) -> None:
+        """Remove what the last save left over: the old parts if it committed, else the new."""
         location = self.location
         _remove(location, (f"{_STAGE}/{name}" for name in (location / _STAGE).children()))
         (location / _STAGE).prune()
-        _remove_scratch(location, _LEDGER, MANIFEST, SUMMARY, REPORT)
-        if not (location / _LEDGER).exists():
+        _remove_temporary_files(location, _JOURNAL, MANIFEST, SUMMARY, REPORT)
+        if not (location / _JOURNAL).exists():
             return
-        generation, earlier = _read_ledger(location)
-        new = {name for name, born in _parts_in(location).items() if born == generation}
+        generation, earlier = _read_journal(location)
+        new = {
+            name
+            for name, part_generation in _parts_in(location).items()
+            if part_generation == generation
+        }
         current = {*(listed_parts(location) or [])}
         if new & current:
             _remove(location, [SUMMARY, REPORT] if earlier else [])
@@ -134,41 +144,43 @@ class Output(contextlib.ExitStack):
             for name in checkpoint_names(location):
                 remove_checkpoint(location, name)
         _remove(location, new - current)
-        (location / _LEDGER).remove()
+        (location / _JOURNAL).remove()
 
 
 def checkpoint_names(out: Location) -> list[str]:
-    """Whole or not, the oldest first. Anything else in that folder is the user's."""
+    """Return the names of all checkpoints, complete or not, oldest first."""
     return [name for name in (out / CHECKPOINTS).children() if re.fullmatch(r"epoch-\d{9}", name)]
 
 
 def remove_checkpoint(out: Location, name: str) -> None:
-    """Its manifest goes first, so that it never seems whole without being so."""
+    """Remove a checkpoint, manifest first, so that a partly removed one never looks complete."""
     folder = out / CHECKPOINTS / name
     _remove(folder, [MANIFEST, *_parts_in(folder)])
-    _remove_scratch(folder, MANIFEST)
+    _remove_temporary_files(folder, MANIFEST)
     for emptied in (*(folder / table for table in folder.children()), folder, folder.parent):
         emptied.prune()
 
 
-def _read_ledger(location: Location) -> tuple[int | None, set[str]]:
-    """The new generation and the earlier parts. A damaged ledger gives no leave to remove any."""
-    content = (location / _LEDGER).read()
+def _read_journal(location: Location) -> tuple[int | None, set[str]]:
+    """Return the new generation and the earlier parts, or (None, no parts) if it is damaged."""
+    content = (location / _JOURNAL).read()
     try:
-        ledger = json.loads(content)
-        return ledger["generation"], {n for n in ledger["earlier"] if generation_of(n) is not None}
+        journal = json.loads(content)
+        return journal["generation"], {
+            n for n in journal["earlier"] if generation_of(n) is not None
+        }
     except (ValueError, LookupError, TypeError):
         return None, set()
 
 
-def _remove_scratch(location: Location, *files: str) -> None:
-    """The probes of a job that was killed, and its drafts of `files`."""
+def _remove_temporary_files(location: Location, *files: str) -> None:
+    """Remove what a killed job left: `is_shared`'s probe files, and the drafts of `files`."""
     drafts, probe = {f".{name}.draft" for name in files}, r"\.?\.probe-[0-9a-f]{32}(\.draft)?"
     _remove(location, [n for n in location.children() if n in drafts or re.fullmatch(probe, n)])
 
 
 def _parts_in(location: Location) -> dict[str, int]:
-    """The files in the tables of a result that are named as parts, with their generations."""
+    """Return the generation of each file in the result's tables that is named like a part."""
     tables = r"users|items|seen|test|validation|\w+_features|shard-\d{5}"
     names = (
         f"{table}/{name}"
@@ -176,7 +188,11 @@ def _parts_in(location: Location) -> dict[str, int]:
         if re.fullmatch(tables, table) and (location / table).is_folder()
         for name in (location / table).listing()
     )
-    return {name: born for name in names if (born := generation_of(name)) is not None}
+    return {
+        name: part_generation
+        for name in names
+        if (part_generation := generation_of(name)) is not None
+    }
 
 
 def _holds_files(location: Location) -> bool:

@@ -10,7 +10,7 @@ import pyarrow.parquet as pq
 
 from grabi.base.errors import require
 from grabi.comm import Group
-from grabi.config.data import Synthetic
+from grabi.config.synthetic import Synthetic
 from grabi.data.generators import power_law, rmat
 from grabi.data.generators.planted import rated
 from grabi.native import threads
@@ -21,7 +21,10 @@ PART_EDGES = 1 << 21
 
 
 def write_graph(options: Synthetic, seed: int, location: Location, world: Group) -> int:
-    """Write Parquet parts, the same from any number of ranks, and count their edges."""
+    """Generate a graph as Parquet parts, and return its number of edges.
+
+    All ranks must call it. The files do not depend on the number of ranks.
+    """
     require(is_shared(location, world), "generate needs a folder that all ranks see.")
     parts: list[Callable[[], tuple[np.ndarray, np.ndarray]]]
     if options.kind == "rmat":
@@ -46,7 +49,7 @@ def write_graph(options: Synthetic, seed: int, location: Location, world: Group)
 
 
 def generated_parts(location: Location) -> list[str]:
-    """The files that `write_graph` left there. They have no manifest, so their columns tell."""
+    """List the files that `write_graph` wrote to `location`, recognized by name and columns."""
     columns = rated(np.zeros(1, np.int32), np.zeros(1, np.int32), 0).column_names
 
     def generated(file: Location) -> bool:

@@ -1,4 +1,4 @@
-"""Values from a planted low-rank model, and small graphs in memory that carry them."""
+"""Ratings from a planted low-rank model, and small in-memory graphs with such ratings."""
 
 import numpy as np
 import pyarrow as pa
@@ -10,13 +10,13 @@ NOISE = 0.5
 
 
 def planted_values(users: np.ndarray, items: np.ndarray, seed: int = 0) -> np.ndarray:
-    """Ratings near 3.5: a rank-8 product of variance 1, plus noise. They depend on ids alone."""
+    """Return ratings of 3.5 + a rank-8 product of variance 1 + noise, fixed by the ids and seed."""
     values = np.empty(len(users), np.float32)
     for start in range(0, len(values), 1 << 18):
         block = slice(start, start + (1 << 18))
         u, v = (ends[block].astype(np.uint64) for ends in (users, items))
-        x, y = _tastes(u, v, seed)
-        noise = _standard(u << np.uint64(32) ^ v, salt(seed, "noise"), 4).sum(1) / 2
+        x, y = _planted_vectors(u, v, seed)
+        noise = _standardized_uniform(u << np.uint64(32) ^ v, salt(seed, "noise"), 4).sum(1) / 2
         values[block] = 3.5 + np.einsum("ed,ed->e", x, y) / PLANTED_RANK**0.5 + NOISE * noise
     return values
 
@@ -28,7 +28,7 @@ def rated(users: np.ndarray, items: np.ndarray, seed: int = 0) -> pa.Table:
 def log_normal(
     users: int, items: int, edges: int, sigmas: tuple[float, float] = (1, 1.5), seed: int = 0
 ) -> pa.Table:
-    """Exactly `edges` distinct pairs in random order, with log-normal degrees on both sides."""
+    """Generate exactly `edges` distinct pairs, shuffled, with log-normal degrees on both sides."""
     random = np.random.default_rng(seed)
     weights = [
         random.lognormal(0, sigma, n) for sigma, n in zip(sigmas, (users, items), strict=True)
@@ -46,9 +46,11 @@ def log_normal(
 
 
 def demo() -> pa.Table:
-    """Ratings in whole stars, for a first run. Users pick what is popular, and what they like."""
+    """Generate the demo's ratings, from 1 to 5. Users tend to rate popular items that they like."""
     random, users, items, edges = np.random.default_rng(0), 3000, 1000, 200_000
-    x, y = _tastes(np.arange(users, dtype=np.uint64), np.arange(items, dtype=np.uint64), seed=0)
+    x, y = _planted_vectors(
+        np.arange(users, dtype=np.uint64), np.arange(items, dtype=np.uint64), seed=0
+    )
     appeal = np.einsum("ud,id->ui", x, y) / PLANTED_RANK**0.5 + random.gumbel(size=(users, items))
     appeal += random.normal(0, 0.7, (users, 1)) + random.normal(0, 1, items)
     picked = np.flatnonzero(appeal >= np.partition(appeal.ravel(), -edges)[-edges])
@@ -58,13 +60,13 @@ def demo() -> pa.Table:
     )
 
 
-def _tastes(users: np.ndarray, items: np.ndarray, seed: int) -> list[np.ndarray]:
+def _planted_vectors(users: np.ndarray, items: np.ndarray, seed: int) -> list[np.ndarray]:
     return [
-        _standard(keys, salt(seed, f"planted {side}"), PLANTED_RANK)
+        _standardized_uniform(keys, salt(seed, f"planted {side}"), PLANTED_RANK)
         for side, keys in (("users", users), ("items", items))
     ]
 
 
-def _standard(keys: np.ndarray, salt: np.uint64, columns: int) -> np.ndarray:
-    """Uniform numbers of mean 0 and variance 1."""
+def _standardized_uniform(keys: np.ndarray, salt: np.uint64, columns: int) -> np.ndarray:
+    """Return a row of uniform numbers of mean 0 and variance 1 for each key."""
     return (uniform_rows(keys, salt, range(columns), np.float32) - 0.5) * 12**0.5

@@ -9,7 +9,7 @@ from grabi.native.jit import jit
 
 
 def degrees(users: int, items: int, edges: int, skew: float) -> np.ndarray:
-    """They add up to `edges`. Each is at least 1, and none exceeds half the items."""
+    """Return power-law user degrees that sum to `edges`, each from 1 to half the items."""
     weights, cap = np.arange(1, users + 1) ** -skew, (items + 1) // 2
     low, high = 0.0, cap / weights[-1]
     for _ in range(60):
@@ -25,7 +25,7 @@ def degrees(users: int, items: int, edges: int, skew: float) -> np.ndarray:
 
 
 def parts(degrees: np.ndarray, part_edges: int) -> Iterator[range]:
-    """Runs of users."""
+    """Split the users into ranges of at most `part_edges` edges, or else of a single user."""
     stops, first = np.cumsum(degrees), 0
     while first < len(degrees):
         stop = max(
@@ -39,6 +39,7 @@ def parts(degrees: np.ndarray, part_edges: int) -> Iterator[range]:
 def pairs(
     degrees: np.ndarray, users: range, items: int, skew: float, seed: int
 ) -> tuple[np.ndarray, np.ndarray]:
+    """Draw distinct items for each of `users`, and return the edges as (users, items)."""
     mine = degrees[users.start : users.stop]
     drawn = _draw(mine, users.start, items, skew, salt(seed, "power law"))
     return np.repeat(np.arange(users.start, users.stop), mine), drawn

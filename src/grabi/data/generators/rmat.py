@@ -6,15 +6,18 @@ import numpy as np
 
 from grabi.data.hashing import salt, uniform
 
-# Graph500's chances of the four quadrants.
+# Graph500's probabilities of the four quadrants.
 A, B, C, D = 0.57, 0.19, 0.19, 0.05
 EDGE_FACTOR = 16
 
 
 def parts(scale: int, part_edges: int, seed: int) -> Iterator[tuple[int, int, int]]:
-    """(prefix of the source vertex, its bits, draws). No pair can be in two parts."""
+    """Split the draws into parts by the leading bits of the source vertex, so parts share no pair.
+
+    Each part is (prefix of the source vertex, bits in the prefix, number of draws).
+    """
     random = np.random.default_rng([seed % 2**64, 0])
-    # Only draws from a user to an item are kept. B = C, so twice as many make up for the reverse.
+    # Only edges from a user to an item are kept. As B = C, doubling the draws makes up for that.
     pending = [(0, 0, 2 * EDGE_FACTOR << scale)]
     while pending:
         prefix, bits, draws = pending.pop()
@@ -26,7 +29,10 @@ def parts(scale: int, part_edges: int, seed: int) -> Iterator[tuple[int, int, in
 
 
 def pairs(scale: int, part: tuple[int, int, int], seed: int) -> tuple[np.ndarray, np.ndarray]:
-    """Each vertex is a user or an item by a coin toss, and edges within a side are dropped."""
+    """Generate one part's distinct edges, as (users, items).
+
+    Each vertex is a user or an item at random, and edges within a side are dropped.
+    """
     prefix, bits, draws = part
     random = np.random.default_rng([seed % 2**64, prefix, bits])
     source, target = np.zeros((2, draws), np.uint64)

@@ -1,9 +1,4 @@
-"""What all readers share.
-
-A reader yields *batches*: bounded Arrow tables with the columns `user` and `item`, and perhaps
-`value` and `weight` (float32), `target` (boolean), and `time` (float64 seconds) with the `tick`
-(float32) that rounding took from it.
-"""
+"""What the readers of all formats share."""
 
 import copy
 from abc import ABC, abstractmethod
@@ -15,17 +10,26 @@ import pyarrow as pa
 
 from grabi.base.errors import GrabiError, require
 from grabi.config.data import Data
-from grabi.data.ids import UNTYPED, text_of
-from grabi.data.readers.cells import Faults, parse_events, parse_ids, parse_values
-from grabi.data.readers.columns import Columns
-from grabi.data.readers.dates import Clock
+from grabi.data.ids import UNTYPED
+from grabi.data.readers.cells import BadRows
 from grabi.data.readers.inputs import InputFile
+from grabi.data.readers.schema import Cells, Sample, Schema
 
 BATCH_ROWS = 1 << 19
 
 
+class RawRows(NamedTuple):
+    """Some rows as the format gives them, before any cell is checked."""
+
+    cells: Cells
+    #: Says where a row came from, as in "line 12".
+    locate: Callable[[int], str]
+    #: How many malformed rows were left out.
+    skipped: int = 0
+
+
 class Share(NamedTuple):
-    """One of the `parts` that ranks divide a file into."""
+    """One of the `parts` that the ranks divide a file into."""
 
     reader: "Reader"
     part: int
@@ -33,84 +37,89 @@ class Share(NamedTuple):
 
 
 class Reader(ABC):
-    """One file or frame, of which a rank may read any one of several parts."""
+    """Reads one file or frame. A format implements `raw_rows`, and the schema does the rest."""
 
-    #: What was detected, for the user to check.
-    description: str
-    #: Which of `value`, `time` and `event` it has.
-    extras: tuple[str, ...] = ()
-    id_types = (UNTYPED, UNTYPED)
-    columns: Columns | None = None
-    #: How many rows the file says it has, if it does.
-    promised: int | None = None
-    #: Whether each row also stands for its mirror image; whether rows add and remove edges.
-    is_symmetric = is_dynamic = False
+    #: The format and dialect that were detected, in words.
+    format: str
+    #: How many rows the file says it has, if it says so.
+    declared_rows: int | None = None
+    #: Whether each row also stands for the edge in the other direction.
+    is_symmetric = False
+    #: Whether rows add and remove edges.
+    is_dynamic = False
 
-    def __init__(self, name: object, data: Data, keys: dict[str, str] | None = None) -> None:
-        self.name, self.data, self.keys = str(name), data, keys or {}
-        self.doubts: list[str] = []  # guesses to warn of
-        self.accepted: list[int] = []  # lists, because threads append to them
+    def __init__(self, name: object, data: Data, schema: Schema) -> None:
+        self.name, self.data, self.schema = str(name), data, schema
+        self.warnings = list(schema.warnings)
+        # Counts of rows, batch by batch. They are lists so that threads can append to them.
+        self.accepted: list[int] = []
         self.skipped: list[int] = []
-        self.kinds: set[str] = set()  # those of data.target that have occurred
-        self.decimal = {"comma": ",", "dot": "."}.get(data.decimal or "")
-        self.clock = Clock(self.name, data.date_order)
 
     @abstractmethod
-    def batches(self, part: int, parts: int) -> Iterator[pa.Table]: ...
+    def raw_rows(self, part: int, parts: int) -> Iterator[RawRows]:
+        """Yield the wanted columns of one part of the table."""
+
+    def batches(self, part: int, parts: int) -> Iterator[pa.Table]:
+        """Yield one part of the table, checked and converted."""
+        return map(self.convert, self.raw_rows(part, parts))
 
     @classmethod
     def batches_of(cls, shares: Sequence[Share]) -> Iterator[pa.Table]:
+        """Yield the batches of several files of this format. A format may use threads for it."""
         for reader, part, parts in shares:
             yield from reader.batches(part, parts)
 
     def for_sibling(self, file: InputFile, head: bytes) -> "Reader | None":
-        """A reader of another file, if that has the same layout or goes on from this one."""
+        """Return a reader of another file if it has this file's layout, which saves detection."""
         return None
 
     def spans_lines(self, part: int, parts: int) -> bool:
-        """Whether a row in this part may span lines, so that nobody can enter the file midway."""
+        """Whether a row in this part may span lines, so that no rank can start mid-file."""
         return False
 
-    def take_columns(self, columns: Columns) -> None:
-        self.columns, self.doubts = columns, [*self.doubts, *columns.doubts]
-        self.extras = tuple(role for role in columns.roles if role not in ("user", "item"))
-        self.clock.hear(columns.sample("time"))
+    @property
+    def description(self) -> str:
+        """What was detected, for the user to check."""
+        return f"{self.format}, {self.schema}" if self.schema.positions else self.format
 
-    def copy_for(self, file: InputFile) -> Self:
-        twin = copy.copy(self)
-        twin.name, twin.keys, twin.promised = str(file), file.keys, None
-        twin.doubts, twin.accepted, twin.skipped = [], [], []
-        twin.clock = Clock(twin.name, self.data.date_order, self.clock.has_bare_dates)
-        return twin
+    @property
+    def extras(self) -> tuple[str, ...]:
+        return self.schema.extras
+
+    @property
+    def id_types(self) -> tuple[str, ...]:
+        """The types in which users and items are given back."""
+        return UNTYPED, UNTYPED
+
+    def copy_for(self, sample: Sample) -> Self:
+        """Copy this reader for the sibling file that `sample` comes from."""
+        sibling = copy.copy(self)
+        sibling.name, sibling.schema = sample.source, self.schema.for_sibling(sample)
+        sibling.warnings, sibling.accepted, sibling.skipped = [], [], []
+        return sibling
 
     def require_plain_rows(self) -> None:
-        wanted = self.data.needs_times or self.data.needs_events
-        require(self.data.hints or not wanted, f"{self.name} has neither times nor kinds of event.")
+        wanted = self.data.requires_times or self.data.requires_events
+        require(not wanted, f"{self.name} has neither times nor kinds of event.")
 
-    def reject(self, where: str, reason: str) -> GrabiError:
+    def bad_row(self, where: str, reason: str) -> GrabiError:
+        """Build the error for one bad row."""
+        advice = " Fix it, or pass data.bad_rows=skip to leave out and count such rows."
         return GrabiError(
-            f"{self.name}, {where}: {reason}. Fix it, or pass data.bad_rows=skip to leave out "
-            "and count such rows."
+            f"{self.name}, {where}: {reason}.{advice if self.schema.takes_keys else ''}"
         )
 
-    def batch(self, cells: dict[str, pa.Array], locate: Callable[[int], str]) -> pa.Table:
-        """Check and convert raw columns, keyed by role. `locate` says where a row came from."""
-        length = len(next(iter(cells.values())))
-        for role, key in self.columns.keys.items() if self.columns else ():
-            cells[role] = pa.repeat(text_of(self.keys[key])[0], length)
-        faults = Faults(length)
-        columns = {role: parse_ids(cells[role], role, faults) for role in ("user", "item")}
-        if "value" in cells:
-            columns["value"] = parse_values(cells["value"], self.decimal or ".", faults)
-        if "time" in cells:
-            columns |= self.clock.parse(cells["time"], faults)
-        if "event" in cells:
-            columns |= parse_events(cells["event"], self.data, faults, self.kinds)
+    def convert(self, raw: RawRows) -> pa.Table:
+        """Turn raw rows into a batch. A bad row is an error, or is skipped and counted."""
+        bad_rows, skipped = BadRows(), raw.skipped
+        columns = self.schema.convert(raw.cells, bad_rows)
         table = pa.Table.from_arrays(list(columns.values()), list(columns))
-        if faults.rows is not None:
+        if bad_rows.mask is not None:
             if self.data.bad_rows == "error":
-                raise self.reject(locate(faults.first), faults.reason)
-            self.skipped.append(int(faults.rows.sum()))
-            table = table.filter(np.logical_not(faults.rows))
+                raise self.bad_row(raw.locate(bad_rows.first), bad_rows.reason)
+            skipped += int(bad_rows.mask.sum())
+            table = table.filter(np.logical_not(bad_rows.mask))
+        if skipped:
+            self.skipped.append(skipped)
         self.accepted.append(len(table))
         return table

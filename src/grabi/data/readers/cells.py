@@ -1,4 +1,4 @@
-"""From raw cells, typed or text, to ids, values and times."""
+"""Check raw cells, typed or text, and convert them to ids, values and weights."""
 
 import re
 from collections.abc import Callable
@@ -13,59 +13,70 @@ from grabi.config.data import Data
 from grabi.data import ids
 
 MAX_ID_BYTES = 4096
+_TOO_LONG = f"longer than the limit of {MAX_ID_BYTES} bytes"
 
+#: A number as a program writes it.
 NUMBER = r"^[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?$"
+#: A number as people write it, with any decimal mark and any mark for thousands.
+LOCAL_NUMBER = "^[+\\-\u2212]?(\\d[\\d.,' \u00a0\u202f]*|[.,]\\d+)([eE][+-]?\\d+)?$"
 _SPACES = "[ \u00a0\u202f'\u2019]"
+_FLOAT32 = pa.float32()
+_PLAIN_IDS = (pa.IntegerArray, pa.LargeStringArray)
+_is_local_number = re.compile(LOCAL_NUMBER).fullmatch
 
 
-class Faults:
-    """The bad rows of a batch, and what is wrong with the first."""
+class BadRows:
+    """Collects the bad rows of a batch, and the reason why the first of them is bad."""
 
-    def __init__(self, length: int) -> None:
-        self.rows: np.ndarray | None = None
-        self.first, self.reason = length, ""
+    mask: np.ndarray | None = None
+    first, reason = 0, ""
 
-    def add(self, rows: Any, explain: Callable[[int], str]) -> None:
-        rows = np.asarray(rows)
-        if rows.any():
-            self.rows = rows if self.rows is None else self.rows | rows
-            if rows.argmax() < self.first:
-                self.first = int(rows.argmax())
+    def add(self, mask: Any, explain: Callable[[int], str]) -> None:
+        """Mark rows as bad. `explain` gives the reason for one of them."""
+        mask = np.asarray(mask)
+        if np.count_nonzero(mask):
+            if self.mask is None or mask.argmax() < self.first:
+                self.first = int(mask.argmax())
                 self.reason = explain(self.first)
+            self.mask = mask if self.mask is None else self.mask | mask
 
 
 def is_text(cells: pa.Array) -> bool:
-    return cells.type in (pa.string(), pa.large_string(), pa.string_view())
+    """Whether a column is text. Readers give all text as large strings."""
+    return isinstance(cells, pa.LargeStringArray)
 
 
-def shown(cell: Any) -> str:
-    """A cell for an error message: short, and with control characters escaped."""
+def is_number(cell: str) -> bool:
+    return bool(_is_local_number(cell))
+
+
+def excerpt(cell: Any) -> str:
+    """Quote a cell for a message. It is cut short, and control characters are escaped."""
     text = str(cell)
     return repr(text if len(text) <= 40 else text[:40] + "…")
 
 
-def parse_ids(cells: pa.Array, role: str, faults: Faults) -> pa.Array:
-    if pa.types.is_floating(cells.type):
-        cells = pc.if_else(pc.is_nan(cells), None, cells)
-    cells = ids.plain(cells)
+def parse_ids(cells: pa.Array, role: str, bad_rows: BadRows) -> pa.Array:
+    """Return ids as integers or text. One that is missing, empty or too long is bad."""
+    if not isinstance(cells, _PLAIN_IDS):
+        is_float = pa.types.is_floating(cells.type)
+        cells = ids.plain(pc.if_else(pc.is_nan(cells), None, cells) if is_float else cells)
     if cells.null_count:
-        faults.add(cells.is_null(), lambda _: f"the {role} id is missing")
+        bad_rows.add(cells.is_null(), lambda _: f"the {role} id is missing")
     if is_text(cells):
-        lengths = pc.binary_length(cells)
-        lengths = ids.to_numpy(lengths.fill_null(1) if lengths.null_count else lengths)
-        faults.add(lengths == 0, lambda _: f"the {role} id is empty")
-        too_long = f"the {role} id is longer than the limit of {MAX_ID_BYTES} bytes"
-        faults.add(lengths > MAX_ID_BYTES, lambda _: too_long)
+        offsets, _ = ids.buffers(cells)
+        lengths = offsets[1:] - offsets[:-1]
+        bad_rows.add(
+            (lengths == 0) | (lengths > MAX_ID_BYTES),
+            lambda row: f"the {role} id is {_TOO_LONG if lengths[row] else 'empty'}",
+        )
     return cells
 
 
-def parse_values(cells: pa.Array, decimal: str, faults: Faults) -> pa.Array:
-    if pa.types.is_dictionary(cells.type):
-        cells = cells.dictionary_decode()
+def parse_values(cells: pa.Array, decimal: str, bad_rows: BadRows) -> pa.Array:
+    """Return values as float32. One that is not a finite number is bad."""
     try:
-        values = (
-            parse_numbers(cells, decimal) if is_text(cells) else cells.cast("float32", safe=False)
-        )
+        values = parse_numbers(cells, decimal) if is_text(cells) else _to_float32(cells)
     except pa.ArrowException:
         raise GrabiError(f"Values must be numbers, not {cells.type}. See data.value.") from None
 
@@ -73,42 +84,53 @@ def parse_values(cells: pa.Array, decimal: str, faults: Faults) -> pa.Array:
         cell = cells[row].as_py()
         if cell in (None, ""):
             return "the value is empty (data.value=none ignores values)"
-        return f"the value {shown(cell)} is not a finite number"
+        return f"the value {excerpt(cell)} is not a finite number"
 
-    faults.add(
-        ~np.isfinite(ids.to_numpy(values.fill_null(np.nan) if values.null_count else values)),
-        explain,
-    )
+    numbers = ids.to_numpy(values.fill_null(np.nan) if values.null_count else values)
+    bad_rows.add(~np.isfinite(numbers), explain)
     return values
 
 
-def parse_events(cells: pa.Array, data: Data, faults: Faults, met: set[str]) -> dict[str, pa.Array]:
-    """Each row's `weight`, and whether its kind is a `target`. Such kinds join `met`."""
-    coded = ids.as_text(cells).fill_null("").dictionary_encode()
-    kinds, places = coded.dictionary.to_pylist(), ids.to_numpy(coded.indices)
+def _to_float32(cells: pa.Array) -> pa.Array:
+    """Cast numbers. For a few rows, NumPy takes a fraction of the time of Arrow's cast."""
+    if cells.null_count or not isinstance(cells, pa.IntegerArray | pa.DoubleArray):
+        return cells.cast(_FLOAT32, safe=False)
+    with np.errstate(over="ignore"):
+        return ids.from_numpy(ids.to_numpy(cells).astype(np.float32))
+
+
+def parse_events(
+    cells: pa.Array, data: Data, bad_rows: BadRows, target_kinds: set[str]
+) -> dict[str, pa.Array]:
+    """Return each row's `weight`, and whether its kind of event is a `target`.
+
+    The kinds of `data.target` that occur are added to `target_kinds`.
+    """
+    codes = ids.as_text(cells).fill_null("").dictionary_encode()
+    kinds, indices = codes.dictionary.to_pylist(), ids.to_numpy(codes.indices)
     columns = {}
     if data.weights:
-        weights = np.array([data.weights.get(kind, np.nan) for kind in kinds], np.float32)[places]
-        faults.add(
+        weights = np.array([data.weights.get(kind, np.nan) for kind in kinds], np.float32)[indices]
+        bad_rows.add(
             np.isnan(weights),
-            lambda row: f"the event {shown(kinds[places[row]])} has no weight in data.weights",
+            lambda row: f"the event {excerpt(kinds[indices[row]])} has no weight in data.weights",
         )
         columns["weight"] = ids.from_numpy(weights)
     if data.target:
-        met.update({*kinds} & {*data.target})
-        targets = np.array([kind in data.target for kind in kinds], np.uint8)[places]
+        target_kinds.update({*kinds} & {*data.target})
+        targets = np.array([kind in data.target for kind in kinds], np.uint8)[indices]
         columns["target"] = ids.from_numpy(targets).cast(pa.bool_())
     return columns
 
 
 def parse_numbers(text: pa.Array, decimal: str) -> pa.Array:
-    """Nulls stand for what is not a number."""
+    """Parse text as float32, given its decimal mark. What is not a number becomes null."""
     if decimal == ".":
         try:
-            return text.cast("float32")
+            return text.cast(_FLOAT32)
         except pa.ArrowInvalid:
             pass
-    text = pc.utf8_trim_whitespace(text.cast(pa.large_string()))
+    text = pc.utf8_trim_whitespace(text)
     for word, number in (("true", "1"), ("false", "0")):
         text = pc.replace_substring_regex(text, f"(?i)^{word}$", number)
     point, group = re.escape(decimal), "," if decimal == "." else r"\."
@@ -119,4 +141,4 @@ def parse_numbers(text: pa.Array, decimal: str) -> pa.Array:
     if decimal == ",":  # a dot that is left is no decimal point in this file
         text = pc.replace_substring(pc.replace_substring(text, ".", "?"), ",", ".")
     text = pc.replace_substring(text, "\u2212", "-")
-    return pc.if_else(pc.match_substring_regex(text, NUMBER), text, None).cast("float32")
+    return pc.if_else(pc.match_substring_regex(text, NUMBER), text, None).cast(_FLOAT32)

@@ -1,62 +1,136 @@
-"""Times as people write them."""
+"""Turn a column of times into seconds since 1970."""
 
 import contextlib
+import copy
 import re
-from datetime import datetime
+from collections.abc import Sequence
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
-from dateutil import parser
 
 from grabi.base.errors import GrabiError
-from grabi.data.ids import from_numpy
-from grabi.data.readers.cells import NUMBER, Faults, is_text, shown
+from grabi.data import ids
+from grabi.data.readers.cells import NUMBER, BadRows, excerpt, is_text
 
-_PARTS = (
-    r"(?i)^(?P<date>.*?\d.*?)(?:(?:T|,? +(?:at )?)(?P<hour>\d\d?):(?P<minute>\d\d)"
-    r"(?::(?P<second>\d\d(?:[.,]\d+)?))?[ \x{202f}]*(?:(?P<half>[ap])\.?m\.?)? *(?:Z|UTC|GMT)?"
-    r"(?:(?P<sign>[+-])(?P<zone>\d\d):?(?P<zone_minute>\d\d)?)?)?$"
+_ZONE_NAME = re.compile(r"(?::\d\d|[AP]M) *(?!UTC|GMT)[A-Z]{1,4}T\b")
+#: Rewrites of lower-case text, so that few formats are needed.
+_REWRITES = (
+    # Weekdays, small words, notes in brackets and unusual spaces.
+    (r"\b(mon|tue|wed|thu|fri|sat|sun)[a-z]*|\b(at|of|on)\b|\(.*\)$|[^ \PZ]|[\t']", " "),
+    (r"(\d)(?:st|nd|rd|th)\b|\b(sep)t\b|(\d{4})[:_]", r"\1\2\3 "),  # 3rd, sept, 2024:10:30
+    (r" *([ap])(?:\.m\.?|m\b)", r"\1m"),  # 3 p.m.
+    (r"([\d.])t(\d\d)(\d\d)(\d\d)", r"\1 \2:\3:\4"),  # t103000
+    (r"([\d.])t(\d)", r"\1 \2"),  # t10:30
+    (r"(^| )(\d{4})(\d\d)(\d\d)\b", r"\1\2-\3-\4"),  # 20240113
+    (r"(gmt|utc)([+-])(\d)$", r"\1\20\3"),  # gmt+1
 )
-_YEAR_LAST = re.compile(r"(\d\d?) ?([-/.]) ?(\d\d?) ?\2 ?(\d{4}|\d\d)\.?")
+_SECONDS = r"(?P<before>\d:\d\d?):(?P<seconds>(?:60|[0-5]?\d)(?:[.,]\d+)?)(?P<after>\D|$)"
+_LAST_REWRITES = (
+    (_SECONDS, r"\1\3"),
+    (r"\b0?0(:\d\d[ap]m)", r"12\1"),  # 0:30am
+    # The name of a time zone.
+    (r"(:\d\d|[ap]m|[+-]\d{4}) *(?:z|[a-z]t|[a-z]{3,5})( \d{4}| ?[+-][\d:]+)? *$", r"\1\2"),
+    # Put "/" between fields, and keep an offset's sign. A space in a format would also match
+    # nothing, so that "%b %d %y" would read "jan 2024" as 20 January.
+    (r"(:\d\d|[ap]m) *([+-]\d)|[-/., ]+", r"\1/\2"),
+)
+_TIMES = [time + zone for time in ("%H:%M", "%I:%M%p", "%I%p") for zone in ("", "/%z")]
+_TIMES_AFTER_DATE = [*_TIMES, "%H", "%Hh%M", "%H%M", "%H%M%S"]
+
+
+def _with_times(*dates: str) -> list[str]:
+    return [
+        *dates,
+        *(f"{date}/{time}" for date in dates for time in _TIMES_AFTER_DATE),
+        *(f"{time}/{date}" for date in dates for time in _TIMES),
+    ]
+
+
+#: No valid date matches two formats of one list, so the order in which they are tried changes
+#: nothing.
+_FORMATS = [
+    *_with_times("%Y/%m/%d", "%Y/%b/%d", "%d/%b/%Y", "%d/%b/%y", "%b/%d/%Y", "%b/%d/%y"),
+    *_with_times("%d%b%Y", "%d%b%y"),
+    *(f"%b/%d/{time}/%Y" for time in _TIMES),
+]
+_FORMATS_BY_ORDER = {
+    "dmy": _with_times("%d/%m/%Y", "%d/%m/%y"),
+    "mdy": _with_times("%m/%d/%Y", "%m/%d/%y"),
+}
 _PER_SECOND = {"s": 1, "ms": 10**3, "us": 10**6, "ns": 10**9}
-_EPOCH = datetime(1970, 1, 1)
+_DAY_2, _YEAR_1000 = np.array(["0001-01-02", "1000-01-01"], "datetime64[s]").astype(np.int64)
 
 
-class Clock:
-    """Turns one file's times into seconds, in long doubles, which can tell nanoseconds apart."""
+class TimeParser:
+    """Parses the times of one file. Seconds are long doubles, which tell nanoseconds apart.
 
-    def __init__(self, source: str, order: str | None, has_bare_dates: bool = False) -> None:
-        self.source, self.order = source, order
-        #: Whether dates are such as 01/02/2024. If so, someone must settle their `order`.
-        self.has_bare_dates = has_bare_dates
-        #: Meanwhile it only looks for a date that shows the order.
-        self.listening = False
+    Text is either all numbers or all dates. Dates such as 01/02/2024 get one order of day and
+    month: `order` if it is given, and otherwise the order for which the column has `evidence`.
+    """
 
-    def hear(self, dates: list[str]) -> None:
-        matches = [match for match in map(_YEAR_LAST.match, dates) if match]
-        self.has_bare_dates |= bool(matches)
-        day_first = any(int(match[1]) > 12 or match[2] == "." for match in matches)
-        month_first = any(int(match[3]) > 12 for match in matches)
-        if not self.order and day_first != month_first:
-            self.order = "dmy" if day_first else "mdy"
+    def __init__(self, source: str, order: str | None) -> None:
+        self.source, self._given_order = source, order
+        #: Whether text is numbers. The first cells decide.
+        self.is_numeric: bool | None = None
+        #: For "dmy" and "mdy": a date that only this order can read, and its file.
+        self.evidence: dict[str, str] = {}
+        #: A date that both orders can read.
+        self.ambiguous: str | None = None
+        self.warnings: list[str] = []
 
-    def parse(self, cells: pa.Array, faults: Faults) -> dict[str, pa.Array]:
+    @property
+    def needs_evidence(self) -> bool:
+        return bool(self.ambiguous) and not (self._given_order or self.evidence)
+
+    def inspect(self, sample: Sequence[str]) -> None:
+        """Learn the format of the column from its first cells."""
+        self.is_numeric = _are_numbers(sample)
+        self.infer_order(ids.text_of(sample))
+        if named := next(filter(_ZONE_NAME.search, sample), None):
+            self.warnings.append(
+                f"The name of the time zone in {excerpt(named)} is ignored. If the rows are from "
+                "several zones, write them as offsets such as +01:00."
+            )
+
+    def for_sibling(self, source: str, sample: Sequence[str]) -> "TimeParser":
+        """Return the parser for another file of the same log. The two share their evidence."""
+        sibling = copy.copy(self)
+        sibling.source = source
+        sibling.is_numeric = _are_numbers(sample) if any(sample) else self.is_numeric
+        return sibling
+
+    def infer_order(self, cells: pa.Array) -> None:
+        """Look for dates that show whether the day or the month comes first."""
+        if self._given_order or self.is_numeric or not is_text(cells) or _iso(cells) is not None:
+            return
+        dates = cells.unique().drop_null()
+        text, _ = _normalize(dates)
+        dmy, mdy = (np.isfinite(_strptime(text, some)) for some in _FORMATS_BY_ORDER.values())
+        dotted = ids.to_numpy(pc.match_substring_regex(dates, r"\b\d\d?\. ?\d\d?\. ?\d\d"))
+        found = {
+            order: f"{excerpt(dates[rows.argmax()])} in {self.source}"
+            for order, rows in {"dmy": dmy & (dotted | ~mdy), "mdy": mdy & ~dmy}.items()
+            if rows.any()
+        }
+        self.evidence.update(_consistent(found | self.evidence))
+        if (dmy & mdy).any():
+            self.ambiguous = f"{excerpt(dates[(dmy & mdy).argmax()])} in {self.source}"
+
+    def parse(self, cells: pa.Array, bad_rows: BadRows) -> dict[str, pa.Array]:
+        """Return `time` in float64 seconds, and its rounding error `tick`."""
         exact = self.seconds(cells)
-        if self.listening:
-            exact[:] = 0
-        faults.add(
+        bad_rows.add(
             ~np.isfinite(exact),
-            lambda row: f"the time {shown(cells[row].as_py())} is not a date or a number",
+            lambda row: f"the time {excerpt(cells[row].as_py())} is not a date or a number",
         )
         times = np.nan_to_num(exact.astype(np.float64), posinf=0, neginf=0)
         with np.errstate(over="ignore"):
             ticks = np.nan_to_num((exact - times).astype(np.float32))
-        return {"time": from_numpy(times), "tick": from_numpy(ticks)}
+        return {"time": ids.from_numpy(times), "tick": ids.from_numpy(ticks)}
 
     def seconds(self, cells: pa.Array) -> np.ndarray:
-        if pa.types.is_dictionary(cells.type):
-            cells = cells.dictionary_decode()
+        """Return each cell's seconds, or NaN where it is no time."""
         if pa.types.is_date(cells.type):
             cells = cells.cast(pa.timestamp("ms"))
         if pa.types.is_timestamp(cells.type):
@@ -65,82 +139,104 @@ class Clock:
             try:
                 return _exact(cells)
             except pa.ArrowException:
-                raise GrabiError(f"The times in {self.source} are of type {cells.type}.") from None
-        text = cells.cast(pa.large_string())
-        for kind in (pa.int64(), pa.timestamp("ns"), pa.timestamp("ns", "UTC")):
-            with contextlib.suppress(pa.ArrowInvalid):
-                return self.seconds(text.cast(kind))
-        numbers = pc.match_substring_regex(text, NUMBER)
-        if 2 * numbers.true_count > len(text):
-            return _exact(pc.if_else(numbers, text, None))
-        return self._spelled(text)
+                raise GrabiError(
+                    f"The times in {self.source} are of type {cells.type}, not dates or numbers."
+                ) from None
+        if self.is_numeric is None:
+            self.is_numeric = _are_numbers(cells[:1000].drop_null().to_pylist())
+        if (typed := _cast(cells, pa.int64()) if self.is_numeric else _iso(cells)) is not None:
+            return self.seconds(typed)
+        if self.is_numeric:
+            return _exact(pc.if_else(pc.match_substring_regex(cells, NUMBER), cells, None))
+        codes = cells.fill_null("").dictionary_encode()
+        return self._seconds_of_dates(codes.dictionary)[ids.to_numpy(codes.indices)]
 
-    def _spelled(self, text: pa.Array) -> np.ndarray:
-        """A log has few distinct dates, so only those take the slow way through Python."""
-        parts = pc.extract_regex(text, _PARTS)
+    def _seconds_of_dates(self, dates: pa.Array) -> np.ndarray:
+        text, extra = _normalize(dates)
+        seconds = _strptime(text, self._formats())
+        if (unread := np.flatnonzero(np.isnan(seconds))).size and not self._given_order:
+            # These dates may be the first that need an order, or may contradict it.
+            self.infer_order(dates.take(unread))
+            seconds[unread] = _strptime(text.take(unread), self._formats())
+        return seconds.astype(np.longdouble) + extra
 
-        def field(name: str) -> pa.Array:
-            return pc.struct_field(parts, name).fill_null("")
-
-        def number(name: str) -> np.ndarray:
-            return _floats(
-                pc.binary_join_element_wise(
-                    "0", pc.replace_substring(field(name), ",", ".").cast("string"), ""
-                )
-            )
-
-        dates = field("date").dictionary_encode()
-        self._settle_order(dates.dictionary.to_pylist())
-        days = np.array([self._day(date) for date in dates.dictionary.to_pylist()])
-        half, hours = np.asarray(pc.ascii_lower(field("half"))), number("hour")
-        valid = (
-            (hours < np.where(half == "", 25, 13))
-            & (number("minute") < 60)
-            & (number("second") < 61)
-        )
-        hours = np.where(half == "", hours, hours % 12 + 12 * (half == "p"))
-        zone = (60 * number("zone") + number("zone_minute")) * np.where(
-            np.asarray(field("sign")) == "-", -1, 1
-        )
-        seconds = (
-            days.astype(np.longdouble)[dates.indices.to_numpy()]
-            + 60 * (60 * hours + number("minute") - zone)
-            + number("second")
-        )
-        return np.where(valid, seconds, np.nan)
-
-    def _settle_order(self, dates: list[str]) -> None:
-        self.hear(dates)
-        doubtful = next(filter(_YEAR_LAST.fullmatch, dates), None)
-        if doubtful and not (self.order or self.listening):
+    def _formats(self) -> list[str]:
+        if self.needs_evidence:
             raise GrabiError(
-                f"The date {shown(doubtful)} in {self.source} may start with the day or the "
-                "month. Set data.date_order=dmy or data.date_order=mdy."
+                f"The date {self.ambiguous} may start with the day or the month. "
+                "Set data.date_order=dmy or data.date_order=mdy."
             )
-
-    def _day(self, date: str) -> float:
-        try:
-            if match := _YEAR_LAST.fullmatch(date):
-                day, month = (match[1], match[3]) if self.order == "dmy" else (match[3], match[1])
-                year = "%Y" if len(match[4]) == 4 else "%y"
-                return (
-                    datetime.strptime(f"{day} {month} {match[4]}", f"%d %m {year}") - _EPOCH
-                ).total_seconds()
-            # A date that depends on the default is incomplete.
-            found = {
-                parser.parse(date, default=datetime(2000 + n, n, n), ignoretz=True) for n in (1, 4)
-            }
-        except (ValueError, OverflowError):
-            return np.nan
-        return (found.pop() - _EPOCH).total_seconds() if len(found) == 1 else np.nan
+        order = self._given_order or next(iter(_consistent(self.evidence)), "")
+        return _FORMATS_BY_ORDER.get(order, []) + _FORMATS
 
 
-def _floats(cells: pa.Array) -> np.ndarray:
-    return cells.cast("float64", safe=False).to_numpy(zero_copy_only=False)
+def _consistent(evidence: dict[str, str]) -> dict[str, str]:
+    if len(evidence) > 1:
+        raise GrabiError(
+            f"The date {evidence['dmy']} starts with the day, but {evidence['mdy']} starts with "
+            "the month. Save all dates alike, or set data.date_order to make one kind bad rows."
+        )
+    return evidence
+
+
+def _are_numbers(sample: Sequence[str]) -> bool | None:
+    filled = [cell for cell in sample if cell]
+    numbers = sum(bool(re.match(NUMBER, cell)) for cell in filled)
+    return 2 * numbers > len(filled) if filled else None
+
+
+def _cast(text: pa.Array, *types: pa.DataType) -> pa.Array | None:
+    """Cast to the first of the types that every cell fits."""
+    for kind in types:
+        with contextlib.suppress(pa.ArrowInvalid):
+            text[:16].cast(kind)  # fails fast, as Arrow builds a message for each bad cell
+            return text.cast(kind)
+    return None
+
+
+def _iso(text: pa.Array) -> pa.Array | None:
+    return _cast(text, pa.timestamp("ns"), pa.timestamp("ns", "UTC"))
+
+
+def _normalize(dates: pa.Array) -> tuple[pa.Array, np.ndarray]:
+    """Return text for `_strptime`, and the seconds to add to its result.
+
+    strptime knows no fractions, leap seconds or 24:00, so those are taken out of the text.
+    """
+    text = pc.ascii_lower(dates)
+    for pattern, replacement in _REWRITES:
+        text = pc.replace_substring_regex(text, pattern, replacement)
+    seconds = pc.struct_field(pc.extract_regex(text, _SECONDS), "seconds").fill_null("0")
+    for pattern, replacement in _LAST_REWRITES:
+        text = pc.replace_substring_regex(text, pattern, replacement)
+    extra = _exact(pc.replace_substring(seconds, ",", "."))
+    extra += 86_400 * ids.to_numpy(pc.match_substring(text, "/24:00"))
+    return pc.ascii_trim(pc.replace_substring(text, "/24:00", "/00:00"), "/"), extra
+
+
+def _strptime(text: pa.Array, formats: list[str]) -> np.ndarray:
+    """Return the seconds of each cell under the format that it matches, or NaN."""
+
+    def attempt(cells: pa.Array, format: str) -> pa.Array:
+        return pc.strptime(cells, format, "s", error_is_null=True)
+
+    seconds, rows = np.full(len(text), np.nan), np.arange(len(text))
+    # Most columns have one format, so those that fit the first cell go first.
+    for format in sorted(formats, key=lambda one: attempt(text[:1], one).null_count):
+        if not len(text):
+            break
+        if (found := attempt(text, format)).null_count < len(text):
+            values = found.cast("int64").to_numpy(zero_copy_only=False)
+            # %Y also takes 24, as the year 24. But 0001-01-01 is a common stand-in for no date.
+            is_day_1 = ids.to_numpy(pc.match_substring(text, "0001")) & (values < _DAY_2)
+            is_read = (values >= _YEAR_1000) | is_day_1
+            seconds[rows[is_read]] = values[is_read]
+            text, rows = text.filter(~is_read), rows[~is_read]
+    return seconds
 
 
 def _exact(cells: pa.Array) -> np.ndarray:
-    """Numbers, with all the digits that a float64 would drop. Nulls become NaN."""
+    """Convert numbers to long doubles, with the digits that float64 drops. Nulls become NaN."""
     if pa.types.is_integer(cells.type):
         numbers = np.asarray(cells.fill_null(0)).astype(np.longdouble)
         return np.where(cells.is_null(), np.nan, numbers) if cells.null_count else numbers
@@ -148,4 +244,4 @@ def _exact(cells: pa.Array) -> np.ndarray:
         cells = cells.cast(pa.large_string())
     if is_text(cells) and (pc.max(pc.binary_length(cells)).as_py() or 0) > 17:
         return np.array(cells.fill_null("nan").to_pylist()).astype(np.longdouble)
-    return _floats(cells).astype(np.longdouble)
+    return cells.cast("float64", safe=False).to_numpy(zero_copy_only=False).astype(np.longdouble)

@@ -1,4 +1,4 @@
-"""How a delimited file is laid out, judged from its first lines."""
+"""Detect the separator, the header and the decimal mark of delimited text."""
 
 import contextlib
 import csv
@@ -9,9 +9,8 @@ from dataclasses import dataclass
 
 from grabi.base.errors import GrabiError, require
 from grabi.config.data import Data
-from grabi.data.readers.cells import shown
-from grabi.data.readers.columns import is_number
-from grabi.data.readers.names import meaning
+from grabi.data.readers.cells import excerpt, is_number
+from grabi.data.readers.names import guess_role
 
 SPACES = " "  # any run of spaces and tabs
 # Where several fit, the earlier wins: "1;2;3,5" has a decimal comma.
@@ -24,21 +23,24 @@ _MIXED_BLANKS = re.compile(r"[a-z]?\d+( +[a-z]?\d[\d.]*)+(\t[\d. ]+)+\s*")  # "1
 class Dialect:
     separator: str
     width: int
-    skip: int  # lines before the first row of data
+    skip: int  # how many lines come before the first row of data
     names: list[str] | None
     rows: list[list[str]]  # the first rows of data
-    titles: int = 0  # lines above the header and the rows
+    preamble: int = 0  # how many lines of titles and comments come before the table
 
     def __str__(self) -> str:
         name = {"\t": "tabs", SPACES: "spaces"}.get(self.separator, f"'{self.separator}'")
-        above = f", from line {self.titles + 1}" if self.titles else ""
+        above = f", from line {self.preamble + 1}" if self.preamble else ""
         return f"separated by {name}, {'with a' if self.names else 'no'} header{above}"
 
 
 def split(
     lines: Iterable[str], separator: str, quotes: str = "auto"
 ) -> Iterator[tuple[int, list[str]]]:
-    """Each row that is not empty, with the index of its first line. An open quote is text."""
+    """Yield each row that is not empty, with the index of its first line.
+
+    This is slow, and serves samples and error messages. A quote that is never closed is text.
+    """
     lines, number = list(lines), 0
     plain = separator == SPACES or len(separator) > 1 or quotes == "none"
     pattern = re.compile("[ \t]+" if separator == SPACES else re.escape(separator))
@@ -55,7 +57,7 @@ def split(
 
 
 def _quoted_row(lines: list[str], first: int, separator: str, quotes: str) -> tuple[list[str], int]:
-    """A row's cells, and how many lines it takes."""
+    """Return a row's cells, and how many lines it takes."""
     escape = "\\" if quotes == "backslash" else None
     style: dict = {"delimiter": separator, "skipinitialspace": True, "escapechar": escape}
     with contextlib.suppress(csv.Error, ValueError):
@@ -68,7 +70,7 @@ def _quoted_row(lines: list[str], first: int, separator: str, quotes: str) -> tu
 
 
 def sniff(source: str, lines: list[str], data: Data) -> Dialect | None:
-    """None for a file without a single row."""
+    """Detect the dialect of a log from its first lines. Return None if it has no rows."""
     separator = data.separator_text or best_separator(lines)
     rows = list(split(lines, separator, data.quotes))
     if not rows:
@@ -77,11 +79,12 @@ def sniff(source: str, lines: list[str], data: Data) -> Dialect | None:
     require(
         width >= 2,
         f"Cannot find two columns in {source}: its line {rows[-1][0] + 1} is "
-        f"{shown(lines[rows[-1][0]])}. Set data.separator.",
+        f"{excerpt(lines[rows[-1][0]])}. Set data.separator.",
     )
-    first, has_header = _first_row(source, rows, width, data)
+    first, has_header = _find_first_row(source, rows, width, data)
     body, names = rows[first + has_header :], rows[first][1] if has_header else None
-    if names and len(names) < width:  # R leaves its row names out, and other tools an empty end
+    if names and len(names) < width:
+        # R has no name for its first column. Other tools end each row with a separator.
         names = ["", *names] if any(row[-1] for _, row in body) else [*names, ""]
     if has_header and body and re.fullmatch("[-:]+", "".join(body[0][1])):  # a Markdown rule
         body = body[1:]
@@ -92,6 +95,7 @@ def sniff(source: str, lines: list[str], data: Data) -> Dialect | None:
 
 
 def best_separator(lines: list[str], spaces: bool = True) -> str:
+    """Return the separator that gives the most rows of equal width."""
     sample = [line for line in lines[:200] if not line.startswith(("#", "%"))] or lines
 
     def fit(separator: str) -> float:
@@ -107,15 +111,16 @@ def best_separator(lines: list[str], spaces: bool = True) -> str:
 
 
 def usual_width(rows: list[tuple[int, list[str]]]) -> int:
+    """Return the commonest number of fields, leaving out comments and titles."""
     data = [row for _, row in rows if not row[0].startswith(("#", "%"))] or [rows[-1][1]]
     widths = Counter(len(row) for row in data if len(row) > 1 or len(data) > 8)
     return max(widths, key=lambda width: (widths[width], width), default=1)
 
 
-def _first_row(
+def _find_first_row(
     source: str, rows: list[tuple[int, list[str]]], width: int, data: Data
 ) -> tuple[int, bool]:
-    """The index of the first row below any title and comments, and whether it is a header."""
+    """Return the index of the first row below titles and comments, and whether it is a header."""
     top = [row for _, row in rows[:_MAX_TITLE_LINES]]
     asked = {key.casefold() for key in (data.user, data.item, data.value) if isinstance(key, str)}
     body = [row for _, row in rows[len(rows) // 2 :] if len(row) == width]
@@ -126,7 +131,7 @@ def _first_row(
 
     for index, row in enumerate(top if data.header is not False else []):
         row = row[1:] if row[0] in ("#", "%") and len(row) > width else row
-        named = [cell for cell in row if meaning(cell) or cell.casefold() in asked]
+        named = [cell for cell in row if guess_role(cell) or cell.casefold() in asked]
         if len(named) >= 2 and width - 1 <= len(row) and not any(map(is_number, row)):
             if 2 * len(named) < len(row) > width + 1:
                 continue  # a sentence about the columns
@@ -161,7 +166,7 @@ def _first_row(
 
 
 def is_comment(row: list[str], shapes: list[set[str]]) -> bool:
-    """A name may start with `#` too. Then its row has numbers where the table's `shapes` do."""
+    """Whether a row is a comment. An id may start with `#` too, but then its row fits `shapes`."""
     if not row[0].startswith(("#", "%")):
         return False
     if len(row) != len(shapes) or not row[0][1:2].strip() or shapes[0] == {"9"}:
@@ -172,6 +177,7 @@ def is_comment(row: list[str], shapes: list[set[str]]) -> bool:
 
 
 def _is_header(source: str, row: list[str], below: list[list[str]]) -> bool:
+    """Whether a row of unknown words is a header, judged by how it differs from the rows below."""
     numbered = [str(column) for column in range(len(row))]  # as pandas names columns
     if row == ["", *numbered[:-1]]:
         return True
@@ -180,7 +186,7 @@ def _is_header(source: str, row: list[str], below: list[list[str]]) -> bool:
     ):
         raise _header_or_edge(source, row)
     labels = row[1:]
-    if len(labels) > 2 and all(map(is_number, labels)) and (not row[0] or meaning(row[0])):
+    if len(labels) > 2 and all(map(is_number, labels)) and (not row[0] or guess_role(row[0])):
         raise GrabiError(
             f"{source} looks like a matrix, with a column for each item. Set data.format=matrix."
         )
@@ -199,32 +205,32 @@ def _is_header(source: str, row: list[str], below: list[list[str]]) -> bool:
 
 def _header_or_edge(source: str, row: list[str]) -> GrabiError:
     return GrabiError(
-        f"Cannot tell whether {shown(', '.join(row))} in {source} names the columns or is an edge. "
-        "Set data.header=true or data.header=false."
+        f"Cannot tell whether {excerpt(', '.join(row))} in {source} names the columns or is an "
+        "edge. Set data.header=true or data.header=false."
     )
 
 
 def shape(cell: str) -> str:
-    """What ids of one kind have in common: "u17" and "u3" are both "a9"."""
+    """Reduce a cell to its pattern of letters and digits: "u17" and "u3" both give "a9"."""
     if is_number(cell):
         return "9"
     if re.search(r"\d", cell) and not re.search(r"\s", cell):
-        return cell[0] * (not cell[0].isalnum()) + "a9"
+        return "a9" if cell[0].isalnum() else f"{cell[0]}a9"
     return re.sub(r"\w+", "a", cell)
 
 
 def decimal_mark(source: str, cells: list[str], separator: str) -> str | None:
-    """The decimal mark of a column of values, if it has one."""
+    """Return the decimal mark of a column of numbers, or None if no cell has one."""
     marked = [cell for cell in cells if is_number(cell) and re.search("[.,]", cell)]
     for cell in marked:
         if not re.fullmatch(r"\D?[1-9]\d{0,2}[.,]\d{3}", cell):
             last = re.findall("[.,]", cell)[-1]
             return last if cell.count(last) == 1 else ".,"[last == "."]
     # Semicolons come from the countries where 1.234 is more than a thousand.
-    doubtful = [cell for cell in marked if "," in cell or separator == ";"]
-    if doubtful:
+    ambiguous = [cell for cell in marked if "," in cell or separator == ";"]
+    if ambiguous:
         raise GrabiError(
-            f"The value {shown(doubtful[0])} in {source} may have decimals or thousands. "
+            f"The value {excerpt(ambiguous[0])} in {source} may have decimals or thousands. "
             "Set data.decimal=dot or data.decimal=comma."
         )
     return "." if marked else None

@@ -1,4 +1,4 @@
-"""The files that a path stands for: those of a folder, a glob or an archive."""
+"""Find the files that a path stands for: those of a folder, a glob or an archive."""
 
 import contextlib
 import fnmatch
@@ -8,7 +8,7 @@ import tarfile
 import zipfile
 import zlib
 from collections.abc import Iterator
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from pathlib import PurePosixPath
 from typing import Any
 from urllib.parse import unquote
@@ -16,6 +16,7 @@ from urllib.parse import unquote
 import pyarrow as pa
 
 from grabi.base.errors import GrabiError, require
+from grabi.data.readers.archives import Tar, Zip
 from grabi.storage.files import Location, explained
 
 HEAD_BYTES = 1 << 20
@@ -39,36 +40,38 @@ _COMPRESSIONS = {
 
 @dataclass
 class InputFile:
-    """A file, or a `member` of the archive at `location`. `keys` are its `key=value` folders."""
+    """A file, or a `member` of the `archive` at `location`."""
 
     location: Location
-    member: str | None = None
+    #: The Hive partition keys in its path, as in `date=2024-01-01/`.
     keys: dict[str, str] = field(default_factory=dict)
+    archive: Zip | Tar | None = None
+    member: str = ""
     compression: str | None = None
 
     def __str__(self) -> str:
-        return str(self.location / self.member if self.member else self.location)
+        return str(self.location / self.member if self.archive else self.location)
 
     @property
     def is_plain(self) -> bool:
-        return not (self.member or self.compression)
+        return not (self.archive or self.compression)
 
     def head(self) -> bytes:
-        """The first bytes, unpacked. They also tell how the file is compressed."""
+        """Return the first bytes, decompressed. The first call detects the compression."""
         with self.stream() as stream:
             raw = stream.read(HEAD_BYTES)
-        packed = next((c for magic, c in _COMPRESSIONS.items() if raw.startswith(magic)), None)
-        if self.compression or not packed:
+        found = next((c for magic, c in _COMPRESSIONS.items() if raw.startswith(magic)), None)
+        if self.compression or not found:
             return raw
-        self.compression = packed
+        self.compression = found
         return self.head()
 
     @contextlib.contextmanager
     def stream(self) -> Iterator[Any]:
+        """Open the decompressed content. Any failure in reading it becomes a GrabiError."""
         with explained(self), _unpacking(self), contextlib.ExitStack() as stack:
-            stream = stack.enter_context(self.location.open())
-            if self.member:
-                stream = stack.enter_context(_extracted(stream, self.member))
+            raw = self.archive.open(self.member) if self.archive else self.location.open()
+            stream = stack.enter_context(raw)
             if self.compression == "xz":
                 stream = stack.enter_context(lzma.open(stream))
             elif self.compression:
@@ -77,40 +80,40 @@ class InputFile:
 
     @contextlib.contextmanager
     def random_access(self) -> Iterator[pa.NativeFile]:
-        """A packed file is unpacked into memory."""
+        """Open the content for seeking. Unless the file is plain, that reads it into memory."""
         with self.stream() as stream:
             yield stream if self.is_plain else pa.BufferReader(stream.read())
 
     def members(self, head: bytes) -> "Found | None":
-        """The files within, if this is an archive."""
+        """Return the files within, or None if this is no archive."""
         zipped = head.startswith((b"PK\x03\x04", b"PK\x05\x06"))
-        if self.member or not (zipped or head[257:262] == b"ustar"):
+        if self.archive or not (zipped or head[257:262] == b"ustar"):
             return None
-        with replace(self, compression=None).stream() as stream:
-            if zipped:
-                names = [name for name in zipfile.ZipFile(stream).namelist() if name[-1] != "/"]
-            else:
-                with tarfile.open(fileobj=stream) as archive:
-                    names = [entry.name for entry in archive if entry.isfile()]
+        with explained(self), _unpacking(self):
+            archive = (
+                Zip(self.location) if zipped else Tar(self.location, self.compression, self.stream)
+            )
         require(
-            not {"[Content_Types].xml", "content.xml"} & {*names},
+            not {"[Content_Types].xml", "content.xml"} & {*archive.names},
             f"{self} is a spreadsheet. Save it as CSV.",
         )
-        if {"format.npy", "shape.npy"} <= {*names}:  # SciPy's own, which is one matrix
+        if {"format.npy", "shape.npy"} <= {*archive.names}:  # a SciPy matrix
             return None
-        kept, passed = _sorted_out(str(self), names)
-        files = [InputFile(self.location, name, self.keys | _keys(name)) for name in kept]
-        return Found(files, passed)
+        names, ignored = _data_files(self, archive.names)
+        files = [InputFile(self.location, self.keys | _keys(n), archive, n) for n in names]
+        return Found(files, ignored)
 
 
 @dataclass
 class Found:
+    """The files that may hold data, and the names of those that do not, such as a README."""
+
     files: list[InputFile] = field(default_factory=list)
-    passed_over: list[str] = field(default_factory=list)
+    ignored: list[str] = field(default_factory=list)
 
 
 def find_files(pattern: str) -> Found:
-    """There may be none."""
+    """Return the files at a path, in order. There may be none."""
     location = Location.of(pattern)
     if location.exists():
         root, matches = location, [location]
@@ -120,15 +123,15 @@ def find_files(pattern: str) -> Found:
         return _in_archive(location)
     found = Found()
     for match in matches:
-        kept, passed = _sorted_out(match, match.listing()) if match.is_folder() else (None, [])
+        kept, ignored = _data_files(match, match.listing()) if match.is_folder() else (None, [])
         for file in [match] if kept is None else [match / name for name in kept]:
             found.files.append(InputFile(file, keys=_keys(file.path[len(root.path) :])))
-        found.passed_over += passed
+        found.ignored += ignored
     return found
 
 
-def _sorted_out(source: object, names: list[str]) -> tuple[list[str], list[str]]:
-    """The names that may hold edges, and the visible ones that do not."""
+def _data_files(source: object, names: list[str]) -> tuple[list[str], list[str]]:
+    """Divide the visible names into those that may hold data and those that are ignored."""
     for kind, pattern in _VERSIONED.items():
         require(
             not any(map(re.compile(pattern).fullmatch, names)),
@@ -139,12 +142,12 @@ def _sorted_out(source: object, names: list[str]) -> tuple[list[str], list[str]]
     visible = {n: parts[-1] for n, parts in paths.items() if not any(map(_is_hidden, parts))}
     konect = any(base.startswith("out.") for base in visible.values())
 
-    def is_about_the_data(base: str) -> bool:
+    def is_documentation(base: str) -> bool:
         prose = _PROSE.fullmatch(base) and not _TABLE.fullmatch(base)
         return bool(prose) or (konect and base.startswith(("meta.", "ent.", "rel.")))
 
-    passed = [name for name, base in visible.items() if is_about_the_data(base)]
-    return [name for name in visible if name not in passed], passed
+    ignored = [name for name, base in visible.items() if is_documentation(base)]
+    return [name for name in visible if name not in ignored], ignored
 
 
 def _is_hidden(name: str) -> bool:
@@ -158,7 +161,7 @@ def _keys(path: str) -> dict[str, str]:
 
 
 def _in_archive(location: Location) -> Found:
-    """As in `log.zip/ratings.csv`."""
+    """Find the files at a path that leads into an archive, such as `log.zip/ratings.csv`."""
     archive = location.parent
     while archive.parent.path != archive.path and not archive.exists():
         archive = archive.parent
@@ -188,18 +191,6 @@ def _glob(location: Location) -> list[Location]:
         for child in folder.children()
         if fnmatch.fnmatchcase(child, location.base) and not _is_hidden(child)
     ]
-
-
-@contextlib.contextmanager
-def _extracted(stream: pa.NativeFile, member: str) -> Iterator[Any]:
-    zipped = stream.read(2) == b"PK"
-    stream.seek(0)
-    if zipped:
-        with zipfile.ZipFile(stream) as archive, archive.open(member) as inner:
-            yield inner
-    else:
-        with tarfile.open(fileobj=stream) as tar:
-            yield tar.extractfile(next(entry for entry in tar if entry.name == member))
 
 
 @contextlib.contextmanager

@@ -1,5 +1,6 @@
-"""One JSON object per line."""
+"""Read JSON Lines: one JSON object on each line."""
 
+import contextlib
 import json
 from collections.abc import Iterator
 from typing import Any
@@ -7,20 +8,23 @@ from typing import Any
 import pyarrow as pa
 import pyarrow.json
 
-from grabi.base.errors import require
+from grabi.base.errors import GrabiError, require
 from grabi.config.data import Data
 from grabi.data import ids
-from grabi.data.readers.base import Reader
-from grabi.data.readers.columns import Columns
-from grabi.data.readers.dialect import decimal_mark
+from grabi.data.readers.base import RawRows, Reader
+from grabi.data.readers.cells import excerpt
+from grabi.data.readers.names import ID_ROLES
+from grabi.data.readers.schema import DetectSchema, Sample
 from grabi.data.readers.text import Block, TextFile
+
+_TEXT = pa.large_string()
 
 
 class JsonLines(Reader):
-    def __init__(self, file: TextFile, data: Data) -> None:
-        super().__init__(file, data, file.file.keys)
-        self.file = file
-        records = [record for record in map(_record, file.head) if record is not None]
+    """Arrow parses the blocks whose keys and types match the first lines. Python does the rest."""
+
+    def __init__(self, file: TextFile, data: Data, detect: DetectSchema) -> None:
+        records = [record for record in map(_parse_object, file.head) if record is not None]
         by_column = len(records) == 1 and all(
             isinstance(cell, dict | list) for cell in records[0].values()
         )
@@ -29,96 +33,116 @@ class JsonLines(Reader):
             f"{file}, line 1: this is not JSON Lines, which has one {{...}} row on each line. "
             'pandas writes that with to_json(orient="records", lines=True).',
         )
-        names = list(
-            {name.casefold(): name for record in reversed(records) for name in record}.values()
-        )
-        samples = [[_folded(record).get(name.casefold()) for record in records] for name in names]
-        self.take_columns(columns := Columns(self.name, names, samples, data, self.keys))
-        roles = columns.positions
-        self.fields = {role: names[column] for role, column in roles.items()}
-        self.description = f"{file.encoding.replace('ascii', 'utf-8')} JSON Lines, {columns}"
-
-        texts = {
-            role: all(isinstance(cell, str) for cell in samples[column])
-            for role, column in roles.items()
+        self._spellings: dict[str, str] = {}  # keys may differ in case from line to line
+        for name in (name for record in records for name in record):
+            self._spellings.setdefault(name.casefold(), name)
+        names, rows = list(self._spellings.values()), list(map(_casefolded, records))
+        columns = [[row.get(key) for row in rows] for key in self._spellings]
+        keys = file.file.keys
+        sample = Sample(str(file), names, len(names), len(rows), columns.__getitem__, keys, ",")
+        super().__init__(file, data, detect(sample, data))
+        self.file, self.format = file, f"{file.encoding_name} JSON Lines"
+        self._fields = {
+            label: pa.field(names[n], _arrow_type(label, columns[n]))
+            for label, n in self.schema.positions.items()
         }
-        user, item = ("string" if texts.get(role) else ids.UNTYPED for role in ("user", "item"))
-        self.id_types = user, item
-        number = {"value": "float64"}
-        self.schema = pa.schema(
-            {self.fields[r]: "string" if texts[r] else number.get(r, "int64") for r in roles}
-        )
-        if "value" in roles and not data.decimal:
-            cells = [cell for cell in samples[roles["value"]] if isinstance(cell, str)]
-            self.decimal = decimal_mark(self.name, cells, separator=",")
+        self._allows_nulls = self.schema.is_lenient and len(self._fields) == len(names)
 
-    def batches(self, part: int, parts: int) -> Iterator[pa.Table]:
+    @property
+    def id_types(self) -> tuple[str, ...]:
+        fields = map(self._fields.get, ID_ROLES)
+        return tuple("string" if f is not None and f.type == _TEXT else ids.UNTYPED for f in fields)
+
+    def raw_rows(self, part: int, parts: int) -> Iterator[RawRows]:
         for block in self.file.blocks(part, parts):
-            yield self._quickly(block) or self._line_by_line(block)
+            yield self._parse_with_arrow(block) or self._parse_lines(block)
 
-    def _quickly(self, block: Block) -> pa.Table | None:
-        """None unless every line has the keys and the types of the first lines."""
+    def _parse_with_arrow(self, block: Block) -> RawRows | None:
+        # A key in another case must not pass for a null. Where nulls are allowed, Arrow must
+        # refuse that key as unknown. Elsewhere any null is left to `_parse_lines`.
         try:
             table = pyarrow.json.read_json(
                 pa.BufferReader(block.text),
                 pyarrow.json.ReadOptions(block_size=len(block.text) // 4 + (1 << 16)),
-                pyarrow.json.ParseOptions(self.schema, unexpected_field_behavior="ignore"),
+                pyarrow.json.ParseOptions(
+                    pa.schema(self._fields.values()),
+                    unexpected_field_behavior="error" if self._allows_nulls else "ignore",
+                ),
             )
             table.validate(full=True)
         except pa.ArrowException:
             return None
-        if any(column.null_count for column in table.columns):
+        if not self._allows_nulls and any(column.null_count for column in table.columns):
             return None
-        cells = {role: ids.contiguous(table[key]) for role, key in self.fields.items()}
-        return self.batch(cells, lambda row: self._line(block, _filled(block)[row][0]))
+        cells = dict(zip(self._fields, map(ids.ordinary, table.columns), strict=True))
+        return RawRows(cells, lambda row: self._line(block, _filled_lines(block)[row][0]))
 
-    def _line_by_line(self, block: Block) -> pa.Table:
-        places, records = [], []
-        for place, line in _filled(block):
-            try:
-                record = _record(line.decode())
-            except UnicodeError:
-                raise self.file.misencoded() from None
-            if record is not None:
-                places.append(place)
-                records.append(_folded(record))
+    def _parse_lines(self, block: Block) -> RawRows:
+        lines, records = _filled_lines(block), {}
+        for index, line in lines:
+            if (record := _parse_object(self.file.decode(line))) is not None:
+                records[index] = _casefolded(record)
             elif self.data.bad_rows == "error":
-                raise self.reject(self._line(block, place), "this is not a JSON object")
-            else:
-                self.skipped.append(1)
+                raise self.bad_row(self._line(block, index), "this is not a JSON object")
+        if self._allows_nulls:
+            for key in sorted(set().union(*records.values()) - {*self._spellings})[:1]:
+                self.warnings.append(
+                    f"Left out the key {excerpt(key)} of {self.file}, as its first 1,000 lines "
+                    "do not have it."
+                )
         cells = {
-            role: pa.array(
-                [self._text(role, record.get(key.casefold())) for record in records],
-                pa.large_string(),
-            )
-            for role, key in self.fields.items()
+            label: self._column(label, [row.get(field.name.casefold()) for row in records.values()])
+            for label, field in self._fields.items()
         }
-        return self.batch(cells, lambda row: self._line(block, places[row]))
-
-    def _text(self, role: str, cell: Any) -> str | None:
-        if isinstance(cell, float) and cell.is_integer() and abs(cell) < 2**53:
-            return str(int(cell))
-        if isinstance(cell, float) and role in ("value", "time"):
-            return str(cell).replace(".", self.decimal or "." if role == "value" else ".")
-        return (
-            str(cell).encode(errors="backslashreplace").decode()
-            if type(cell) in (str, int, bool)
-            else None
+        indices = list(records)
+        return RawRows(
+            cells, lambda row: self._line(block, indices[row]), len(lines) - len(records)
         )
 
-    def _line(self, block: Block, place: int) -> str:
-        return f"line {self.file.line_of(block) + place}"
+    def _column(self, label: str, cells: list[Any]) -> pa.Array:
+        """Convert cells of mixed types to text. Lists stay lists, where the schema allows them."""
+        may_nest = self._allows_nulls and label not in ID_ROLES
+        if not (may_nest and any(isinstance(cell, list | dict) for cell in cells)):
+            return pa.array([self._as_text(label, cell) for cell in cells], _TEXT)
+        try:
+            return pa.array(cells)
+        except (pa.ArrowException, OverflowError, UnicodeError):
+            name = excerpt(self._fields[label].name)
+            raise GrabiError(f"The key {name} of {self.file} has values of mixed types.") from None
+
+    def _as_text(self, label: str, cell: Any) -> str | None:
+        if isinstance(cell, float) and cell.is_integer() and abs(cell) < 2**53:
+            return str(int(cell))
+        if isinstance(cell, float) and label not in ID_ROLES:
+            return str(cell).replace(".", (label == "value" and self.schema.decimal) or ".")
+        if isinstance(cell, bool) and label not in ID_ROLES:
+            return str(cell).lower()
+        if isinstance(cell, str | int):
+            return str(cell).encode(errors="backslashreplace").decode()
+        return None
+
+    def _line(self, block: Block, index: int) -> str:
+        return f"line {self.file.line_of(block) + index}"
 
 
-def _filled(block: Block) -> list[tuple[int, bytes]]:
-    return [
-        (place, line)
-        for place, line in enumerate(block.text.splitlines())
-        if line.strip(b" \t\x1a")
-    ]
+def _arrow_type(label: str, cells: list[Any]) -> pa.DataType:
+    """Choose a column's type from its first cells. Arrow's own guess would turn text into dates."""
+    if all(isinstance(cell, str | None) for cell in cells):
+        return _TEXT
+    if label == "value":
+        return pa.float64()
+    if label not in ID_ROLES:
+        with contextlib.suppress(pa.ArrowException, OverflowError, UnicodeError):
+            return pa.array(cells).type
+    return pa.int64()
 
 
-def _record(line: str) -> dict[str, Any] | None:
+def _filled_lines(block: Block) -> list[tuple[int, bytes]]:
+    lines = enumerate(block.text.splitlines())
+    return [(index, line) for index, line in lines if line.strip(b" \t\x1a")]
+
+
+def _parse_object(line: str) -> dict[str, Any] | None:
     try:
         record = json.loads(line)
     except (ValueError, RecursionError):
@@ -126,5 +150,5 @@ def _record(line: str) -> dict[str, Any] | None:
     return record if isinstance(record, dict) else None
 
 
-def _folded(record: dict[str, Any]) -> dict[str, Any]:
+def _casefolded(record: dict[str, Any]) -> dict[str, Any]:
     return {name.casefold(): cell for name, cell in record.items()}

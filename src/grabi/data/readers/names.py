@@ -1,10 +1,10 @@
-"""What a column's name says about its role."""
+"""Guess a column's role from its name."""
 
 import functools
 import re
 from typing import NamedTuple
 
-#: The words for each role: its own, those that usually mean it, and those that only may.
+#: The words for each role, in the three tiers CERTAIN, LIKELY and POSSIBLE.
 _WORDS = {
     "user": (
         "user uid u",
@@ -30,39 +30,42 @@ _WORDS = {
     "event": ("event eventtype action actiontype behavior behaviortype behaviour interactiontype",),
 }
 ROLES = tuple(_WORDS)
-OWN, USUAL, POSSIBLE, LAST_RESORT = range(4)
-IDENTIFIER = re.compile(r"(id|idx|index|key|no|number|uuid)$")
+ID_ROLES = ("user", "item")
+CERTAIN, LIKELY, POSSIBLE, LAST_RESORT = range(4)
+ID_SUFFIX = re.compile(r"(id|idx|index|key|no|number|uuid)$")
 
 
-class Meaning(NamedTuple):
-    """Meanings sort from the surest. Of two with the same word, an id beats a bare name."""
+class RoleGuess(NamedTuple):
+    """A role that a name suggests. The surest guess sorts first, so `movie_id` beats `movie`."""
 
     role: str
-    doubt: int
-    place: int
-    is_bare: bool
+    tier: int
+    rank_in_tier: int
+    lacks_id_suffix: bool
     word: str
 
 
 @functools.lru_cache(maxsize=1024)
-def meaning(name: str) -> Meaning | None:
-    whole = bare(name)
-    stem = IDENTIFIER.sub("", whole)
-    last = bare(re.split(r"[\s_-]+", name.strip())[-1])  # "Book-Rating", "parent_asin"
+def guess_role(name: str) -> RoleGuess | None:
+    whole = normalize_name(name)
+    stem = ID_SUFFIX.sub("", whole)
+    last = normalize_name(re.split(r"[\s_-]+", name.strip())[-1])  # "Book-Rating", "parent_asin"
     for role, tiers in _WORDS.items():
-        if role in ("user", "item"):
-            readings = [(whole, 0), (stem, 0), (stem.removesuffix("name"), LAST_RESORT)]
-            readings += [(last, LAST_RESORT)] * (last in ("asin", "isbn", "sku"))
-        else:
-            readings = [(whole, 0)] + [(last, LAST_RESORT)] * (role != "event")
-        for word, least in readings:
-            for doubt, known in enumerate(map(str.split, tiers)):
+        # Each word to look up, with the best tier that it can reach.
+        words = [(whole, CERTAIN)]
+        if role in ID_ROLES:
+            words += [(stem, CERTAIN), (stem.removesuffix("name"), LAST_RESORT)]
+        if last in ("asin", "isbn", "sku") or role in ("value", "time"):
+            words.append((last, LAST_RESORT))
+        for word, best_tier in words:
+            for tier, known in enumerate(map(str.split, tiers)):
                 if word in known:
-                    return Meaning(role, max(doubt, least), known.index(word), stem == whole, word)
+                    tier = max(tier, best_tier)
+                    return RoleGuess(role, tier, known.index(word), stem == whole, word)
     return None
 
 
 @functools.lru_cache(maxsize=1024)
-def bare(name: str) -> str:
-    """`//userID` and RecBole's `user_id:token` are both `userid`."""
+def normalize_name(name: str) -> str:
+    """Drop case and punctuation: `//userID` and RecBole's `user_id:token` both give `userid`."""
     return re.sub(r"[\W_]", "", re.sub(r":(token|float)$", "", name).casefold())

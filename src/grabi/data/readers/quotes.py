@@ -1,15 +1,28 @@
-"""Quotes in delimited text. A parser that took every one at its word would swallow rows."""
+"""Check the quotes in delimited text before Arrow parses it.
+
+Arrow trusts every quote. One that is never closed swallows the rows below it without an error,
+and `"odd jo" smith` loses its quotes.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 
+from grabi.config.data import Data
+from grabi.data.readers.schema import Schema
 from grabi.native.jit import inline, jit
 
-#: Odd fields: text follows the closing quote; no quote closes it; it holds what look like rows.
-TRAILED, OPEN, ROWS = range(3)
+#: The kinds of irregular quoted field.
+SPACE_BEFORE_QUOTE, TEXT_AFTER_QUOTE, UNCLOSED, HOLDS_ROWS = range(4)
 _QUOTE, _BACKSLASH, _SPACE, _CR, _LF = b'"\\ \r\n'
+_ERRORS = {
+    UNCLOSED: ("a quote is never closed", "data.quotes=none takes quotes for text"),
+    HOLDS_ROWS: (
+        "a quoted field holds lines that look like rows",
+        "data.quotes=double takes them for text, and data.quotes=none for rows",
+    ),
+}
 
 
 class BadQuote(Exception):
@@ -19,37 +32,44 @@ class BadQuote(Exception):
 
 @dataclass
 class Quoting:
-    """`style` is data.quotes. `is_row` says whether a line's cells are like the table's."""
+    """Finds where quoted rows end, and escapes the quotes that are part of a field's text."""
 
     separator: bytes
     width: int
-    style: str
-    skips_bad_rows: bool
+    data: Data
+    schema: Schema
+    #: Says whether the cells of a line look like a row of the table.
     is_row: Callable[[list[str]], bool]
-    doubts: list[str]
+    warnings: list[str]
 
     def whole_rows(self, text: bytes, final: bool) -> tuple[int, bytes]:
-        """How much of `text` is whole rows, and those with each odd field quoted as written."""
-        escape = _BACKSLASH if self.style == "backslash" else _QUOTE
+        """Return how many bytes of `text` are whole rows, and those rows, escaped for Arrow."""
+        escape = _BACKSLASH if self.data.quotes == "backslash" else _QUOTE
         data, separator = np.frombuffer(text, np.uint8), self.separator[0]
         patches: list[tuple[int, int, bytes]] = []
         row = stop = 0
         while True:
-            kind, row, start, stop = _next_odd(
-                data, row, stop, separator, escape, self.width, final
+            kind, row, start, stop = _next_irregular(
+                data, row, stop, separator, escape, self.width, final, self.schema.is_lenient
             )
             if kind < 0:
                 break
-            if kind == ROWS and not self._swallows_rows(text[row:stop]):
+            is_regular = kind == HOLDS_ROWS and not self._swallows_rows(text[row:stop])
+            if is_regular or kind == SPACE_BEFORE_QUOTE:
+                patches.append((start, stop, text[start:stop].lstrip(b" ")))
                 continue
-            spoiler = b""
-            if kind != TRAILED:
-                self._require_lenience(kind, start)
+            if kind != TEXT_AFTER_QUOTE:
                 stop = _field_end(data, start, separator)
-                if self.separator != b"\t":
-                    spoiler = self.separator * self.width  # so that the row is skipped
+            padding = b""
+            if not self._is_text(kind):
+                if self.data.bad_rows == "error":
+                    reason, advice = _ERRORS[kind]
+                    raise BadQuote(
+                        start, f"{reason}; {advice}" if self.schema.takes_keys else reason
+                    )
+                padding = self.separator * self.width  # makes the row too wide, so it is skipped
             literal = text[start:stop].replace(b'"', bytes([escape, _QUOTE]))
-            patches.append((start, stop, b'"%s"%s' % (literal, spoiler)))
+            patches.append((start, stop, b'"%s"%s' % (literal, padding)))
 
         pieces: list[bytes] = []
         done = 0
@@ -62,25 +82,21 @@ class Quoting:
     def _swallows_rows(self, text: bytes) -> bool:
         lines = text.decode(errors="replace").splitlines()[1:]
         separator = self.separator.decode()
-        if self.style != "auto":
+        if self.data.quotes != "auto":
             return False
         if separator == "\t":  # few writers quote a tab
             return True
         alike = all(self.is_row(line.split(separator) + [""] * self.width) for line in lines)
-        if alike and len(lines) == 1:
-            self.doubts.append(
+        if alike and len(lines) == 1 and self.schema.takes_keys:
+            self.warnings.append(
                 "A quoted field holds a line that looks like a row. See data.quotes."
             )
         return alike and len(lines) > 1
 
-    def _require_lenience(self, kind: int, position: int) -> None:
-        if self.separator != b"\t" and not self.skips_bad_rows:
-            reasons = {
-                OPEN: "a quote is never closed; data.quotes=none takes quotes for text",
-                ROWS: "a quoted field holds lines that look like rows; data.quotes=double takes "
-                "them for text, and data.quotes=none for rows",
-            }
-            raise BadQuote(position, reasons[kind])
+    def _is_text(self, kind: int) -> bool:
+        """Whether the quote that opens an irregular field is part of the field's text."""
+        is_tolerated = kind == UNCLOSED and self.schema.is_lenient
+        return kind == TEXT_AFTER_QUOTE or is_tolerated or self.separator == b"\t"
 
 
 @inline
@@ -96,20 +112,30 @@ def _field_end(text: np.ndarray, at: int, separator: int) -> int:
 
 
 @jit
-def _next_odd(
-    text: np.ndarray, row: int, at: int, separator: int, escape: int, width: int, final: bool
+def _next_irregular(
+    text: np.ndarray,
+    row: int,
+    at: int,
+    separator: int,
+    escape: int,
+    width: int,
+    final: bool,
+    skips_spaces: bool,
 ) -> tuple[int, int, int, int]:
-    """The next odd field from `at` on: its kind, its row's start, and its span.
+    """Find the next irregular field from `at` on. Return its kind, its row's start and its span.
 
-    At the end the kind is −1, and the row is the one that is not yet whole.
+    If there is none, the kind is −1, and the row is the first that is not yet whole.
     """
     size = len(text)
     while at < size:
-        if text[at] != _QUOTE or not (at == row or text[at - 1] == separator):
+        start = at
+        while skips_spaces and text[at] == _QUOTE and start > row and text[start - 1] == _SPACE:
+            start -= 1
+        if text[at] != _QUOTE or not (start == row or text[start - 1] == separator):
             row = at + 1 if _is_break(text[at]) else row
             at += 1
             continue
-        start, breaks, at = at, 0, at + 1
+        breaks, at = 0, at + 1
         while at < size:
             if (
                 text[at] == escape
@@ -124,15 +150,17 @@ def _next_odd(
         stop = _field_end(text, at + 1, separator)
         if not final and _field_end(text, stop, _LF) >= size:  # the row may go on
             return -1, row, 0, 0
-        trailed = False
+        has_tail = False
         for position in range(at + 1, stop):
-            trailed |= text[position] != _SPACE
-        if at >= size or (trailed and breaks):
-            return OPEN, row, start, stop
-        if trailed:
-            return TRAILED, row, start, stop
+            has_tail |= text[position] != _SPACE
+        if at >= size or (has_tail and breaks):
+            return UNCLOSED, row, start, stop
+        if has_tail:
+            return TEXT_AFTER_QUOTE, row, start, stop
         if breaks and _full_lines(text, row, stop, separator, width):
-            return ROWS, row, start, stop
+            return HOLDS_ROWS, row, start, stop
+        if text[start] == _SPACE:
+            return SPACE_BEFORE_QUOTE, row, start, stop
         at = stop
     return -1, size if final else row, 0, 0
 

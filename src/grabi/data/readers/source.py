@@ -1,11 +1,11 @@
-"""All of an input: which rank reads what, and what its files must agree on."""
+"""Open a log: divide its files among the ranks, and check that they form one table."""
 
 import hashlib
 import itertools
 import os
 from collections.abc import Iterator
 from dataclasses import dataclass, field
-from typing import Any, TypeAlias
+from typing import Any, TypeAlias, cast
 
 import pyarrow as pa
 import pyarrow.compute as pc
@@ -16,8 +16,9 @@ from grabi.comm import Group
 from grabi.config.data import Data
 from grabi.data.ids import UNTYPED
 from grabi.data.readers.base import Reader, Share
-from grabi.data.readers.formats import reader_of
+from grabi.data.readers.formats import Opener, open_text_log
 from grabi.data.readers.inputs import InputFile, find_files
+from grabi.data.readers.log_schema import LogSchema
 from grabi.data.readers.tables import Frame, as_table
 
 #: One path or several, or a table that every rank has.
@@ -33,7 +34,7 @@ class Source:
     description: str
     extras: list[str] = field(default_factory=list)
     id_types: list[str] = field(default_factory=lambda: [UNTYPED, UNTYPED])
-    promised: int | None = None  # rows, where the files state their number
+    declared_rows: int | None = None  # rows, where the files state their number
     is_symmetric: bool = False
     is_dynamic: bool = False
 
@@ -42,8 +43,10 @@ class Source:
             for batch in filter(len, kind.batches_of(list(shares))):
                 yield batch
                 if self.is_symmetric:
-                    above = batch.filter(pc.not_equal(batch["user"], batch["item"]))
-                    yield from filter(len, [above.rename_columns({"user": "item", "item": "user"})])
+                    mirrored = batch.filter(pc.not_equal(batch["user"], batch["item"]))
+                    yield from filter(
+                        len, [mirrored.rename_columns({"user": "item", "item": "user"})]
+                    )
 
     @property
     def accepted(self) -> int:
@@ -54,13 +57,18 @@ class Source:
         return sum(sum(share.reader.skipped) for share in self.shares)
 
     @property
-    def doubts(self) -> list[str]:
-        """Some show only as the rows are read."""
-        return list(dict.fromkeys(d for share in self.shares for d in share.reader.doubts))[:5]
+    def target_kinds(self) -> set[str]:
+        """The kinds of event in `data.target` that this rank has read."""
+        return {kind for share in self.shares for kind in _schema(share.reader).target_kinds}
+
+    @property
+    def warnings(self) -> list[str]:
+        """The first few warnings. Some arise only as the rows are read."""
+        return list(dict.fromkeys(w for share in self.shares for w in share.reader.warnings))[:5]
 
 
 def as_input(data: Any) -> Input:
-    """What a caller of the Python API gave as edges."""
+    """Convert what a caller of the Python API gave as edges to paths or an Arrow table."""
     if isinstance(data, str | os.PathLike):
         return os.fspath(data)
     if isinstance(data, list | tuple) and all(isinstance(one, str | os.PathLike) for one in data):
@@ -70,42 +78,58 @@ def as_input(data: Any) -> Input:
 
 
 def open_source(source: Input, data: Data, world: Group) -> Source:
+    """Detect the layout of a log, and pick this rank's shares of it. All ranks must call it."""
     if isinstance(source, pa.Table):
-        name, passed_over = "the data", list[str]()
-        with world.sharing_errors():
-            shares = [Share(Frame(source, data), world.rank, world.size)] if len(source) else []
-    else:
-        paths = (source,) if isinstance(source, str) else source
-        name = ", ".join(map(public, paths[:3]))
-        shares, passed_over = _shares_of_files(paths, name, data, world)
+        return _open_frame(source, data, world)
+    paths = (source,) if isinstance(source, str) else source
+    name = ", ".join(map(public, paths[:3]))
+    shares, ignored = _shares_of_files(paths, name, data, world)
     layouts = _agreed_layouts(shares, data, world)
     if not layouts:
         return Source(name, shares, name)
-    shares = _undivided_where_quoted(shares, world)
-    _settle_date_order(shares, world)
+    shares = _unsplit_quoted_files(shares, world)
+    if "time" in layouts[0]["extras"]:
+        _agree_on_date_order(shares, world)
 
     whole = [reader for reader, part, _ in shares if part == 0]
-    promises = [reader.promised for reader in whole]
-    tally = [len(whole), sum(filter(None, promises)), promises.count(None)]
-    files, promised, unsure = world.all_sum(tally).tolist()
-    passed = sorted({name for some in world.all_gather(passed_over[:50]) for name in some})
+    counts = [reader.declared_rows for reader in whole]
+    tally = [len(whole), sum(filter(None, counts)), counts.count(None)]
+    files, declared_rows, undeclared = world.all_sum(tally).tolist()
+    all_ignored = sorted({name for some in world.all_gather(ignored[:50]) for name in some})
     first = layouts[0]
-    description = f"{first['name']}{f' and {files - 1:,} more files' * (files > 1)}"
-    description += f": {first['description']}"
-    if passed:
-        description += f". Passed over {len(passed)}, such as {passed[0]}"
+    others = f" and {files - 1:,} more files" if files > 1 else ""
+    description = f"{first['name']}{others}: {first['description']}"
+    if all_ignored:
+        description += f". Passed over {len(all_ignored)}, such as {all_ignored[0]}"
     id_types = [
         kinds[0] if len(set(kinds)) == 1 else UNTYPED
         for kinds in zip(*(layout["id_types"] for layout in layouts), strict=True)
     ]
-    promised = None if unsure else promised
-    return Source(name, shares, description, first["extras"], id_types, promised, *first["kind"])
+    declared_rows = None if undeclared else declared_rows
+    return Source(
+        name, shares, description, first["extras"], id_types, declared_rows, *first["kind"]
+    )
+
+
+def _open_frame(table: pa.Table, data: Data, world: Group) -> Source:
+    """Every rank has the whole table, so they find the same layout without talking."""
+    if not len(table):
+        return Source("the data", [], "the data")
+    frame = Frame(table, data)
+    shares = [Share(frame, world.rank, world.size)]
+    if "time" in frame.extras:
+        _agree_on_date_order(shares, world)
+    description = f"{frame.name}: {frame.description}"
+    return Source(frame.name, shares, description, [*frame.extras], [*frame.id_types])
 
 
 def _shares_of_files(
     paths: tuple[str, ...], name: str, data: Data, world: Group
 ) -> tuple[list[Share], list[str]]:
-    """The ranks that see the same files share them. Others may see none."""
+    """Return this rank's shares, and the names of ignored files.
+
+    Files are divided among the ranks that see the same ones. A rank may see none.
+    """
     with world.sharing_errors():
         found = [find_files(path) for path in paths]
         files = [file for some in found for file in some.files]
@@ -113,23 +137,29 @@ def _shares_of_files(
     for path, count in zip(paths, world.all_sum([len(f.files) for f in found]), strict=True):
         require(count, f"No file matches {public(path)}.")
     views = world.all_gather(mine)
-    seers = [views.index(view) for view in dict.fromkeys(filter(None, views))]
+    viewers = [views.index(view) for view in dict.fromkeys(filter(None, views))]
     require(
-        data.local or len(seers) == 1,
-        f"Ranks {seers[0]} and {seers[-1]} find different files at {name}. "
+        data.local or len(viewers) == 1,
+        f"Ranks {viewers[0]} and {viewers[-1]} find different files at {name}. "
         "If each host holds a part of the data, pass data.local=true.",
     )
-    opener = _Opener(data, [name for some in found for name in some.passed_over])
+    opener = Opener(data, LogSchema.detect, open_text_log)
     with world.sharing_errors():
-        dealt = _dealt(files, views[: world.rank].count(mine), views.count(mine)) if files else []
-        if dealt and dealt[0][0] is not files[0]:
-            opener.readers(files[0])  # for its layout
-        shares = [Share(r, part, of) for file, part, of in dealt for r in opener.readers(file)]
-    return shares, opener.passed_over
+        assigned = (
+            _assign_files(files, views[: world.rank].count(mine), views.count(mine))
+            if files
+            else []
+        )
+        if assigned and assigned[0][0] is not files[0]:
+            opener.readers(files[0])  # so that every rank detects the layout in the same file
+        shares = [Share(r, part, of) for file, part, of in assigned for r in opener.readers(file)]
+    return shares, [name for some in found for name in some.ignored] + opener.ignored
 
 
-def _dealt(files: list[InputFile], rank: int, ranks: int) -> list[tuple[InputFile, int, int]]:
-    """This rank's (file, part, parts)."""
+def _assign_files(
+    files: list[InputFile], rank: int, ranks: int
+) -> list[tuple[InputFile, int, int]]:
+    """Return the (file, part, parts) that a rank reads: whole files, or a part of one."""
     if len(files) >= ranks:
         first, stop = (len(files) * n // ranks for n in (rank, rank + 1))
         return [(file, 0, 1) for file in files[first:stop]]
@@ -137,36 +167,17 @@ def _dealt(files: list[InputFile], rank: int, ranks: int) -> list[tuple[InputFil
     return [(files[chosen[rank]], rank - chosen.index(chosen[rank]), chosen.count(chosen[rank]))]
 
 
-@dataclass
-class _Opener:
-    """The layout is detected once, in the first file, and serves all that it fits."""
-
-    data: Data
-    passed_over: list[str]
-    _first: Reader | None = None
-
-    def readers(self, file: InputFile) -> list[Reader]:
-        head = file.head()
-        if inside := file.members(head):
-            self.passed_over += inside.passed_over
-            return [reader for member in inside.files for reader in self.readers(member)]
-        reader = self._first.for_sibling(file, head) if self._first else None
-        reader = reader or reader_of(file, head, self.data)
-        self._first = self._first or reader
-        return [reader] if reader else []
-
-
 def _agreed_layouts(shares: list[Share], data: Data, world: Group) -> list[dict[str, Any]]:
-    """The distinct layouts of all ranks' files, which must be of one table."""
+    """Return the distinct layouts of all ranks' files, and check that they agree."""
     mine: dict[str, dict[str, Any]] = {}
     for reader, _, _ in shares:
-        columns = reader.columns
+        columns = _schema(reader).columns
         layout = {
             "extras": reader.extras,
             "id_types": reader.id_types,
             "kind": [reader.is_symmetric, reader.is_dynamic],
             "ids": columns and columns.id_names,
-            "decimal": reader.decimal,
+            "decimal": reader.schema.decimal,
             "places": f"{columns.width} columns ({columns})" if columns else None,
             "positions": [columns.width, columns.positions] if columns else None,
         }
@@ -184,15 +195,17 @@ def _agreed_layouts(shares: list[Share], data: Data, world: Group) -> list[dict[
     def known(key: str) -> list[dict[str, Any]]:
         return [layout for layout in layouts if layout[key] is not None]
 
-    alone = "Name only the edges in data.path, such as ratings.csv or log.zip/ratings.csv."
+    advice_on_paths = (
+        "Name only the edges in data.path, such as ratings.csv or log.zip/ratings.csv."
+    )
     require_same(
         "extras",
         layouts,
         lambda one: " and ".join(f"{e}s" for e in one["extras"]) or "no values",
-        alone,
+        advice_on_paths,
     )
-    require_same("kind", layouts, lambda one: one["description"], alone)
-    require_same("ids", known("ids"), lambda one: one["ids"], alone)
+    require_same("kind", layouts, lambda one: one["description"], advice_on_paths)
+    require_same("ids", known("ids"), lambda one: one["ids"], advice_on_paths)
     require_same(
         "decimal",
         known("decimal"),
@@ -200,12 +213,12 @@ def _agreed_layouts(shares: list[Share], data: Data, world: Group) -> list[dict[
         "Save them alike.",
     )
     if any(layout["ids"] is None for layout in known("positions")) and data.user is None:
-        require_same("positions", known("positions"), lambda one: one["places"], alone)
+        require_same("positions", known("positions"), lambda one: one["places"], advice_on_paths)
     return layouts
 
 
-def _undivided_where_quoted(shares: list[Share], world: Group) -> list[Share]:
-    """If a quote may hide a line break, the first of a file's ranks reads all of it."""
+def _unsplit_quoted_files(shares: list[Share], world: Group) -> list[Share]:
+    """Give a whole file to its first rank if a quoted field in it may span lines."""
     with world.sharing_errors():
         mine = [r.name for r, part, parts in shares if parts > 1 and r.spans_lines(part, parts)]
     quoted = {name for some in world.all_gather(mine) for name in some}
@@ -216,23 +229,38 @@ def _undivided_where_quoted(shares: list[Share], world: Group) -> list[Share]:
     ]
 
 
-def _settle_date_order(shares: list[Share], world: Group) -> None:
-    """Any date in a file may show whether days come first. If none does, the other files may."""
-    unsure = [s for s in shares if s.reader.clock.has_bare_dates and not s.reader.clock.order]
+def _agree_on_date_order(shares: list[Share], world: Group) -> None:
+    """Give all files one order of day and month. All ranks must call it.
+
+    If the first rows of the files do not show the order, each rank reads on until a date does.
+    """
+    parsers = [_schema(reader).times for reader, _, _ in shares]
+
+    def pool_evidence() -> None:
+        own = {order: date for parser in parsers[::-1] for order, date in parser.evidence.items()}
+        pooled = {
+            order: date for some in world.all_gather(own)[::-1] for order, date in some.items()
+        }
+        for parser in parsers:
+            parser.evidence = pooled
+
+    pool_evidence()
     with world.sharing_errors():
-        for reader, part, parts in unsure:
-            reader.clock.listening = True
-            next((batch for batch in reader.batches(part, parts) if reader.clock.order), None)
-            reader.clock.listening, reader.accepted[:], reader.skipped[:] = False, [], []
-    mine = {r.name: r.clock.order for r, _, _ in shares if r.clock.has_bare_dates and r.clock.order}
-    orders = {name: order for some in world.all_gather(mine) for name, order in some.items()}
-    shared = {*orders.values()}
-    for reader, _, _ in unsure:
-        reader.clock.order = orders.get(reader.name, min(shared) if len(shared) == 1 else None)
+        for reader, part, parts in shares:
+            schema = _schema(reader)
+            for rows in reader.raw_rows(part, parts) if schema.times.needs_evidence else ():
+                schema.times.infer_order(schema.with_partition_keys(rows.cells)["time"])
+                if schema.times.evidence:
+                    break
+    pool_evidence()
+
+
+def _schema(reader: Reader) -> LogSchema:
+    return cast(LogSchema, reader.schema)
 
 
 def _fingerprint(files: list[InputFile]) -> str:
-    """Hosts' parts of one log may well agree in names and sizes, so some content counts too."""
+    """Hash the files' names and some content. Hosts' own parts may share names and sizes."""
     digest = hashlib.sha256(repr([file.location.base for file in files]).encode())
     for file in (files[0], files[-1]):
         with InputFile(file.location).stream() as stream:

@@ -1,9 +1,9 @@
-"""Input that already has typed columns: Parquet and Feather files, and frames in memory."""
+"""Read input that already has typed columns: Parquet and Feather files, and frames in memory."""
 
 import itertools
 import zipfile
-from collections.abc import Iterable, Iterator, Sequence
-from typing import Any, TypeAlias, cast
+from collections.abc import Iterator, Sequence
+from typing import Any, cast
 
 import numpy as np
 import pyarrow as pa
@@ -12,152 +12,169 @@ import pyarrow.parquet as pq
 from grabi.base.errors import GrabiError
 from grabi.config.data import Data
 from grabi.data import ids
-from grabi.data.readers.base import BATCH_ROWS, Reader, Share
-from grabi.data.readers.columns import Columns
+from grabi.data.readers.base import BATCH_ROWS, RawRows, Reader, Share
 from grabi.data.readers.inputs import InputFile
+from grabi.data.readers.log_schema import LogSchema
+from grabi.data.readers.names import ID_ROLES
+from grabi.data.readers.schema import DetectSchema, Sample
 from grabi.native import threads
 
 _SAMPLE_ROWS = 200
-#: The position of some rows' first, and their columns in the order of a reader's roles.
-Rows: TypeAlias = tuple[int, pa.Table | pa.RecordBatch]
 
 
 class _Typed(Reader):
-    def __init__(
-        self, name: object, kind: str, sample: pa.Table, data: Data, keys: dict | None = None
-    ) -> None:
-        super().__init__(name, data, keys)
-        names, self.schema = sample.column_names, sample.schema
-        unnamed = names == [str(column) for column in range(len(names))]
-        samples = [_printable(column) for column in sample.columns]
-        self.take_columns(
-            columns := Columns(self.name, None if unnamed else names, samples, data, keys)
-        )
-        self.roles = columns.positions
-        user, item = (
-            ids.type_of(sample.column(self.roles[role])) if role in self.roles else ids.UNTYPED
-            for role in ("user", "item")
-        )
-        self.id_types = user, item
-        self.description = f"{kind}, {columns}"
+    """`head` holds at least the first rows of the table."""
 
-    def _converted(self, pieces: Iterable[Rows]) -> Iterator[pa.Table]:
-        for first, rows in pieces:
-            cells = dict(zip(self.roles, map(ids.ordinary, rows.columns), strict=True))
-            yield self.batch(cells, lambda row: f"row {first + row + 1}")  # noqa: B023
+    def __init__(
+        self, name: object, head: Any, keys: dict[str, str], data: Data, detect: DetectSchema
+    ) -> None:
+        self._types = head.schema
+        names, rows = self._types.names, min(len(head), _SAMPLE_ROWS)
+        width = len(names)
+        if names[:1] == ["0"] and names == [str(column) for column in range(width)]:
+            names = None  # pandas numbers the columns that have no names
+        sample = Sample(str(name), names, width, rows, lambda n: _as_strings(head[n][:rows]), keys)
+        super().__init__(name, data, detect(sample, data))
+
+    @property
+    def id_types(self) -> tuple[str, ...]:
+        columns = map(self.schema.positions.get, ID_ROLES)
+        return tuple(
+            ids.UNTYPED if n is None else ids.type_of(pa.nulls(0, self._types.field(n).type))
+            for n in columns
+        )
+
+    def _rows(self, first: int, columns: Sequence[ids.Column]) -> RawRows:
+        """Label the wanted columns of the rows that start at the index `first`."""
+        cells = dict(zip(self.schema.positions, map(ids.ordinary, columns), strict=True))
+        return RawRows(cells, lambda row: f"row {first + row + 1}")
 
 
 class Parquet(_Typed):
-    """Its parts are runs of row groups."""
+    """Reads a Parquet file, whose parts are runs of row groups."""
 
-    def __init__(self, file: InputFile, data: Data) -> None:
+    format = "Parquet"
+
+    def __init__(self, file: InputFile, data: Data, detect: DetectSchema) -> None:
         self.file = file
         with file.random_access() as stream:
             table = pq.ParquetFile(stream, pre_buffer=False, buffer_size=1 << 16)
-            sample = (
-                next(table.iter_batches(_SAMPLE_ROWS), None) or table.schema_arrow.empty_table()
-            )
-        super().__init__(file, "Parquet", sample, data, file.keys)
+            head = next(table.iter_batches(_SAMPLE_ROWS), None) or table.schema_arrow.empty_table()
+        super().__init__(file, head, file.keys, data, detect)
 
     def for_sibling(self, file: InputFile, head: bytes) -> Reader | None:
-        if not head.startswith(b"PAR1") or file.keys.keys() != self.keys.keys():
+        if not head.startswith(b"PAR1") or file.keys.keys() != self.file.keys.keys():
             return None
         with file.random_access() as stream:
-            if pq.ParquetFile(stream).schema_arrow != self.schema:
+            if pq.ParquetFile(stream).schema_arrow != self._types:
                 return None
-        twin = self.copy_for(file)
-        twin.file = file
-        return twin
+        no_rows = Sample(str(file), self._types.names, len(self._types), 0, lambda _: [], file.keys)
+        sibling = self.copy_for(no_rows)
+        sibling.file = file
+        return sibling
+
+    def raw_rows(self, part: int, parts: int) -> Iterator[RawRows]:
+        for _, rows in self._runs(part, parts):
+            yield from rows
 
     @classmethod
     def batches_of(cls, shares: Sequence[Share]) -> Iterator[pa.Table]:
-        """Threads decode a run of row groups each, unless one is too large to hold."""
-        runs = (run for r, part, parts in shares for run in cast(Parquet, r)._runs(part, parts))
+        """Decode a run of row groups on each thread, unless one is too large to hold at once."""
+        runs = (
+            (length, map(reader.convert, rows))
+            for reader, part, parts in shares
+            for length, rows in cast(Parquet, reader)._runs(part, parts)
+        )
         while some := list(itertools.islice(runs, threads.count())):
-            whole = max(rows for rows, _ in some) <= 4 * BATCH_ROWS
+            fits = max(length for length, _ in some) <= 4 * BATCH_ROWS
             batches = [batches for _, batches in some]
-            yield from itertools.chain(*(threads.each(list, batches) if whole else batches))
+            yield from itertools.chain(*(threads.each(list, batches) if fits else batches))
 
-    def batches(self, part: int, parts: int) -> Iterator[pa.Table]:
-        return self.batches_of([Share(self, part, parts)])
-
-    def _runs(self, part: int, parts: int) -> Iterator[tuple[int, Iterator[pa.Table]]]:
-        """How many rows each run of row groups has, and its batches."""
+    def _runs(self, part: int, parts: int) -> Iterator[tuple[int, Iterator[RawRows]]]:
+        """Yield the length and the rows of each run of row groups."""
         with self.file.random_access() as stream:
             footer = pq.read_metadata(stream)
         starts = np.cumsum(
             [0, *(footer.row_group(n).num_rows for n in range(footer.num_row_groups))]
         )
-        mine = _share(footer.num_row_groups, part, parts)
-        # Each run opens the file again, and a packed one would be unpacked each time.
-        places = starts // BATCH_ROWS if self.file.is_plain else np.zeros_like(starts)
-        for _, run in itertools.groupby(mine, places.__getitem__):
+        # Each run opens the file again, so a compressed file is one run.
+        run_of = starts // BATCH_ROWS if self.file.is_plain else np.zeros_like(starts)
+        own_groups = _part_of(footer.num_row_groups, part, parts)
+        for _, run in itertools.groupby(own_groups, run_of.__getitem__):
             groups = list(run)
             first, stop = int(starts[groups[0]]), int(starts[groups[-1] + 1])
-            yield stop - first, self._converted(self._decoded(footer, groups, first))
+            yield stop - first, self._decode(footer, groups, first)
 
-    def _decoded(self, footer: Any, groups: list[int], first: int) -> Iterator[Rows]:
+    def _decode(self, footer: Any, groups: list[int], first: int) -> Iterator[RawRows]:
+        # Parquet selects by name, and gives all the columns that share one.
+        names, positions = self._types.names, self.schema.positions.values()
+        wanted = list(dict.fromkeys(names[n] for n in positions))
+        decoded = [n for name in wanted for n in self._types.get_all_field_indices(name)]
         with self.file.random_access() as stream:
             file = pq.ParquetFile(stream, metadata=footer, pre_buffer=False, buffer_size=1 << 20)
-            names = [file.schema_arrow.names[column] for column in self.roles.values()]
             for group in groups:
-                for rows in file.iter_batches(BATCH_ROWS, [group], names, use_threads=False):
-                    yield first, rows.select(names)
+                for rows in file.iter_batches(BATCH_ROWS, [group], wanted, use_threads=False):
+                    yield self._rows(first, [rows[decoded.index(n)] for n in positions])
                     first += len(rows)
 
 
 class Feather(_Typed):
-    """One rank reads all of it."""
+    """Reads a Feather file. Part 0 is the whole of it."""
 
-    def __init__(self, file: InputFile, data: Data) -> None:
+    format = "Feather"
+
+    def __init__(self, file: InputFile, data: Data, detect: DetectSchema) -> None:
         self.file = file
         with file.random_access() as stream:
             table = pa.ipc.open_file(stream)
-            sample = table.get_batch(0) if table.num_record_batches else table.schema.empty_table()
-        super().__init__(file, "Feather", sample.slice(0, _SAMPLE_ROWS), data, file.keys)
+            head = table.get_batch(0) if table.num_record_batches else table.schema.empty_table()
+        super().__init__(file, head, file.keys, data, detect)
 
-    def batches(self, part: int, parts: int) -> Iterator[pa.Table]:
-        return self._converted(self._rows(part, parts))
-
-    def _rows(self, part: int, parts: int) -> Iterator[tuple[int, pa.RecordBatch]]:
+    def raw_rows(self, part: int, parts: int) -> Iterator[RawRows]:
         with self.file.random_access() as stream:
             table, first = pa.ipc.open_file(stream), 0
-            for number in range(0 if part else table.num_record_batches):
-                rows = table.get_batch(number).select([*self.roles.values()])
-                yield first, rows
+            for rows in map(table.get_batch, range(0 if part else table.num_record_batches)):
+                yield self._rows(first, [rows[n] for n in self.schema.positions.values()])
                 first += len(rows)
 
 
 class Frame(_Typed):
-    """Its parts are runs of rows."""
+    """Reads an Arrow table, whose parts are runs of rows."""
 
-    def __init__(self, table: pa.Table, data: Data, name: object = "the data") -> None:
+    format = "table"
+
+    def __init__(
+        self,
+        table: pa.Table,
+        data: Data,
+        name: object = "the data",
+        detect: DetectSchema = LogSchema.detect,
+    ) -> None:
         self.table = table
-        super().__init__(name, "table", table.slice(0, _SAMPLE_ROWS), data)
+        super().__init__(name, table, {}, data, detect)
 
-    def batches(self, part: int, parts: int) -> Iterator[pa.Table]:
-        return self._converted(self._rows(part, parts))
+    def raw_rows(self, part: int, parts: int) -> Iterator[RawRows]:
+        rows = _part_of(len(self.table), part, parts)
+        for first in rows[::BATCH_ROWS]:
+            length = min(BATCH_ROWS, rows.stop - first)
+            piece = self.table if length == len(self.table) else self.table.slice(first, length)
+            columns = [piece.column(n) for n in self.schema.positions.values()]
+            yield self._rows(first, [c.chunk(0) if c.num_chunks == 1 else c for c in columns])
 
-    def _rows(self, part: int, parts: int) -> Iterator[tuple[int, pa.Table]]:
-        mine = _share(len(self.table), part, parts)
-        table = self.table.select([*self.roles.values()])
-        for first in mine[::BATCH_ROWS]:
-            yield first, table.slice(first, min(BATCH_ROWS, mine.stop - first))
 
-
-def saved_matrix(file: InputFile, data: Data) -> Frame:
-    """What `scipy.sparse.save_npz` wrote."""
+def open_npz(file: InputFile, data: Data, detect: DetectSchema) -> Frame:
+    """Open what `scipy.sparse.save_npz` wrote."""
     import scipy.sparse
 
     with file.random_access() as stream:
         try:
-            return Frame(as_table(scipy.sparse.load_npz(stream)), data, file)
+            return Frame(as_table(scipy.sparse.load_npz(stream)), data, file, detect)
         except (ValueError, KeyError, NotImplementedError, zipfile.BadZipFile) as error:
             raise GrabiError(f"{file} is not a SciPy sparse matrix: {error}") from None
 
 
 def as_table(data: Any) -> pa.Table:
-    """A pandas or Polars frame, an Arrow table, a dict of columns or a SciPy sparse matrix."""
+    """Convert a pandas or Polars frame, a dict of columns or a SciPy sparse matrix to Arrow."""
     if isinstance(data, pa.Table):
         return data
     if hasattr(data, "tocoo"):
@@ -186,19 +203,17 @@ def as_table(data: Any) -> pa.Table:
         return pa.table(data)
     except (TypeError, ValueError, pa.ArrowException):
         raise GrabiError(
-            f"Cannot read edges from a {type(data).__name__}. Give a path, a pandas or Polars "
+            f"Cannot read a table from a {type(data).__name__}. Give a path, a pandas or Polars "
             "frame, an Arrow table or a SciPy sparse matrix."
         ) from None
 
 
-def _share(count: int, part: int, parts: int) -> range:
+def _part_of(count: int, part: int, parts: int) -> range:
     return range(count * part // parts, count * (part + 1) // parts)
 
 
-def _printable(column: ids.Column) -> list[str | None]:
-    if pa.types.is_integer(column.type) and not column.null_count:
-        return [str(number) for number in ids.to_numpy(column).tolist()]
+def _as_strings(column: ids.Column) -> list[str | None]:
     try:
         return ids.ordinary(column).cast(pa.large_string()).to_pylist()
-    except pa.ArrowException:  # lists, images: nothing that could be a value or a time
+    except pa.ArrowException:  # lists or images, which cannot be values or times
         return ["?"]

@@ -1,4 +1,4 @@
-"""A text file, however it is compressed and encoded, as blocks of whole UTF-8 lines."""
+"""Read a text file, however it is compressed and encoded, as blocks of whole UTF-8 lines."""
 
 import codecs
 import re
@@ -27,11 +27,11 @@ class Block:
 
 
 class TextFile:
-    """`raw` is the file's head."""
+    """A text file whose encoding is given, or detected from its first bytes `raw`."""
 
     def __init__(self, file: InputFile, raw: bytes, encoding: str | None = None) -> None:
-        self.file, self._raw, self._told = file, raw, bool(encoding)
-        #: ASCII says nothing yet, so the first block that holds anything else decides.
+        self.file, self._raw, self._is_encoding_given = file, raw, bool(encoding)
+        #: "ascii" is provisional: the first block that holds any other byte decides.
         self.encoding = encoding or _encoding_of(raw, whole=len(raw) < HEAD_BYTES)
         require(self.encoding, f"{self} is neither text nor a table that grabi knows.")
         try:
@@ -45,8 +45,8 @@ class TextFile:
                 "To read it all the same, set data.encoding."
             )
         self.newline = b"\r" if "\r" in self._text and "\n" not in self._text else b"\n"
-        #: Whether ranks may enter it in the middle.
-        self.divisible = file.is_plain and self._is_narrow
+        #: Whether a rank can start reading in the middle.
+        self.is_splittable = file.is_plain and self._is_narrow
 
     def __str__(self) -> str:
         return str(self.file)
@@ -62,15 +62,15 @@ class TextFile:
         return lines[:-1] if cut_short else lines
 
     def forget_head(self) -> None:
-        """A folder may have thousands of files."""
+        """Free the first lines after detection, as a folder may have thousands of files."""
         self._text, self._raw = "", self._raw if len(self._raw) < 1 << 14 else b""
         vars(self).pop("head", None)
 
     def blocks(
         self, part: int = 0, parts: int = 1, skip: int = 0, quoting: Quoting | None = None
     ) -> Iterator[Block]:
-        """One part of the lines after the first `skip`. If it is not `divisible`, part 0 is all."""
-        if part and not self.divisible:
+        """Yield one part of the lines after the first `skip`. Part 0 may be the whole file."""
+        if part and not self.is_splittable:
             return
         start, stop = self._span(part, parts, skip)
         rest, line, skipping = b"", 0, start == 0
@@ -90,10 +90,10 @@ class TextFile:
                     end, text = quoting.whole_rows(text, final)
             except BadQuote as bad:
                 line += rest.count(self.newline, 0, bad.position)
-                raise self._refusal(Block(b"", start, line), bad.reason) from None
+                raise self._error_at(Block(b"", start, line), bad.reason) from None
             if longest > MAX_LINE_BYTES:
                 reason = f"it is longer than the limit of {MAX_LINE_BYTES >> 20} MiB"
-                raise self._refusal(Block(b"", start, line), reason)
+                raise self._error_at(Block(b"", start, line), reason)
             if end:
                 yield Block(self._in_utf8(text), start, line)
                 line, rest = line + self._lines_in(rest, end), rest[end:]
@@ -102,37 +102,48 @@ class TextFile:
         return any(b'"' in chunk for chunk in self._chunks(*self._span(part, parts, 0)))
 
     def line_of(self, block: Block) -> int:
-        """The number of a block's first line. It reads up to there, so it is for errors only."""
+        """Return the number of a block's first line. This reads up to there: use it for errors."""
         earlier = self._chunks(0, block.part_start) if block.part_start else []
         return 1 + block.lines_before + sum(chunk.count(self.newline) for chunk in earlier)
 
-    def misencoded(self) -> GrabiError:
+    def decode(self, text: bytes) -> str:
+        """Decode bytes of a block, which are UTF-8 unless the file is not in its encoding."""
+        try:
+            return text.decode()
+        except UnicodeError:
+            raise self.encoding_error() from None
+
+    def encoding_error(self) -> GrabiError:
         return GrabiError(f"{self} is not all {self.encoding} text. Set data.encoding.")
 
     @property
-    def is_guessed_legacy(self) -> bool:
-        return self.encoding == "cp1252" and not self._told
+    def encoding_name(self) -> str:
+        return self.encoding.replace("ascii", "utf-8")
+
+    @property
+    def is_guessed_cp1252(self) -> bool:
+        return self.encoding == "cp1252" and not self._is_encoding_given
 
     @property
     def _is_narrow(self) -> bool:
         return self.encoding in ("ascii", "utf-8", "cp1252")
 
     def _lines_in(self, text: bytes, end: int) -> int:
-        """NumPy counts ten times faster than `bytes.count`."""
+        """Count the lines in `text[:end]`. NumPy is ten times as fast as `bytes.count`."""
         return int(np.count_nonzero(np.frombuffer(text, np.uint8, end) == self.newline[0]))
 
-    def _refusal(self, block: Block, reason: str) -> GrabiError:
+    def _error_at(self, block: Block, reason: str) -> GrabiError:
         return GrabiError(f"{self}, line {self.line_of(block)}: {reason}.")
 
     def _in_utf8(self, text: bytes) -> bytes:
         if not self._is_narrow or self.encoding == "utf-8" or text.isascii():
             return text
-        if self.encoding == "ascii" and not self._told:
+        if self.encoding == "ascii" and not self._is_encoding_given:
             self.encoding = _encoding_of(text.replace(b"\0", b""), whole=True) or "utf-8"
         try:
             return text if self.encoding == "utf-8" else text.decode(self.encoding).encode()
         except UnicodeError:
-            raise self.misencoded() from None
+            raise self.encoding_error() from None
 
     def _after_lines(self, text: bytes, lines: int) -> int:
         position = len(codecs.BOM_UTF8) if text.startswith(codecs.BOM_UTF8) else 0
@@ -141,12 +152,12 @@ class TextFile:
         return position
 
     def _span(self, part: int, parts: int, skip: int) -> tuple[int, int | None]:
-        if parts == 1 or not self.divisible:
+        if parts == 1 or not self.is_splittable:
             return 0, None
         return self._boundary(part, parts, skip), self._boundary(part + 1, parts, skip)
 
     def _boundary(self, part: int, parts: int, skip: int) -> int:
-        """Where the first line of a part starts."""
+        """Return the offset at which the first line of a part starts."""
         with self.file.stream() as file:
             position = file.size() * part // parts
             if part:
@@ -158,7 +169,7 @@ class TextFile:
             return position
 
     def _chunks(self, start: int, stop: int | None) -> Iterator[bytes]:
-        """Bytes in which ASCII stands for itself, and last an empty chunk."""
+        """Yield the bytes in an encoding that extends ASCII. The last chunk is empty."""
         if self._is_narrow and stop is None and 0 < len(self._raw) < min(HEAD_BYTES, BLOCK_BYTES):
             yield from (self._raw, b"")
             return
@@ -173,14 +184,14 @@ class TextFile:
                 try:
                     chunk = decoder.decode(chunk).encode() if decoder else chunk
                 except UnicodeError:
-                    raise self.misencoded() from None
+                    raise self.encoding_error() from None
                 if chunk:
                     yield chunk
         yield b""
 
 
 def _encoding_of(sample: bytes, whole: bool) -> str:
-    """Valid UTF-8 always wins, because ids are no prose to judge a reading by."""
+    """Detect the encoding. Valid UTF-8 always wins, as ids are not prose to judge others by."""
     wide = 50 * sample.count(0) > len(sample) and sample.count(0) > 1
     if sample.isascii() and not wide:
         return "ascii"
@@ -190,6 +201,8 @@ def _encoding_of(sample: bytes, whole: bool) -> str:
         ends = (n for n in range(len(sample) - 4, 0, -4) if sample[n : n + 2].isascii())
         sample = sample[: next(ends, 0)]
     among = _WIDE if wide or sample.startswith((b"\xff\xfe", b"\xfe\xff")) else _NARROW
-    found = charset_normalizer.from_bytes(sample, cp_isolation=among, threshold=100)
+    found = charset_normalizer.from_bytes(
+        sample, cp_isolation=among, threshold=100, preemptive_behaviour=False
+    )
     best = min(found, key=lambda match: match.encoding != "utf_8", default=None)
     return codecs.lookup(best.encoding).name if best else ""

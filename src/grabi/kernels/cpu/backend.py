@@ -1,4 +1,4 @@
-"""The fast CPU kernels: compiled passes, run on the thread pool over runs of equal work."""
+"""The CPU back end: compiled passes, run on the thread pool over evenly loaded ranges of rows."""
 
 import functools
 from collections.abc import Callable, Sequence
@@ -27,14 +27,15 @@ from grabi.kernels.types import (
 from grabi.native import arrays, threads
 from grabi.native.grouping import Grouping
 
-_LAZY_EDGES = 1 << 18  # whose terms are made at a time
+_LAZY_EDGES = 1 << 18  # lazy terms are computed for about this many edges at a time
 
 
 class CpuBackend(ReferenceBackend):
-    """Torch and BLAS must run on one thread meanwhile: their idle workers spin on our cores.
+    """An `api.Backend` compiled by numba.
 
-    Dense products that do not suit `panels` go to NumPy's OpenBLAS, because torch's MKL is slow
-    on AMD's CPUs.
+    Torch and BLAS must be limited to one thread while it runs, as their idle workers would spin on
+    the pool's cores. Dense products that do not suit `panels` go to NumPy's OpenBLAS, because
+    torch's MKL is slow on AMD's CPUs.
     """
 
     name = "numba"
@@ -56,8 +57,8 @@ class CpuBackend(ReferenceBackend):
         return torch.from_numpy(order).long(), torch.from_numpy(starts)
 
     def take(self, table: Tensor, indices: Tensor, out: Tensor | None = None) -> Tensor:
-        room = None if out is None else out.numpy()
-        return torch.from_numpy(arrays.take(table.numpy(), indices.numpy(), room))
+        buffer = None if out is None else out.numpy()
+        return torch.from_numpy(arrays.take(table.numpy(), indices.numpy(), buffer))
 
     def take_rows(self, rows: Tensor, indices: Tensor) -> Tensor:
         taken = self.empty(len(indices), rows.shape[1])
@@ -70,7 +71,7 @@ class CpuBackend(ReferenceBackend):
 
     def edge_dots(self, adjacency: Adjacency, rows: Tensor, others: Tensor) -> Tensor:
         dots = self.empty(len(adjacency.neighbours))
-        over_rows(passes.edge_dots, adjacency, _places(adjacency), rows, others, dots)
+        over_rows(passes.edge_dots, adjacency, _vertex_indices(adjacency), rows, others, dots)
         return dots
 
     def neighbour_sum(self, adjacency: Adjacency, weights: Tensor, others: Tensor) -> Tensor:
@@ -147,9 +148,9 @@ class CpuBackend(ReferenceBackend):
         others: Factors,
         summed: bool = True,
     ) -> Residuals:
-        sums = self.empty(len(adjacency) * summed, rows.vectors.shape[1])
+        sums = self.empty(len(adjacency) if summed else 0, rows.vectors.shape[1])
         bias_sums, costs = sums.new_empty(2, len(adjacency))
-        arguments = _places(adjacency), *terms, *rows, *others, sums, bias_sums, costs
+        arguments = _vertex_indices(adjacency), *terms, *rows, *others, sums, bias_sums, costs
         over_rows(passes.residuals, adjacency, *arguments)
         return Residuals(Factors(sums, None if rows.biases is None else bias_sums), costs)
 
@@ -164,18 +165,20 @@ class CpuBackend(ReferenceBackend):
         gram, (count, width) = problem.gram, (len(adjacency), rows.vectors.shape[1])
         if gram is not None and len(gram) > 32 and count * steps > len(others.vectors):
             solve = functools.partial(self.least_squares, adjacency, steps=steps)
-            mine, room = rows.vectors[:count], self._scratch.table(len(others.vectors), width)
-            return solve_in_eigenbasis(self, solve, problem, mine, others.vectors, mine, room)
+            vectors, buffer = rows.vectors[:count], self._scratch.table(len(others.vectors), width)
+            return solve_in_eigenbasis(
+                self, solve, problem, vectors, others.vectors, vectors, buffer
+            )
         if isinstance(problem.source, LazyTerms):
 
-            def piece(run: tuple[int, int]) -> Cost:
-                (part, edges), some = adjacency.part(slice(*run)), slice(*run)
+            def solve_run(run: tuple[int, int]) -> Cost:
+                (part, edges), row_slice = adjacency.part(slice(*run)), slice(*run)
                 with threads.limit(1):
-                    smaller = problem.part(some, edges)
-                    return self.least_squares(part, smaller, rows.part(some), others, steps)
+                    smaller = problem.part(row_slice, edges)
+                    return self.least_squares(part, smaller, rows.part(row_slice), others, steps)
 
             pieces = max(most_runs(), len(adjacency.neighbours) // _LAZY_EDGES)
-            return sum(threads.each(piece, runs_of(adjacency, pieces)))
+            return sum(threads.each(solve_run, runs_of(adjacency, pieces)))
         gram = rows.vectors[:0] if gram is None else gram
         penalties = problem.penalties, np.float32(problem.bias_penalty), gram
         arguments = (
@@ -191,9 +194,12 @@ class CpuBackend(ReferenceBackend):
 
 
 def _dense_spans(rows: Tensor, columns: int) -> list[slice]:
-    """Waking a thread and moving rows to its cache cost some ten million multiply-adds."""
+    """Split `rows` for a dense product, into spans of at least ten million multiply-adds.
+
+    Waking a thread and moving rows to its cache cost about that much.
+    """
     return threads.spans(len(rows), 1 + 10**7 // (rows.shape[1] * columns))
 
 
-def _places(adjacency: Adjacency) -> Tensor:
+def _vertex_indices(adjacency: Adjacency) -> Tensor:
     return adjacency.starts[:0] if adjacency.vertices is None else adjacency.vertices

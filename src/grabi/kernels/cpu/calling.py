@@ -1,4 +1,4 @@
-"""How tensors reach a compiled pass: as arrays, in runs of rows, with room that is kept."""
+"""Call compiled passes: convert tensors to arrays, and split the rows among the threads."""
 
 from collections.abc import Callable
 from typing import Any
@@ -12,7 +12,7 @@ from grabi.kernels.types import Adjacency
 from grabi.native import threads
 from grabi.native.row_vectors import aligned, as_rows
 
-CACHED_NUMBERS = 1 << 16  # of each table, in a block that stays in the second-level cache
+CACHED_NUMBERS = 1 << 16  # entries per table in a block that fits in the L2 cache
 
 
 def empty(*shape: int) -> Tensor:
@@ -20,15 +20,15 @@ def empty(*shape: int) -> Tensor:
 
 
 class Scratch:
-    """A table in memory that is kept, because fresh pages cost more than the work on them."""
+    """A reusable buffer for tables, because page faults on new memory cost more than the work."""
 
     def __init__(self) -> None:
-        self._room = empty(0)
+        self._buffer = empty(0)
 
     def table(self, rows: int, width: int) -> Tensor:
-        if len(self._room) < rows * width:
-            self._room = empty(rows * width)
-        return self._room[: rows * width].view(rows, width)
+        if len(self._buffer) < rows * width:
+            self._buffer = empty(rows * width)
+        return self._buffer[: rows * width].view(rows, width)
 
 
 def over_rows(kernel: Callable[..., Any], adjacency: Adjacency, *arguments: Any) -> list[Any]:
@@ -36,7 +36,7 @@ def over_rows(kernel: Callable[..., Any], adjacency: Adjacency, *arguments: Any)
     inputs = as_arrays(adjacency.starts, adjacency.neighbours, *arguments)
 
     def run(rows: tuple[int, int]) -> Any:
-        # The penalty shrinks idle vectors into denormal numbers, on which a CPU crawls.
+        # The penalty shrinks unused vectors into denormal numbers, which are very slow on a CPU.
         torch.set_flush_denormal(True)
         try:
             return kernel(*rows, *inputs)
@@ -55,7 +55,7 @@ def _equal_runs(adjacency: Adjacency, most: int) -> list[tuple[int, int]]:
 
 
 def as_arrays(*arguments: Any) -> tuple:
-    """Matrices become arrays of rows, and missing biases an empty array."""
+    """Convert tensors for a kernel: matrices to arrays of rows, and None to an empty array."""
     return tuple(map(_as_array, arguments))
 
 

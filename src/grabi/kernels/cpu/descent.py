@@ -6,7 +6,7 @@ import numpy as np
 from numpy import float32, ndarray, uint64
 
 from grabi.kernels.cpu.calling import CACHED_NUMBERS, Scratch, as_arrays, empty, runs_of
-from grabi.kernels.cpu.passes import AHEAD, fetch, foresee, term
+from grabi.kernels.cpu.passes import AHEAD, load_neighbour, prefetch_row, term
 from grabi.kernels.cpu.runs import most_runs
 from grabi.kernels.types import Adjacency, Descending, Descent, Factors
 from grabi.native import arrays, threads
@@ -17,7 +17,7 @@ _AHEAD = AHEAD // 2  # an edge may prefetch two rows
 
 
 class _Side:
-    """A side of a batch as the kernels take it, with room for the sums of rows that do not step."""
+    """One side of a batch as kernel arguments, with buffers for the sums of rows not whole."""
 
     def __init__(self, side: Descending) -> None:
         adjacency, rest = side.adjacency, len(side.adjacency) - side.n_whole
@@ -31,6 +31,8 @@ class _Side:
 
 
 class CpuDescent:
+    """An `api.FusedDescent` compiled by numba."""
+
     def __init__(self, scratch: Scratch) -> None:
         self._scratch = scratch
 
@@ -40,14 +42,17 @@ class CpuDescent:
         sides = _Side(mine), _Side(theirs)
         # A table of sums for each thread pays only if the edges far outnumber its rows.
         dense = len(mine.adjacency.neighbours) >= 4 * threads.count() * len(theirs.rows.vectors)
-        way = self._at_once if dense else self._in_turn
-        cost = way(*sides, Descent._make(map(float32, rule)))
+        method = self._one_pass if dense else self._two_passes
+        cost = method(*sides, Descent._make(map(float32, rule)))
         return sides[0].sums, sides[1].sums, cost
 
-    def _at_once(self, mine: _Side, theirs: _Side, rule: Descent) -> float:
-        """One pass over the edges steps my rows, and adds up their sums in each thread's table."""
+    def _one_pass(self, mine: _Side, theirs: _Side, rule: Descent) -> float:
+        """Step `mine` in one pass over the edges, which also sums the gradients of `theirs`.
+
+        Each thread sums into its own table. `theirs` then steps by the totals.
+        """
         runs, (length, width) = runs_of(mine.adjacency, most_runs(1)), theirs.rows.vectors.shape
-        sums = self._room(len(runs) * length, width)
+        sums = self._scratch_factors(len(runs) * length, width)
         edges = mine.edges(mine.adjacency.neighbours, theirs.rows)
 
         def run(i: int) -> float:
@@ -62,26 +67,26 @@ class CpuDescent:
         )
         return cost
 
-    def _in_turn(self, mine: _Side, theirs: _Side, rule: Descent) -> float:
-        """Their rows step first, and leave copies from before the step for mine to read."""
+    def _two_passes(self, mine: _Side, theirs: _Side, rule: Descent) -> float:
+        """Step `theirs` while saving its old rows, and then step `mine` against those copies."""
 
-        def turn(side: _Side, edges: tuple, copies: Factors) -> float:
+        def step_side(side: _Side, edges: tuple, copies: Factors) -> float:
             inputs: tuple = side.arrays, rule, edges, as_arrays(*copies), None
             runs = runs_of(side.adjacency, most_runs())
             costs: list[float] = threads.each(lambda run: _over_edges(*run, *inputs), runs)
             return sum(costs)
 
-        before = self._room(len(theirs.adjacency), theirs.rows.vectors.shape[1])
-        turn(theirs, theirs.edges(theirs.adjacency.neighbours, mine.rows), before)
+        before = self._scratch_factors(len(theirs.adjacency), theirs.rows.vectors.shape[1])
+        step_side(theirs, theirs.edges(theirs.adjacency.neighbours, mine.rows), before)
         among_copies = mine.adjacency.schedule(_neighbours_among, theirs.adjacency)
-        return turn(mine, mine.edges(among_copies, before), before.part(slice(0)))
+        return step_side(mine, mine.edges(among_copies, before), before.part(slice(0)))
 
-    def _room(self, rows: int, width: int) -> Factors:
+    def _scratch_factors(self, rows: int, width: int) -> Factors:
         return Factors(self._scratch.table(rows, width), empty(rows))
 
 
 def _neighbours_among(adjacency: Adjacency, flipped: Adjacency) -> ndarray:
-    """Each edge's row in `flipped`, which has the same edges by their other ends."""
+    """Return each edge's row in `flipped`, which has the same edges grouped by the other side."""
     assert flipped.vertices is not None
     vertices = flipped.vertices.numpy()
     rows = np.empty(vertices.max(initial=0) + 1, np.int32)
@@ -91,7 +96,7 @@ def _neighbours_among(adjacency: Adjacency, flipped: Adjacency) -> ndarray:
 
 @inline
 def _step(side: tuple, rule: Descent, row: int, total: object, bias_total: float32) -> None:
-    """One of the first `n_whole` rows steps at once. The others leave their sums."""
+    """Take an AdaGrad step on a whole row. For any other row, store its gradient sums instead."""
     starts, vertices, rows, biases, squares, degrees, masses, n_whole, sums, bias_sums = side
     if row >= n_whole:
         store(sums, row - n_whole, total)
@@ -119,16 +124,16 @@ def _over_edges(
     copies: tuple[ndarray, ndarray] | None,
     other_sums: tuple[ndarray, ndarray] | None,
 ) -> float:
-    """Sum and step each row, and return the edges' cost.
+    """Sum each row's gradient and step the row. Return the edges' cost.
 
-    A row first goes to `copies`, unless they are empty, and each edge adds to its neighbour's
-    `other_sums`. With None for either, its code compiles away.
+    Each row is first saved to `copies`, unless they are empty. Each edge also adds to its
+    neighbour's `other_sums`. If either argument is None, its code compiles away.
     """
     starts, vertices, rows, biases = side[:4]
     neighbours, targets, weights, others, other_biases = edges
     cost = 0.0
     for row in range(first, stop):
-        foresee(rows, vertices, row, stop)
+        prefetch_row(rows, vertices, row, stop)
         vertex = uint64(vertices[uint64(row)])
         x, b = load(rows, vertex), biases[vertex]
         if copies is not None and len(copies[0]):
@@ -138,7 +143,7 @@ def _over_edges(
         total, bias_total, row_cost = zero(rows), float32(0), float32(0)
         for edge in range(starts[uint64(row)], starts[uint64(row + 1)]):
             other, target = np.uint32(neighbours[uint64(edge)]), targets[uint64(edge)]
-            y = fetch(others, neighbours, edge, _AHEAD)
+            y = load_neighbour(others, neighbours, edge, _AHEAD)
             score = dot(x, y) + (b + other_biases[other])
             error = target - term(weights, edge) * score
             total, bias_total = axpy(error, y, total), bias_total + error
@@ -163,10 +168,10 @@ def _over_sums(
     sums: ndarray,
     bias_sums: ndarray,
 ) -> None:
-    """Step each row by its sums, which stand in one or more tables of `length` rows."""
+    """Step each row by the total of its sums in one or more stacked tables of `length` rows."""
     vertices, rows = side[1:3]
     for row in range(first, stop):
-        foresee(rows, vertices, row, stop)
+        prefetch_row(rows, vertices, row, stop)
         total, bias_total = zero(sums), float32(0)
         for at in range(vertices[uint64(row)], len(sums), length):
             total, bias_total = axpy(1, load(sums, at), total), bias_total + bias_sums[uint64(at)]

@@ -8,6 +8,12 @@ from grabi.native.jit import inline, jit, kernel
 EMPTY = np.iinfo(np.int64).min
 
 
+@jit
+def empty_heaps(queries: int, k: int) -> tuple[ndarray, ndarray]:
+    """A heap for each query, and the numbers of the candidates that it holds."""
+    return np.full((queries, k), EMPTY), np.full((queries, k), -1, np.int32)
+
+
 @inline
 def _ordered(bits: np.int32) -> np.int32:
     """Maps a float's bits to an integer of the same order, and back."""

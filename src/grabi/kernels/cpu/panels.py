@@ -1,6 +1,8 @@
-"""Dense products, a *panel* at a time: six rows of sums, each a *strip* that stays in registers.
+"""A register-blocked matrix product, for tall and narrow tables.
 
-On tall, narrow tables BLAS spends much of its time in packing them and waiting for memory.
+A *strip* is STRIP consecutive columns of a row. A *panel* is six strips of the result, which are
+accumulated in registers. On such tables BLAS spends much of its time packing them and waiting for
+memory.
 """
 
 from numpy import ndarray, uint64
@@ -18,12 +20,15 @@ from grabi.native.row_vectors import (
 )
 
 PANEL = 6
-STRIP = 64 if REGISTER_LANES == 16 else 16  # its panel takes three registers in four
-_BLOCK = 4 * PANEL  # rows that pass a strip of the matrix while it is in the first-level cache
+STRIP = 64 if REGISTER_LANES == 16 else 16  # so that a panel fills three quarters of the registers
+_BLOCK = 4 * PANEL  # rows multiplied by a strip of the matrix while it is in the L1 cache
 
 
 def times(rows: ndarray, matrix: ndarray, out: ndarray) -> int:
-    """Fill as many of the first rows of `out` = rows·matrix as suit panels, and say how many."""
+    """Compute the first rows of `out` = rows·matrix, and return how many.
+
+    That is all full blocks of rows, or none if the shapes or the memory layout do not suit panels.
+    """
     dim, count = len(matrix), len(rows) - len(rows) % _BLOCK
     suits = dim % STRIP == 0 and out.shape == rows.shape
     if not (count and suits and rows.flags.c_contiguous and out.flags.c_contiguous):
@@ -37,17 +42,17 @@ def times(rows: ndarray, matrix: ndarray, out: ndarray) -> int:
 
 @inline
 def panel(
-    left: ndarray, first: int, across: int, along: int, right: ndarray, start: int, length: int
+    left: ndarray, first: int, i_stride: int, k_stride: int, right: ndarray, start: int, length: int
 ) -> tuple:
-    """For six values of i, Σ over k of left[first + i·across + k·along]·right[start + k]."""
+    """Return Σ over k of left[first + i·i_stride + k·k_stride]·right[start + k], for i in 0..5."""
     a = b = c = d = e = f = zero(right)
     for k in range(length):
-        strip, at = load(right, start + k), first + k * along
-        a, b = axpy(left[uint64(at)], strip, a), axpy(left[uint64(at + across)], strip, b)
-        c = axpy(left[uint64(at + 2 * across)], strip, c)
-        d = axpy(left[uint64(at + 3 * across)], strip, d)
-        e = axpy(left[uint64(at + 4 * across)], strip, e)
-        f = axpy(left[uint64(at + 5 * across)], strip, f)
+        strip, at = load(right, start + k), first + k * k_stride
+        a, b = axpy(left[uint64(at)], strip, a), axpy(left[uint64(at + i_stride)], strip, b)
+        c = axpy(left[uint64(at + 2 * i_stride)], strip, c)
+        d = axpy(left[uint64(at + 3 * i_stride)], strip, d)
+        e = axpy(left[uint64(at + 4 * i_stride)], strip, e)
+        f = axpy(left[uint64(at + 5 * i_stride)], strip, f)
     return a, b, c, d, e, f
 
 
@@ -62,21 +67,22 @@ def store_panel(table: ndarray, first: int, step: int, sums: tuple) -> None:
 
 
 @kernel
-def _times(numbers: ndarray, rows: ndarray, matrix: ndarray, room: ndarray, out: ndarray) -> None:
-    """rows·matrix, for whole blocks of rows. `out` may be `rows`, whose entries are `numbers`.
+def _times(numbers: ndarray, rows: ndarray, matrix: ndarray, buffer: ndarray, out: ndarray) -> None:
+    """Compute rows·matrix for full blocks of rows. `out` may be `rows`.
 
-    The tables are arrays of strips. The matrix has all its first strips, then all its second.
+    The tables are arrays of strips, and `numbers` is `rows` as a flat array. `matrix` holds the
+    first strip of every row, then the second of every row, and so on.
     """
-    wide = len(room) // _BLOCK
+    wide = len(buffer) // _BLOCK
     dim = len(matrix) // wide
-    for first in range(0, len(rows), len(room)):
-        coming = first + len(room)
+    for first in range(0, len(rows), len(buffer)):
+        next_strip = first + len(buffer)
         for strip in range(wide):
             for i in range(0, _BLOCK, PANEL):
-                for _ in range(PANEL):  # a little of the next block with each panel
-                    prefetch(rows, coming)
-                    coming += 1
+                for _ in range(PANEL):  # prefetch part of the next block with each panel
+                    prefetch(rows, next_strip)
+                    next_strip += 1
                 sums = panel(numbers, (first // wide + i) * dim, dim, 1, matrix, strip * dim, dim)
-                store_panel(room, i * wide + strip, wide, sums)
-        for at in range(len(room)):
-            store(out, first + at, load(room, at))
+                store_panel(buffer, i * wide + strip, wide, sums)
+        for at in range(len(buffer)):
+            store(out, first + at, load(buffer, at))

@@ -26,10 +26,10 @@ from grabi.native.row_vectors import (
     zero,
 )
 
-# Edges between a neighbour's prefetch and its use. In narrow registers, fewer take as long.
+# The prefetch distance, in edges. With narrower registers an edge takes longer, so it is shorter.
 AHEAD = 2 * REGISTER_LANES
 _ROWS_AHEAD = 12
-_SECOND_LEVEL_BYTES = 1 << 20  # a table that fits in that cache needs no prefetching
+_L2_BYTES = 1 << 20  # a table that fits in that cache needs no prefetching
 _WIDEST_FOUR = 256  # wider rows gain nothing from going four at a time, and compile slowly
 _WIDEST_HELD = 64 if REGISTER_LANES == 16 else 16  # four such rows fit in the registers
 NO_BIASES = np.zeros(0, np.float32)
@@ -37,7 +37,7 @@ NO_BIASES = np.zeros(0, np.float32)
 
 @inline
 def term(terms: ndarray, edge: int) -> float32:
-    """An edge's entry in an array that may hold one entry for all."""
+    """Return an edge's entry in an array that may hold a single entry for all edges."""
     return terms[uint64(edge if len(terms) > 1 else 0)]
 
 
@@ -55,19 +55,19 @@ def four_terms(terms: ndarray, edge: int) -> object:
 
 @inline
 def vertex_of(vertices: ndarray, row: int) -> int:
-    """A row's place in its side's tables. An empty `vertices` means that they are the same."""
+    """Return a row's index in its side's tables. If `vertices` is empty, that is `row` itself."""
     return vertices[uint64(row)] if len(vertices) else row
 
 
 @inline
-def foresee(rows: ndarray, vertices: ndarray, row: int, stop: int) -> None:
-    """Call a later row into cache. A batch skips about in its tables, so the CPU cannot guess."""
+def prefetch_row(rows: ndarray, vertices: ndarray, row: int, stop: int) -> None:
+    """Prefetch a later row. A batch's rows are scattered, which defeats the hardware prefetcher."""
     prefetch(rows, vertex_of(vertices, min(row + _ROWS_AHEAD, stop - 1)))
 
 
 @inline
-def fetch(others: ndarray, neighbours: ndarray, edge: int, ahead: int) -> object:
-    """An edge's neighbour. The one `ahead` edges further on is called into cache, unless 0."""
+def load_neighbour(others: ndarray, neighbours: ndarray, edge: int, ahead: int) -> object:
+    """Load an edge's neighbour. Unless `ahead` is 0, prefetch the one that many edges later."""
     if ahead:
         prefetch(others, upcoming(neighbours, edge, ahead))
     return load(others, neighbours[uint64(edge)])
@@ -75,19 +75,27 @@ def fetch(others: ndarray, neighbours: ndarray, edge: int, ahead: int) -> object
 
 @inline
 def end_of_fours(others: ndarray, first: int, stop: int) -> int:
-    """Edges go four at a time up to here."""
+    """Return the end of the edges that are processed four at a time."""
     return stop - (stop - first) % 4 if lanes(others) <= _WIDEST_FOUR else first
 
 
 @inline
 def four_rows(others: ndarray, neighbours: ndarray, edge: int, ahead: int) -> tuple[object, ...]:
-    """`fetch`, for four edges."""
+    """Run `load_neighbour` on four consecutive edges."""
     if ahead:
-        coming = min(edge + ahead, len(neighbours) - 4)
+        later = min(edge + ahead, len(neighbours) - 4)
         for offset in range(4):
-            prefetch(others, neighbours[uint64(coming + offset)])
-    a, b = fetch(others, neighbours, edge, 0), fetch(others, neighbours, edge + 1, 0)
-    return a, b, fetch(others, neighbours, edge + 2, 0), fetch(others, neighbours, edge + 3, 0)
+            prefetch(others, neighbours[uint64(later + offset)])
+    a, b = (
+        load_neighbour(others, neighbours, edge, 0),
+        load_neighbour(others, neighbours, edge + 1, 0),
+    )
+    return (
+        a,
+        b,
+        load_neighbour(others, neighbours, edge + 2, 0),
+        load_neighbour(others, neighbours, edge + 3, 0),
+    )
 
 
 @inline
@@ -99,7 +107,7 @@ def bias_of(biases: ndarray, neighbours: ndarray, edge: int) -> float32:
 def residual(
     edges: tuple[ndarray, ...], row: int, x: object, bias: float32, ahead: int
 ) -> tuple[object, float32, float32]:
-    """One row's `types.Residuals`. The parts that a caller ignores compile away."""
+    """Compute one row's `types.Residuals`. The parts that a caller ignores compile away."""
     starts, neighbours, targets, weights, others, other_biases = edges
     first, stop = starts[uint64(row)], starts[uint64(row + 1)]
     total, ones = zero(others), quad(1, 1, 1, 1)
@@ -127,7 +135,7 @@ def residual(
 
     error_sum, cost = dot(errors, ones), dot(costs, ones)
     for edge in range(rest, stop):
-        y = fetch(others, neighbours, edge, ahead)
+        y = load_neighbour(others, neighbours, edge, ahead)
         score = dot(x, y) + (bias + bias_of(other_biases, neighbours, edge))
         error = term(targets, edge) - term(weights, edge) * score
         total = axpy(error, y, total)
@@ -150,7 +158,7 @@ def edge_dots(
     for row in range(first, stop):
         x = load(rows, vertex_of(vertices, row))
         for edge in range(starts[row], starts[row + 1]):
-            out[uint64(edge)] = dot(x, fetch(others, neighbours, edge, AHEAD))
+            out[uint64(edge)] = dot(x, load_neighbour(others, neighbours, edge, AHEAD))
 
 
 @kernel
@@ -163,17 +171,19 @@ def neighbour_sum(
     others: ndarray,
     out: ndarray,
 ) -> None:
-    ahead = AHEAD if len(others) * others.itemsize > _SECOND_LEVEL_BYTES else 0
+    ahead = AHEAD if len(others) * others.itemsize > _L2_BYTES else 0
     for row in range(first, stop):
         total, start, end = zero(others), starts[uint64(row)], starts[uint64(row + 1)]
         rest = end_of_fours(others, start, end)
         for edge in range(start, rest, 4):
             a, b, c, d = four_rows(others, neighbours, edge, ahead)
-            near = axpy(term(weights, edge), a, scale(term(weights, edge + 1), b))
-            near = axpy(term(weights, edge + 2), c, axpy(term(weights, edge + 3), d, near))
-            total = axpy(1, near, total)  # so that only one step waits for the last four
+            partial = axpy(term(weights, edge), a, scale(term(weights, edge + 1), b))
+            partial = axpy(term(weights, edge + 2), c, axpy(term(weights, edge + 3), d, partial))
+            total = axpy(1, partial, total)  # keeps the dependency chain on `total` short
         for edge in range(rest, end):
-            total = axpy(term(weights, edge), fetch(others, neighbours, edge, ahead), total)
+            total = axpy(
+                term(weights, edge), load_neighbour(others, neighbours, edge, ahead), total
+            )
         store(out, row, total)
 
 
@@ -207,7 +217,7 @@ def residuals(
 ) -> None:
     edges = starts, neighbours, targets, weights, others, other_biases
     for row in range(first, stop):
-        foresee(rows, vertices, row, stop)
+        prefetch_row(rows, vertices, row, stop)
         vertex = vertex_of(vertices, row)
         x, bias = load(rows, vertex), biases[vertex] if len(biases) else float32(0)
         if len(sums):
@@ -226,13 +236,13 @@ def row_dots(left: ndarray, right: ndarray, out: ndarray) -> None:
 @kernel
 def take_rows(rows: ndarray, indices: ndarray, out: ndarray) -> None:
     for position, row in enumerate(indices):
-        foresee(rows, indices, position, len(indices))
+        prefetch_row(rows, indices, position, len(indices))
         store(out, position, load(rows, row) if row >= 0 else zero(rows))
 
 
 @kernel
 def add_rows(rows: ndarray, indices: ndarray, more: ndarray) -> None:
-    """On plain matrices of any width."""
+    """Add `more` to `rows[indices]`. Both are plain matrices of any width, not arrays of rows."""
     for position, row in enumerate(indices):
         for column in range(rows.shape[1]):
             rows[np.uint32(row), column] += more[position, column]
@@ -243,7 +253,7 @@ def blend_rows(
     rows: ndarray, floor: float32, indices: ndarray, kept: ndarray, more: ndarray, added: ndarray
 ) -> None:
     for position, row in enumerate(indices):
-        foresee(rows, indices, position, len(indices))
+        prefetch_row(rows, indices, position, len(indices))
         blended = axpy(
             kept[position], load(rows, row), scale(added[position], load(more, position))
         )

@@ -5,7 +5,7 @@ from collections.abc import Iterable
 import numpy as np
 
 from grabi.kernels.api import Candidates
-from grabi.kernels.cpu.heaps import EMPTY, best_first
+from grabi.kernels.cpu.heaps import best_first, empty_heaps
 from grabi.kernels.cpu.tiles import Tiles
 from grabi.kernels.cpu.top import CHUNK, search_for_many, search_for_one
 from grabi.native import threads
@@ -38,15 +38,17 @@ class CpuScorer:
         excluded: np.ndarray,
         k: int,
     ) -> tuple[np.ndarray, np.ndarray]:
-        queries = np.require(queries, np.float32, ("C", "W"))
-        heaps, held = np.full((len(queries), k), EMPTY), np.full((len(queries), k), -1, np.int32)
+        queries = np.ascontiguousarray(queries, np.float32)
+        heaps, held = empty_heaps(len(queries), k)
         for some in tiles:
             if len(queries) >= FEW_QUERIES:
                 _search_for_many(queries, starts, excluded, some, heaps, held)
                 continue
-            for n, query in enumerate(queries):
+            for n in range(len(queries)):
                 skipped, known = excluded[starts[n] : starts[n + 1]], (some.numbers, some.ties)
-                search_for_one(query, skipped, some.coarse, *known, some.places, heaps[n], held[n])
+                search_for_one(
+                    queries[n], skipped, some.coarse, *known, some.places, heaps[n], held[n]
+                )
         return held, best_first(heaps, held)
 
 

@@ -25,14 +25,14 @@ from grabi.native.row_vectors import (
 )
 
 _BLOCK = 8 * PANEL  # rows whose scores are held at once
-_TASK = 24 * _BLOCK  # rows that a thread takes at once. Fixed, so that threads change no bits
+_TASK = 24 * _BLOCK  # rows per task; fixed, so that results do not depend on the thread count
 _ONES = as_rows(np.ones((1, STRIP), np.float32))
 
 
 def sum_block(
     x: ndarray, weights: ndarray, y: ndarray, x_sums: ndarray, logs: ndarray, sharpness: float
 ) -> ndarray:
-    """Fill `x_sums` and `logs` for some rows of one group, and return the sums of its table `y`."""
+    """Fill `x_sums` and `logs` for some rows of a group. Return the sums for its sample `y`."""
     padded = _sum_block(x, weights, y, x_sums, logs, float32(sharpness), _ONES)
     return padded[: len(y), : y.shape[1]]
 
@@ -45,7 +45,7 @@ def softmax_sums(
     sharpness: float,
     sum_rows: Callable[..., ndarray] = sum_block,
 ) -> tuple[ndarray, ndarray, ndarray]:
-    """Hand blocks of rows to the threads, each of which calls `sum_rows`."""
+    """Compute `Backend.softmax_sums` on arrays, running `sum_rows` on blocks in parallel."""
     row_sums, logs, other_sums = np.empty_like(rows), np.empty_like(weights), np.zeros_like(others)
     tasks = [
         (group, slice(first, min(first + _TASK, stop)))
@@ -66,8 +66,8 @@ def softmax_sums(
 
 
 @jit
-def _table(size: int, ones: ndarray) -> tuple[ndarray, ndarray]:
-    """So many strips of zeros on a cache line's boundary: as numbers, and as strips."""
+def _aligned_strips(size: int, ones: ndarray) -> tuple[ndarray, ndarray]:
+    """Allocate `size` strips of zeros on a cache line. Return views as numbers and as strips."""
     room = np.zeros((size + 1) * STRIP, np.float32)
     numbers = room[-np.int64(room.ctypes.data) % 64 // 4 :][: size * STRIP]
     return numbers, numbers.view(ones.dtype)
@@ -83,40 +83,42 @@ def _sum_block(
     sharpness: float32,
     ones: ndarray,
 ) -> ndarray:
-    """Fills `x_sums` and `logs`, and returns the sums of `y`, padded."""
+    """Fill `x_sums` and `logs`, and return the sums for `y`, padded to full strips and panels."""
     count, dim = y.shape
-    wide, long = -(-dim // STRIP), -(-count // STRIP)  # in strips
-    pitch = long + 1 + long % 2  # odd, so that a column of scores spreads over the cache's sets
-    y_by_row, y_rows = _table(wide * count, ones)
-    y_by_column, y_columns = _table(long * dim, ones)
-    real, real_strips = _table(long, ones)
-    real[:count] = 1
+    dim_strips, sample_strips = -(-dim // STRIP), -(-count // STRIP)
+    pitch = (
+        sample_strips + 1 + sample_strips % 2
+    )  # odd, so that a column of scores spreads over the cache's sets
+    y_by_row, y_rows = _aligned_strips(dim_strips * count, ones)
+    y_by_column, y_columns = _aligned_strips(sample_strips * dim, ones)
+    mask, mask_strips = _aligned_strips(sample_strips, ones)
+    mask[:count] = 1
     for j in range(count):
         for d in range(dim):
             entry = y[uint64(j), uint64(d)]
             y_by_row[uint64((d // STRIP * count + j) * STRIP + d % STRIP)] = entry
             y_by_column[uint64((j // STRIP * dim + d) * STRIP + j % STRIP)] = entry
 
-    sharp, shares = np.zeros(_BLOCK * dim, np.float32), np.zeros(_BLOCK, np.float32)
-    powers, power_strips = _table(_BLOCK * pitch, ones)
-    weighted, weighted_strips = _table(wide * _BLOCK, ones)
-    means, mean_strips = _table(_BLOCK * wide, ones)
-    y_sums, y_sum_strips = _table((count + PANEL) * wide, ones)
-    room = _table(PANEL, ones)[1]
+    scaled, shares = np.zeros(_BLOCK * dim, np.float32), np.zeros(_BLOCK, np.float32)
+    powers, power_strips = _aligned_strips(_BLOCK * pitch, ones)
+    weighted, weighted_strips = _aligned_strips(dim_strips * _BLOCK, ones)
+    means, mean_strips = _aligned_strips(_BLOCK * dim_strips, ones)
+    y_sums, y_sum_strips = _aligned_strips((count + PANEL) * dim_strips, ones)
+    buffer = _aligned_strips(PANEL, ones)[1]
     for first in range(0, len(x), _BLOCK):
         size, factor = min(_BLOCK, len(x) - first), sharpness * float32(1 / math.log(2))
         for i in range(size):
             for d in range(dim):
-                sharp[uint64(i * dim + d)] = factor * x[uint64(first + i), uint64(d)]
-        for strip in range(long):
+                scaled[uint64(i * dim + d)] = factor * x[uint64(first + i), uint64(d)]
+        for strip in range(sample_strips):
             for i in range(0, size, PANEL):
-                scores = panel(sharp, i * dim, dim, 1, y_columns, strip * dim, dim)
+                scores = panel(scaled, i * dim, dim, 1, y_columns, strip * dim, dim)
                 store_panel(power_strips, i * pitch + strip, pitch, scores)
         for i in range(size):
             total = zero(ones)
-            for strip in range(long):
+            for strip in range(sample_strips):
                 power = multiply(
-                    exp2(load(power_strips, i * pitch + strip)), load(real_strips, strip)
+                    exp2(load(power_strips, i * pitch + strip)), load(mask_strips, strip)
                 )
                 store(power_strips, i * pitch + strip, power)
                 total = axpy(1, power, total)
@@ -126,21 +128,21 @@ def _sum_block(
                 entry = shares[i] * x[uint64(first + i), uint64(d)]
                 weighted[uint64((d // STRIP * _BLOCK + i) * STRIP + d % STRIP)] = entry
 
-        for strip in range(wide):
+        for strip in range(dim_strips):
             for i in range(0, size, PANEL):
                 row = pitch * STRIP
                 sums = panel(powers, i * row, row, 1, y_rows, strip * count, count)
-                store_panel(mean_strips, i * wide + strip, wide, sums)
+                store_panel(mean_strips, i * dim_strips + strip, dim_strips, sums)
         for j in range(0, count, PANEL):
-            for strip in range(wide):
+            for strip in range(dim_strips):
                 sums = panel(powers, j, 1, pitch * STRIP, weighted_strips, strip * _BLOCK, size)
-                store_panel(room, 0, 1, sums)
+                store_panel(buffer, 0, 1, sums)
                 for n in range(PANEL):
-                    at = (j + n) * wide + strip
-                    store(y_sum_strips, at, axpy(1, load(room, n), load(y_sum_strips, at)))
+                    at = (j + n) * dim_strips + strip
+                    store(y_sum_strips, at, axpy(1, load(buffer, n), load(y_sum_strips, at)))
         for i in range(size):
             for d in range(dim):
                 x_sums[uint64(first + i), uint64(d)] = (
-                    shares[i] * means[uint64(i * wide * STRIP + d)]
+                    shares[i] * means[uint64(i * dim_strips * STRIP + d)]
                 )
-    return y_sums.reshape(-1, wide * STRIP)
+    return y_sums.reshape(-1, dim_strips * STRIP)

@@ -26,7 +26,8 @@ CHUNK = 64  # queries that use a tile while it is in the first-level cache
 
 
 @inline
-def _score(query: ndarray, vector: ndarray, offset: float32) -> float32:
+def exact_score(query: ndarray, vector: ndarray, offset: float32) -> float32:
+    """One score, with the bits that it has in a tile."""
     total = quad(offset, 0, 0, 0)
     for column in range(len(query)):
         total = axpy(query[column], quad(vector[column], 0, 0, 0), total)
@@ -62,7 +63,7 @@ def search_for_one(
         while lanes:
             place = tile * COARSE_LANES + lowest_bit(lanes)
             lanes &= lanes - uint64(1)
-            score = _score(query, vectors[order[place]], plain_offsets[place])
+            score = exact_score(query, vectors[order[place]], plain_offsets[place])
             bar = offer(heap, held, score, numbers[place], ties[place])
 
 

@@ -19,7 +19,7 @@ BLOCK_NUMBERS = 1 << 22  # edges go in blocks, so that memory never holds E × D
 
 
 class ReferenceBackend:
-    """An `api.Backend`. The fast ones inherit from it whatever they do not speed up."""
+    """An `api.Backend` in plain torch. The fast back ends inherit what they do not speed up."""
 
     name = "torch"
 
@@ -34,17 +34,17 @@ class ReferenceBackend:
         return torch.empty(shape, dtype=self.dtype, device=self.device)
 
     def grouped(self, columns: Sequence[Tensor], labels: Tensor, starts: Tensor) -> list[Tensor]:
-        """A sort of all edges at once would need several times their memory."""
+        """Group in blocks, because sorting all edges at once needs several times their memory."""
         cursors = starts.to(self.device, copy=True)
         outs = [torch.empty_like(column, device=self.device) for column in columns]
         for first in range(0, len(labels), BLOCK_NUMBERS):
             block = slice(first, first + BLOCK_NUMBERS)
             ordered, order = labels[block].to(self.device).long().sort(stable=True)
             earlier = torch.arange(len(order), device=self.device)
-            earlier -= torch.searchsorted(ordered, ordered)  # edges of this block with its label
-            places = cursors[ordered] + earlier
+            earlier -= torch.searchsorted(ordered, ordered)  # earlier edges with the same label
+            positions = cursors[ordered] + earlier
             for out, column in zip(outs, columns, strict=True):
-                out[places] = column[block].to(self.device)[order]
+                out[positions] = column[block].to(self.device)[order]
             cursors += torch.bincount(ordered, minlength=len(cursors))
         return outs
 
@@ -121,7 +121,7 @@ class ReferenceBackend:
     def softmax_sums(
         self, rows: Tensor, weights: Tensor, groups: Groups, sharpness: float, half: bool = False
     ) -> tuple[Tensor, Tensor, Tensor]:
-        starts, others = groups.starts.tolist(), groups.others
+        starts, others = groups.starts.cpu().tolist(), groups.others
         row_sums, other_sums = torch.empty_like(rows), torch.zeros_like(others)
         logs, size = torch.empty_like(weights), max(1, BLOCK_NUMBERS // others.shape[1])
         for y, sums, (start, stop) in zip(others, other_sums, pairwise(starts), strict=True):
@@ -135,7 +135,7 @@ class ReferenceBackend:
 
 
 def segment_sum(numbers: Tensor, starts: Tensor) -> Tensor:
-    """Sums of consecutive runs. Unlike `index_add_`, both forms repeat their bits on a GPU."""
+    """Sum each run of `numbers`. Unlike `index_add_`, this is deterministic on a GPU."""
     if scatter := _torch_scatter():
         return scatter.segment_csr(numbers, starts, reduce="sum")
     return torch.segment_reduce(numbers, "sum", offsets=starts, unsafe=True)

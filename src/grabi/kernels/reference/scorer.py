@@ -1,4 +1,4 @@
-"""A trained model's products and ranked lists, by sorting all the scores."""
+"""Scoring and top-k search in plain tensor operations, which computes every score."""
 
 from collections.abc import Iterable
 
@@ -13,7 +13,7 @@ EMPTY = torch.iinfo(torch.int64).min
 
 
 class ReferenceScorer:
-    """An `api.Scorer`."""
+    """An `api.Scorer` in plain torch."""
 
     def __init__(self, device: torch.device) -> None:
         self.device = device
@@ -41,47 +41,54 @@ class ReferenceScorer:
         excluded: np.ndarray,
         k: int,
     ) -> tuple[np.ndarray, np.ndarray]:
-        x, bounds, barred = self.upload(queries).float(), self.upload(starts), self.upload(excluded)
+        x, bounds, excluded_numbers = (
+            self.upload(queries).float(),
+            self.upload(starts),
+            self.upload(excluded),
+        )
         keys = torch.full((len(x), k), EMPTY, device=self.device)
         numbers = torch.full((len(x), k), -1, dtype=torch.int32, device=self.device)
         for tile in tiles:
             size = self.queries_at_once(tile, k)
             for first in range(0, len(x), size):
                 rows = slice(first, stop := min(first + size, len(x)))
-                seen = bounds[first : stop + 1].diff(), barred[starts[first] : starts[stop]]
-                more = self.contenders(x[rows], tile, _places(tile[2], *seen), k)
+                seen = (
+                    bounds[first : stop + 1].diff(),
+                    excluded_numbers[starts[first] : starts[stop]],
+                )
+                more = self.shortlist(x[rows], tile, _excluded_positions(tile[2], *seen), k)
                 keys[rows], order = torch.cat([keys[rows], more[0]], 1).topk(k)
                 numbers[rows] = torch.cat([numbers[rows], more[1]], 1).gather(1, order)
-        scores = _ordered((keys >> 32).int()).view(torch.float32)
+        scores = _sortable_bits((keys >> 32).int()).view(torch.float32)
         return numbers.where(keys != EMPTY, -1).cpu().numpy(), scores.cpu().numpy()
 
     def queries_at_once(self, tile: list[Tensor], k: int) -> int:
         return max(1, BLOCK_NUMBERS // len(tile[0]))
 
-    def contenders(
-        self, queries: Tensor, tile: list[Tensor], barred: tuple[Tensor, Tensor], k: int
+    def shortlist(
+        self, queries: Tensor, tile: list[Tensor], excluded: tuple[Tensor, Tensor], k: int
     ) -> tuple[Tensor, Tensor]:
-        """Per query, the keys and numbers of candidates that include the tile's k best.
+        """Return each query's keys and numbers of some candidates that include the tile's k best.
 
-        A key is one integer that sorts by score and then by the tie order. `barred` lists pairs
-        of a query and a place in the tile, where the place past the last stands for none.
+        A key is one integer that sorts by score and then by the tie order. `excluded` lists pairs
+        of a query and a position in the tile. The position one past the end excludes nothing.
         """
         vectors, offsets, numbers, ties = tile
         bits = (torch.addmm(offsets, queries, vectors.T) + 0).view(torch.int32)  # −0 ties with 0
-        keys = _ordered(bits).long() << 32 | (0x7FFFFFFF - ties)
+        keys = _sortable_bits(bits).long() << 32 | (0x7FFFFFFF - ties)
         keys = torch.nn.functional.pad(keys, (0, 1))
-        keys[barred] = EMPTY
+        keys[excluded] = EMPTY
         return keys[:, :-1], numbers.expand(len(queries), -1)
 
 
-def _places(numbers: Tensor, counts: Tensor, excluded: Tensor) -> tuple[Tensor, Tensor]:
-    """The query of each excluded number, and its place among `numbers` or else their length."""
-    places = torch.searchsorted(numbers, excluded.int())
-    found = numbers[places.clamp(max=len(numbers) - 1)] == excluded
+def _excluded_positions(numbers: Tensor, counts: Tensor, excluded: Tensor) -> tuple[Tensor, Tensor]:
+    """Return each excluded number's query, and its position in `numbers` or else `len(numbers)`."""
+    positions = torch.searchsorted(numbers, excluded.int())
+    found = numbers[positions.clamp(max=len(numbers) - 1)] == excluded
     queries = torch.repeat_interleave(counts, output_size=len(excluded))
-    return queries, places.where(found, len(numbers))
+    return queries, positions.where(found, len(numbers))
 
 
-def _ordered(bits: Tensor) -> Tensor:
-    """Maps a float's bits to an integer of the same order, and back."""
+def _sortable_bits(bits: Tensor) -> Tensor:
+    """Map a float's bits to an integer that sorts like the float. It is its own inverse."""
     return bits ^ ((bits >> 31) & 0x7FFFFFFF)

@@ -1,1 +1,1 @@
-"""The fast back end for GPUs. No kernel adds floats atomically, so runs repeat to the bit."""
+"""The fast back end for GPUs. No kernel adds floats atomically, so runs are bit-reproducible."""

@@ -1,4 +1,4 @@
-"""The GPU's back end: which kernels run on which pieces. Dense work is left to torch."""
+"""The GPU back end: it launches the Triton kernels, and leaves dense products to torch."""
 
 import functools
 from collections.abc import Iterator
@@ -46,7 +46,7 @@ class TritonBackend(ReferenceBackend):
         return dots
 
     def neighbour_sum(self, adjacency: Adjacency, weights: Tensor, others: Tensor) -> Tensor:
-        """These are the residuals of edges whose targets are the weights, and that score 0."""
+        """Run the residuals kernel with `weights` as its targets and no score term."""
         sums = self.empty(len(adjacency), others.shape[1])
         edges = Edges.of(adjacency, Terms(weights, weights), Factors(others))._replace(weights=None)
         self._sum_rows(adjacency, Factors(others), edges, Sums(sums, None, None))
@@ -104,9 +104,9 @@ class TritonBackend(ReferenceBackend):
         gram, count, width = problem.gram, len(adjacency), rows.vectors.shape[1]
         if gram is not None and len(gram) > 1:
             solve = functools.partial(self.least_squares, adjacency, steps=steps)
-            room = self.empty(count, width), self.empty(len(others.vectors), width)
+            buffers = self.empty(count, width), self.empty(len(others.vectors), width)
             return solve_in_eigenbasis(
-                self, solve, problem, rows.vectors[:count], others.vectors, *room
+                self, solve, problem, rows.vectors[:count], others.vectors, *buffers
             )
         schedule, costs = self._schedule(adjacency), self.empty(count)
         edges, right_side = Edges.of(adjacency, problem.terms, others), problem.right_side
@@ -118,8 +118,8 @@ class TritonBackend(ReferenceBackend):
             right_side.biases if right_side else None,
             *settled(torch.finfo(self.dtype)),
         )
-        arguments = rows, edges, edges.along_a_direction(), penalties, steps, costs
-        for pieces, shape in self._whole_rows(schedule, width):
+        arguments = rows, edges, edges.without_constant_terms(), penalties, steps, costs
+        for pieces, shape in self._single_piece_rows(schedule, width):
             over_rows(conjugate.solve_rows, len(pieces.rows), pieces, *arguments, **shape)
         self._solve_hubs(schedule, rows, edges, penalties, steps, costs)
         return costs.sum(dtype=torch.float64)
@@ -127,7 +127,7 @@ class TritonBackend(ReferenceBackend):
     def descend(
         self, mine: Descending, theirs: Descending, rule: Descent
     ) -> tuple[Factors, Factors, Cost]:
-        """Both sides are summed before either moves. That takes two passes, but no atomics."""
+        """Sum both sides' gradients, and then step both. That takes two passes but no atomics."""
         sides = mine, theirs
         found = [
             self.residuals(side.adjacency, side.terms, side.rows, other.rows)
@@ -147,15 +147,15 @@ class TritonBackend(ReferenceBackend):
     def _schedule(self, adjacency: Adjacency) -> Schedule:
         return adjacency.schedule(Schedule.of, self.tuning)
 
-    def _whole_rows(self, schedule: Schedule, width: int) -> Iterator[tuple[Pieces, dict]]:
-        """The rows that are one piece each, with the shape of their launch."""
+    def _single_piece_rows(self, schedule: Schedule, width: int) -> Iterator[tuple[Pieces, dict]]:
+        """Yield the rows that are not hubs, long and then short, with their launch constants."""
         yield schedule.long, self.tuning.shape(width)
         yield schedule.short, self.tuning.shape(width, short=True)
 
     def _sum_rows(self, adjacency: Adjacency, rows: Factors, edges: Edges, out: Sums) -> None:
         schedule, inputs = self._schedule(adjacency), (adjacency.vertices, rows, edges)
         partial = self._sum_pieces(schedule.hub_pieces, *inputs, like=out)
-        for pieces, shape in self._whole_rows(schedule, edges.others.shape[1]):
+        for pieces, shape in self._single_piece_rows(schedule, edges.others.shape[1]):
             over_rows(passes.residuals, len(pieces.rows), pieces, *inputs, out, False, **shape)
         self._add_pieces(schedule, schedule.hubs, partial, out)
 
@@ -184,17 +184,17 @@ class TritonBackend(ReferenceBackend):
         if not count:
             return
         r, p, sums = (self.empty(count, width) for _ in range(3))
-        rb, pb, norms, enough, errors, edge_costs = (self.empty(count) for _ in range(6))
-        state, passed = HubState(r, rb, p, pb, norms, enough), Sums(sums, errors, edge_costs)
+        rb, pb, norms, tolerances, errors, edge_costs = (self.empty(count) for _ in range(6))
+        state, hub_sums = HubState(r, rb, p, pb, norms, tolerances), Sums(sums, errors, edge_costs)
         in_order, shape = torch.arange(count, device=self.device), self.tuning.shape(width)
 
         def advance(pieces: Pieces, point: Factors, edges: Edges, first: bool) -> None:
-            partial = self._sum_pieces(pieces, None, point, edges, like=passed)
-            self._add_pieces(schedule, in_order, partial, passed)
-            arguments = schedule.hubs, rows, passed, penalties, state, costs, first
+            partial = self._sum_pieces(pieces, None, point, edges, like=hub_sums)
+            self._add_pieces(schedule, in_order, partial, hub_sums)
+            arguments = schedule.hubs, rows, hub_sums, penalties, state, costs, first
             over_rows(conjugate.step_hubs, count, *arguments, **shape)
 
         advance(schedule.hub_pieces, rows, edges, first=True)
         by_hub = schedule.hub_pieces._replace(rows=schedule.hub_of_piece)
         for _ in range(steps):
-            advance(by_hub, Factors(p, pb), edges.along_a_direction(), first=False)
+            advance(by_hub, Factors(p, pb), edges.without_constant_terms(), first=False)

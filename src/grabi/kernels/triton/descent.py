@@ -3,7 +3,7 @@
 import triton.language as tl
 
 from grabi.kernels.triton.launch import kernel
-from grabi.kernels.triton.tiles import dot, load_rows, my_range, store_rows, vertices_of
+from grabi.kernels.triton.tiles import dot, load_rows, program_range, store_rows, vertices_of
 
 
 @kernel
@@ -22,22 +22,22 @@ def step_rows(
     D: tl.constexpr,
     LANES: tl.constexpr,
 ) -> None:
-    """Step a batch's first `count` rows by their `sums`."""
-    rows, real = my_range(count, ROWS)
-    mine = vertices_of(vertices, rows, real)
-    edges = (tl.load(starts + rows + 1, real, 1) - tl.load(starts + rows, real, 0)).to(tl.float32)
-    share = edges / tl.load(degrees + mine, real, 1.0)
+    """Take an AdaGrad step on a batch's first `count` rows, given their gradient `sums`."""
+    rows, mask = program_range(count, ROWS)
+    indices = vertices_of(vertices, rows, mask)
+    edges = (tl.load(starts + rows + 1, mask, 1) - tl.load(starts + rows, mask, 0)).to(tl.float32)
+    share = edges / tl.load(degrees + indices, mask, 1.0)
 
-    gradient = load_rows(sums.vectors, rows, real, D, LANES)
-    seen = tl.load(squares + mine, real, 1.0) + dot(gradient, gradient) / D
-    step = rule.rate / tl.sqrt(seen)
+    gradient = load_rows(sums.vectors, rows, mask, D, LANES)
+    square_sums = tl.load(squares + indices, mask, 1.0) + dot(gradient, gradient) / D
+    step = rule.rate / tl.sqrt(square_sums)
     kept = 1 / (1 + step * (rule.reg * share + rule.reg_per_edge * edges))
-    x = load_rows(table.vectors, mine, real, D, LANES)
+    x = load_rows(table.vectors, indices, mask, D, LANES)
     x = kept * x + (step * kept) * gradient
 
-    step = tl.minimum(rule.bias_step / tl.load(masses + rows, real, 1.0), rule.bias_rate)
-    b = tl.load(table.biases + mine, real, 0.0) + step * tl.load(sums.biases + rows, real, 0.0)
+    step = tl.minimum(rule.bias_step / tl.load(masses + rows, mask, 1.0), rule.bias_rate)
+    b = tl.load(table.biases + indices, mask, 0.0) + step * tl.load(sums.biases + rows, mask, 0.0)
     tl.debug_barrier()  # every warp must have read a number before one of them replaces it
-    store_rows(table.vectors, mine, real, tl.where(x < rule.floor, rule.floor, x), D)
-    tl.store(table.biases + mine, b / (1 + step * rule.bias_reg * share), real)
-    tl.store(squares + mine, seen, real)
+    store_rows(table.vectors, indices, mask, tl.where(x < rule.floor, rule.floor, x), D)
+    tl.store(table.biases + indices, b / (1 + step * rule.bias_reg * share), mask)
+    tl.store(squares + indices, square_sums, mask)

@@ -1,16 +1,16 @@
-"""The one place where kernels start."""
+"""Launch Triton kernels. Every launch goes through this module."""
 
 from typing import Any
 
 import numpy as np
 import triton
 
-#: Marks a function that the host launches. Triton would compile it again for special counts.
+#: Decorates a kernel that the host launches. It is not recompiled for special values of the counts.
 kernel = triton.jit(do_not_specialize=["count", "steps", "candidates", "groups", "per_query"])
 
 
 def interpreted() -> bool:
-    """Whether `TRITON_INTERPRET=1` has Triton run kernels in NumPy, on the CPU's tensors."""
+    """Return whether `TRITON_INTERPRET=1` makes Triton run kernels in NumPy, on CPU tensors."""
     return triton.knobs.runtime.interpret
 
 

@@ -11,7 +11,7 @@ from grabi.kernels.triton.tiles import (
     load_numbers,
     load_pieces,
     load_rows,
-    my_range,
+    program_range,
     residual,
     store_numbers,
     store_rows,
@@ -23,7 +23,7 @@ from grabi.kernels.triton.tiles import (
 
 
 class Sums(NamedTuple):
-    """Room for `types.Residuals`. What is None is not computed."""
+    """Output buffers for `types.Residuals`. A field that is None is not computed."""
 
     vectors: Tensor | None
     errors: Tensor | None
@@ -47,14 +47,16 @@ def edge_dots(
     D: tl.constexpr,
     LANES: tl.constexpr,
 ) -> None:
-    places, real = my_range(count, ROWS)
-    rows, firsts, lengths = load_pieces(pieces, places, real)
-    x = load_rows(table, vertices_of(vertices, rows, real), real, D, LANES)
+    indices, mask = program_range(count, ROWS)
+    rows, firsts, lengths = load_pieces(pieces, indices, mask)
+    x = load_rows(table, vertices_of(vertices, rows, mask), mask, D, LANES)
     offset, longest = 0, tl.max(lengths)
     while offset < longest:
-        tile, there = tile_of_edges(firsts, lengths, offset, TILE)
-        y = load_rows(others, tl.load(neighbours + tile, there, 0).to(tl.int64), there, D, LANES)
-        tl.store(out + tile, dot(x, y), there)
+        tile, tile_mask = tile_of_edges(firsts, lengths, offset, TILE)
+        y = load_rows(
+            others, tl.load(neighbours + tile, tile_mask, 0).to(tl.int64), tile_mask, D, LANES
+        )
+        tl.store(out + tile, dot(x, y), tile_mask)
         offset += TILE
 
 
@@ -72,21 +74,21 @@ def residuals(
     D: tl.constexpr,
     LANES: tl.constexpr,
 ) -> None:
-    """`out` has a row for each piece if BY_PIECE, and else for each row of the adjacency."""
-    places, real = my_range(count, ROWS)
-    rows, firsts, lengths = load_pieces(pieces, places, real)
-    mine = vertices_of(vertices, rows, real)
+    """Compute each piece's residuals. `out` is indexed by piece if BY_PIECE, and else by row."""
+    indices, mask = program_range(count, ROWS)
+    rows, firsts, lengths = load_pieces(pieces, indices, mask)
+    table_rows = vertices_of(vertices, rows, mask)
     x = tl.zeros((ROWS, 1, LANES), tl.float32)
     if edges.weights is not None:
-        x = load_rows(table.vectors, mine, real, D, LANES)
-    b = load_numbers(table.biases, mine, real)
+        x = load_rows(table.vectors, table_rows, mask, D, LANES)
+    b = load_numbers(table.biases, table_rows, mask)
     sums, errors, costs = residual(edges, firsts, lengths, x, b, TILE, D)
     if BY_PIECE:
-        rows = places
+        rows = indices
     if out.vectors is not None:
-        store_rows(out.vectors, rows, real, sums, D)
-    store_numbers(out.errors, rows, real, errors)
-    store_numbers(out.costs, rows, real, costs)
+        store_rows(out.vectors, rows, mask, sums, D)
+    store_numbers(out.errors, rows, mask, errors)
+    store_numbers(out.costs, rows, mask, costs)
 
 
 @kernel
@@ -101,17 +103,17 @@ def add_pieces(
     D: tl.constexpr,
     LANES: tl.constexpr,
 ) -> None:
-    """Each hub's `Sums`, from those of its pieces."""
-    places, real = my_range(count, ROWS)
-    rows, firsts = tl.load(hubs + places, real, 0), tl.load(starts + places, real, 0)
-    lengths = (tl.load(starts + places + 1, real, 0) - firsts).to(tl.int32)
+    """Add up the `Sums` of each hub's pieces."""
+    indices, mask = program_range(count, ROWS)
+    rows, firsts = tl.load(hubs + indices, mask, 0), tl.load(starts + indices, mask, 0)
+    lengths = (tl.load(starts + indices + 1, mask, 0) - firsts).to(tl.int32)
     if out.vectors is not None:
         sums = sum_of_runs(pieces.vectors, firsts, lengths, TILE, D, LANES)
-        store_rows(out.vectors, rows, real, sums, D)
+        store_rows(out.vectors, rows, mask, sums, D)
     if out.errors is not None:
-        tl.store(out.errors + rows, sum_of_numbers(pieces.errors, firsts, lengths, TILE), real)
+        tl.store(out.errors + rows, sum_of_numbers(pieces.errors, firsts, lengths, TILE), mask)
     if out.costs is not None:
-        tl.store(out.costs + rows, sum_of_numbers(pieces.costs, firsts, lengths, TILE), real)
+        tl.store(out.costs + rows, sum_of_numbers(pieces.costs, firsts, lengths, TILE), mask)
 
 
 @kernel
@@ -123,8 +125,8 @@ def scalar_sum(
     BY_PIECE: tl.constexpr,
     ROWS: tl.constexpr,
 ) -> None:
-    places, real = my_range(count, ROWS)
-    rows, firsts, lengths = load_pieces(pieces, places, real)
+    indices, mask = program_range(count, ROWS)
+    rows, firsts, lengths = load_pieces(pieces, indices, mask)
     if BY_PIECE:
-        rows = places
-    tl.store(out + rows, sum_of_numbers(numbers, firsts, lengths, 32), real)
+        rows = indices
+    tl.store(out + rows, sum_of_numbers(numbers, firsts, lengths, 32), mask)

@@ -1,6 +1,7 @@
-"""The GPU's schedule: which warp takes which edges.
+"""Divide the edges among the GPU's warps.
 
-A warp takes a *piece*: a whole row, or part of a hub. Pieces' sums are added in a fixed order.
+A warp takes a *piece*: all edges of a row, or some edges of a *hub*, which is a row with too many
+for one warp. The sums of a hub's pieces are added in a fixed order.
 """
 
 from dataclasses import dataclass
@@ -18,12 +19,12 @@ class Tuning:
     """How work is divided. The defaults are those that suited a prototype on an H200."""
 
     piece: int = 512  # a row with more edges is a hub
-    short: int = 16  # a row with at most so many edges takes them in smaller tiles
+    short: int = 16  # a row with at most this many edges uses smaller tiles
     numbers: int = 1024  # entries of neighbours that a warp holds at a time
     rows: int = 1  # pieces that one program takes
 
     def shape(self, width: int, short: bool = False) -> dict[str, Any]:
-        """The constants of a launch on rows of `width` columns."""
+        """Return the compile-time constants of a launch on rows of `width` columns."""
         lanes = triton.next_power_of_2(width)
         tile = max(2, min(self.short // 2 if short else 16, self.numbers // lanes))
         warps = max(1, lanes // 256)  # so that a thread holds at most 8 entries of a row
@@ -37,7 +38,7 @@ INTERPRETED = Tuning(piece=64, numbers=1024, rows=256)
 
 
 class Pieces(NamedTuple):
-    """Runs of edges, each of one row."""
+    """Ranges of edges, each within one row: the row, its first edge and its length."""
 
     rows: Tensor
     firsts: Tensor
@@ -49,13 +50,13 @@ class Pieces(NamedTuple):
 
 @dataclass
 class Schedule:
-    """Long rows come first, so that no warp is left to finish one alone."""
+    """An adjacency's pieces, longest first, so that no warp starts a long row last."""
 
     long: Pieces
     short: Pieces
     hubs: Tensor
     hub_pieces: Pieces
-    hub_of_piece: Tensor  # a place in `hubs`
+    hub_of_piece: Tensor  # an index into `hubs`
     hub_starts: Tensor  # hub h has the pieces `hub_starts[h]:hub_starts[h + 1]`
 
     @classmethod
@@ -63,7 +64,7 @@ class Schedule:
         lengths, rows = adjacency.starts.diff().sort(descending=True, stable=True)
         hubs, long = (int((lengths > most).sum()) for most in (tuning.piece, tuning.short))
         firsts, long = adjacency.starts[rows], max(hubs, long)
-        whole_rows = Pieces(rows, firsts, lengths.int())
+        all_rows = Pieces(rows, firsts, lengths.int())
 
         counts = (lengths[:hubs] + tuning.piece - 1) // tuning.piece
         starts = torch.nn.functional.pad(counts.cumsum(0), (1, 0))
@@ -71,8 +72,8 @@ class Schedule:
         before = (torch.arange(len(hub), device=hub.device) - starts[hub]) * tuning.piece
         left = (lengths[hub] - before).clamp(max=tuning.piece)
         return cls(
-            long=whole_rows.part(slice(hubs, long)),
-            short=whole_rows.part(slice(long, None)),
+            long=all_rows.part(slice(hubs, long)),
+            short=all_rows.part(slice(long, None)),
             hubs=rows[:hubs].clone(),
             hub_pieces=Pieces(rows[hub], firsts[hub] + before, left.int()),
             hub_of_piece=hub,

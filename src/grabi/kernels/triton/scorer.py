@@ -1,4 +1,4 @@
-"""A trained model's ranked lists on a GPU."""
+"""Top-k search for a trained model on a GPU."""
 
 import torch
 import triton
@@ -17,13 +17,13 @@ class TritonScorer(ReferenceScorer):
         groups = triton.cdiv(len(tile[0]), GROUP)
         return max(1, BLOCK_KEYS // (groups + GROUP * min(k, groups)))
 
-    def contenders(
-        self, queries: Tensor, tile: list[Tensor], barred: tuple[Tensor, Tensor], k: int
+    def shortlist(
+        self, queries: Tensor, tile: list[Tensor], excluded: tuple[Tensor, Tensor], k: int
     ) -> tuple[Tensor, Tensor]:
         vectors, offsets, numbers, ties = tile
         count, groups = len(queries), triton.cdiv(len(vectors), GROUP)
         words = ties.new_zeros(count, groups)
-        over_rows(top.bar, len(barred[0]), *barred, words, groups, ROWS=1024)
+        over_rows(top.mark_excluded, len(excluded[0]), *excluded, words, groups, ROWS=1024)
 
         inputs = queries, vectors, offsets, ties, len(vectors), words, groups
         widths = {"D": vectors.shape[1], "DEPTH": 16}
@@ -39,5 +39,5 @@ class TritonScorer(ReferenceScorer):
             top.keys_of_groups, chosen.numel(), chosen, chosen.shape[1], *inputs, keys, **shape
         )
         keys, order = keys.topk(min(k, keys.shape[1]), sorted=False)
-        places = chosen.gather(1, order // GROUP) * GROUP + order % GROUP
-        return keys, numbers[places.clamp(max=len(numbers) - 1)]
+        positions = chosen.gather(1, order // GROUP) * GROUP + order % GROUP
+        return keys, numbers[positions.clamp(max=len(numbers) - 1)]

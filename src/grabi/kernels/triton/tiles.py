@@ -1,10 +1,10 @@
-"""What the kernels share: loading rows, and one pass over pieces' edges.
+"""Helpers that the kernels share: loading rows, and one pass over the edges of some pieces.
 
 A program holds ROWS pieces and takes TILE edges of each at a time. A row of D columns is padded
 with zeros to LANES, a power of two. Every offset into a table is 64 bits wide.
 
-All values have those three axes, so a number per piece has the shape (ROWS, 1, 1). They then
-broadcast as they are, and the compiler keeps them in one layout of registers.
+All values have the three axes (ROWS, TILE, LANES), so a number per piece has the shape (ROWS, 1,
+1). They then broadcast without reshaping, and the compiler keeps them in one register layout.
 """
 
 from typing import NamedTuple
@@ -17,7 +17,7 @@ from grabi.kernels.types import Adjacency, Factors, Terms
 
 
 class Edges(NamedTuple):
-    """What a pass reads. A term that does not vary has one entry for all edges. None is zeros."""
+    """The inputs of a pass over edges. A constant term has a single entry, and None means zeros."""
 
     neighbours: Tensor
     targets: Tensor | None
@@ -32,16 +32,16 @@ class Edges(NamedTuple):
         targets, weights = ((term, tl.constexpr(len(term) != 1)) for term in terms)
         return cls(adjacency.neighbours, *targets, *weights, *others)
 
-    def along_a_direction(self) -> "Edges":
-        """There the targets and the other side's biases drop out."""
+    def without_constant_terms(self) -> "Edges":
+        """Drop the targets and the other side's biases, as CG's product A·p requires."""
         return self._replace(targets=None, other_biases=None)
 
 
 @triton.jit
-def my_range(count: tl.tensor, ROWS: tl.constexpr) -> tl.tuple:
-    """This program's ROWS places among `count`, and which of them exist."""
-    places = tl.program_id(0).to(tl.int64) * ROWS + tl.arange(0, ROWS)[:, None, None]
-    return places, places < count
+def program_range(count: tl.tensor, ROWS: tl.constexpr) -> tl.tuple:
+    """Return this program's ROWS indices, and a mask of those below `count`."""
+    indices = tl.program_id(0).to(tl.int64) * ROWS + tl.arange(0, ROWS)[:, None, None]
+    return indices, indices < count
 
 
 @triton.jit
@@ -55,77 +55,77 @@ def dot(x: tl.tensor, y: tl.tensor) -> tl.tensor:
 
 
 @triton.jit
-def over_tile(values: tl.tensor) -> tl.tensor:
-    """The sum over a tile's edges."""
+def sum_over_tile(values: tl.tensor) -> tl.tensor:
+    """Sum over a tile's edges."""
     return tl.sum(values, 1, keep_dims=True)
 
 
 @triton.jit
 def load_rows(
-    table: tl.tensor, rows: tl.tensor, there: tl.tensor, D: tl.constexpr, LANES: tl.constexpr
+    table: tl.tensor, rows: tl.tensor, mask: tl.tensor, D: tl.constexpr, LANES: tl.constexpr
 ) -> tl.tensor:
     columns = columns_of(LANES)
-    return tl.load(table + rows * D + columns, there & (columns < D), 0.0)
+    return tl.load(table + rows * D + columns, mask & (columns < D), 0.0)
 
 
 @triton.jit
 def store_rows(
-    table: tl.tensor, rows: tl.tensor, there: tl.tensor, vectors: tl.tensor, D: tl.constexpr
+    table: tl.tensor, rows: tl.tensor, mask: tl.tensor, vectors: tl.tensor, D: tl.constexpr
 ) -> None:
     columns = columns_of(vectors.shape[2])
-    tl.store(table + rows * D + columns, vectors, there & (columns < D))
+    tl.store(table + rows * D + columns, vectors, mask & (columns < D))
 
 
 @triton.jit
-def load_numbers(table: tl.tensor, rows: tl.tensor, there: tl.tensor) -> tl.tensor:
-    """Zeros if `table` is None."""
+def load_numbers(table: tl.tensor, rows: tl.tensor, mask: tl.tensor) -> tl.tensor:
+    """Load `table[rows]` from a 1-D table, or return zeros if `table` is None."""
     numbers = tl.zeros(rows.shape, tl.float32)
     if table is not None:
-        numbers = tl.load(table + rows, there, 0.0)
+        numbers = tl.load(table + rows, mask, 0.0)
     return numbers
 
 
 @triton.jit
-def store_numbers(table: tl.tensor, rows: tl.tensor, there: tl.tensor, numbers: tl.tensor) -> None:
+def store_numbers(table: tl.tensor, rows: tl.tensor, mask: tl.tensor, numbers: tl.tensor) -> None:
     if table is not None:
         # On one axis, because Triton 3.6 miscompiles a store of three.
-        tl.store(table + rows.ravel(), numbers.ravel(), there.ravel())
+        tl.store(table + rows.ravel(), numbers.ravel(), mask.ravel())
 
 
 @triton.jit
-def vertices_of(vertices: tl.tensor, rows: tl.tensor, there: tl.tensor) -> tl.tensor:
-    """The rows' places in their side's tables, which are the same if `vertices` is None."""
+def vertices_of(vertices: tl.tensor, rows: tl.tensor, mask: tl.tensor) -> tl.tensor:
+    """Return the rows' indices in their side's tables: `rows` itself if `vertices` is None."""
     if vertices is not None:
-        rows = tl.load(vertices + rows, there, 0).to(tl.int64)
+        rows = tl.load(vertices + rows, mask, 0).to(tl.int64)
     return rows
 
 
 @triton.jit
-def load_pieces(pieces: tl.tuple, places: tl.tensor, there: tl.tensor) -> tl.tuple:
+def load_pieces(pieces: tl.tuple, indices: tl.tensor, mask: tl.tensor) -> tl.tuple:
     rows, firsts = (
-        tl.load(pieces.rows + places, there, 0),
-        tl.load(pieces.firsts + places, there, 0),
+        tl.load(pieces.rows + indices, mask, 0),
+        tl.load(pieces.firsts + indices, mask, 0),
     )
-    return rows, firsts, tl.load(pieces.lengths + places, there, 0)
+    return rows, firsts, tl.load(pieces.lengths + indices, mask, 0)
 
 
 @triton.jit
 def tile_of_edges(
     firsts: tl.tensor, lengths: tl.tensor, offset: tl.tensor, TILE: tl.constexpr
 ) -> tl.tuple:
-    """The edges from `offset` on in each piece, and which of them exist."""
+    """Return the TILE edges from `offset` on in each piece, and a mask of those that exist."""
     nth = offset + tl.arange(0, TILE)[None, :, None]
     return firsts + nth, nth < lengths
 
 
 @triton.jit
 def _load_terms(
-    terms: tl.tensor, VARY: tl.constexpr, tile: tl.tensor, there: tl.tensor
+    terms: tl.tensor, VARY: tl.constexpr, tile: tl.tensor, mask: tl.tensor
 ) -> tl.tensor:
     if terms is None or VARY:
-        found = load_numbers(terms, tile, there)
+        found = load_numbers(terms, tile, mask)
     else:
-        found = tl.where(there, tl.load(terms), 0.0)
+        found = tl.where(mask, tl.load(terms), 0.0)
     return found
 
 
@@ -139,7 +139,7 @@ def residual(
     TILE: tl.constexpr,
     D: tl.constexpr,
 ) -> tl.tuple:
-    """Each piece's `types.Residuals`: Σ error·y, Σ error, and the cost.
+    """Compute each piece's `types.Residuals`: Σ error·y, Σ error, and the cost.
 
     The parts that a caller ignores compile away.
     """
@@ -148,20 +148,20 @@ def residual(
     costs = tl.zeros((x.shape[0], TILE, 1), tl.float32)
     offset, longest = 0, tl.max(lengths)
     while offset < longest:
-        tile, there = tile_of_edges(firsts, lengths, offset, TILE)
-        neighbours = tl.load(edges.neighbours + tile, there, 0).to(tl.int64)
-        y = load_rows(edges.others, neighbours, there, D, x.shape[2])
-        target = _load_terms(edges.targets, edges.targets_vary, tile, there)
+        tile, mask = tile_of_edges(firsts, lengths, offset, TILE)
+        neighbours = tl.load(edges.neighbours + tile, mask, 0).to(tl.int64)
+        y = load_rows(edges.others, neighbours, mask, D, x.shape[2])
+        target = _load_terms(edges.targets, edges.targets_vary, tile, mask)
         error = target
         if edges.weights is not None:
             score = dot(x, y) + b
-            score += load_numbers(edges.other_biases, neighbours, there)
-            error -= _load_terms(edges.weights, edges.weights_vary, tile, there) * score
+            score += load_numbers(edges.other_biases, neighbours, mask)
+            error -= _load_terms(edges.weights, edges.weights_vary, tile, mask) * score
             costs -= (error + target) * score
         sums += error * y
         errors += error
         offset += TILE
-    return over_tile(sums), over_tile(errors), over_tile(costs)
+    return sum_over_tile(sums), sum_over_tile(errors), sum_over_tile(costs)
 
 
 @triton.jit
@@ -173,14 +173,14 @@ def sum_of_runs(
     D: tl.constexpr,
     LANES: tl.constexpr,
 ) -> tl.tensor:
-    """The sum of each run of a table's rows."""
+    """Sum each run of a table's rows."""
     sums = tl.zeros((firsts.shape[0], TILE, LANES), tl.float32)
     offset, longest = 0, tl.max(lengths)
     while offset < longest:
-        rows, there = tile_of_edges(firsts, lengths, offset, TILE)
-        sums += load_rows(table, rows, there, D, LANES)
+        rows, mask = tile_of_edges(firsts, lengths, offset, TILE)
+        sums += load_rows(table, rows, mask, D, LANES)
         offset += TILE
-    return over_tile(sums)
+    return sum_over_tile(sums)
 
 
 @triton.jit

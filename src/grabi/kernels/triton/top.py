@@ -1,8 +1,9 @@
-"""The k highest inner products per query, without ever storing a row of scores.
+"""Find the k highest inner products per query, without ever storing a row of scores.
 
-Candidates stand in groups of 32, whose barred members are the bits of one word. `best_of_groups`
-keeps only each group's best key. The k best candidates lie in the k best groups, which
-`keys_of_groups` then scores again. A key is one integer that sorts by score and then by ties.
+Candidates are taken in groups of 32, with one word of bits to mark a group's excluded members.
+`best_of_groups` keeps only each group's best key. The k best candidates lie in the k best groups,
+which `keys_of_groups` then scores again. A key is one integer that sorts by score and then by the
+tie order.
 """
 
 import triton
@@ -15,10 +16,10 @@ EMPTY = tl.constexpr(-(2**63))
 
 
 @triton.jit
-def _my_range(count: tl.tensor, ROWS: tl.constexpr) -> tl.tuple:
-    """`tiles.my_range`, on one axis."""
-    places = tl.program_id(0).to(tl.int64) * ROWS + tl.arange(0, ROWS)
-    return places, places < count
+def _program_range(count: tl.tensor, ROWS: tl.constexpr) -> tl.tuple:
+    """Do the same as `tiles.program_range`, on one axis."""
+    positions = tl.program_id(0).to(tl.int64) * ROWS + tl.arange(0, ROWS)
+    return positions, positions < count
 
 
 @triton.jit
@@ -29,19 +30,19 @@ def _keys(scores: tl.tensor, ties: tl.tensor, allowed: tl.tensor) -> tl.tensor:
 
 
 @kernel
-def bar(
+def mark_excluded(
     count: tl.tensor,
     queries: tl.tensor,
-    places: tl.tensor,
-    barred: tl.tensor,
+    positions: tl.tensor,
+    excluded: tl.tensor,
     groups: tl.tensor,
     ROWS: tl.constexpr,
 ) -> None:
-    """Set the bit of each pair of a query and a place. The order of these atomics cannot matter."""
-    pairs, real = _my_range(count, ROWS)
-    query, place = tl.load(queries + pairs, real, 0), tl.load(places + pairs, real, 0)
+    """Set the bit of each (query, position) pair. Atomic OR gives the same result in any order."""
+    pairs, mask = _program_range(count, ROWS)
+    query, place = tl.load(queries + pairs, mask, 0), tl.load(positions + pairs, mask, 0)
     bit = (1 << (place % GROUP)).to(tl.int32)
-    tl.atomic_or(barred + query * groups + place // GROUP, bit, real & (place < groups * GROUP))
+    tl.atomic_or(excluded + query * groups + place // GROUP, bit, mask & (place < groups * GROUP))
 
 
 @kernel
@@ -52,7 +53,7 @@ def best_of_groups(
     offsets: tl.tensor,
     ties: tl.tensor,
     candidates: tl.tensor,
-    barred: tl.tensor,
+    excluded: tl.tensor,
     groups: tl.tensor,
     out: tl.tensor,
     ROWS: tl.constexpr,
@@ -60,22 +61,29 @@ def best_of_groups(
     D: tl.constexpr,
     DEPTH: tl.constexpr,
 ) -> None:
-    """A program takes ROWS queries and GROUPS groups, DEPTH columns at a time."""
-    rows, real = _my_range(count, ROWS)
+    """Store each group's best key for each query.
+
+    A program takes ROWS queries and GROUPS groups, DEPTH columns at a time.
+    """
+    rows, mask = _program_range(count, ROWS)
     mine = tl.program_id(1).to(tl.int64) * GROUPS + tl.arange(0, GROUPS)
-    places = tl.program_id(1).to(tl.int64) * GROUPS * GROUP + tl.arange(0, GROUPS * GROUP)
-    there = places < candidates
-    scores = tl.zeros((ROWS, GROUPS * GROUP), tl.float32) + tl.load(offsets + places, there, 0.0)
+    positions = tl.program_id(1).to(tl.int64) * GROUPS * GROUP + tl.arange(0, GROUPS * GROUP)
+    candidate_mask = positions < candidates
+    scores = tl.zeros((ROWS, GROUPS * GROUP), tl.float32) + tl.load(
+        offsets + positions, candidate_mask, 0.0
+    )
     for first in range(0, D, DEPTH):
         columns = first + tl.arange(0, DEPTH)
-        x = tl.load(queries + rows[:, None] * D + columns, real[:, None] & (columns < D), 0.0)
-        y = tl.load(vectors + places * D + columns[:, None], there & (columns < D)[:, None], 0.0)
+        x = tl.load(queries + rows[:, None] * D + columns, mask[:, None] & (columns < D), 0.0)
+        y = tl.load(
+            vectors + positions * D + columns[:, None], candidate_mask & (columns < D)[:, None], 0.0
+        )
         scores = tl.dot(x, y, scores, input_precision="ieee")
 
-    cells, inside = rows[:, None] * groups + mine, real[:, None] & (mine < groups)
-    words = tl.load(barred + cells, inside, 0)[:, :, None]
-    allowed = ((words >> tl.arange(0, GROUP)) & 1 == 0) & there.reshape(1, GROUPS, GROUP)
-    order = tl.load(ties + places, there, 0).reshape(1, GROUPS, GROUP)
+    cells, inside = rows[:, None] * groups + mine, mask[:, None] & (mine < groups)
+    words = tl.load(excluded + cells, inside, 0)[:, :, None]
+    allowed = ((words >> tl.arange(0, GROUP)) & 1 == 0) & candidate_mask.reshape(1, GROUPS, GROUP)
+    order = tl.load(ties + positions, candidate_mask, 0).reshape(1, GROUPS, GROUP)
     keys = _keys(scores.reshape(ROWS, GROUPS, GROUP), order, allowed)
     tl.store(out + cells, tl.max(keys, 2), inside)
 
@@ -90,27 +98,33 @@ def keys_of_groups(
     offsets: tl.tensor,
     ties: tl.tensor,
     candidates: tl.tensor,
-    barred: tl.tensor,
+    excluded: tl.tensor,
     groups: tl.tensor,
     out: tl.tensor,
     ROWS: tl.constexpr,
     D: tl.constexpr,
     DEPTH: tl.constexpr,
 ) -> None:
-    """The keys of all members of the `chosen` groups, of which each query has `per_query`."""
-    picks, real = _my_range(count, ROWS)
-    query, group = picks // per_query, tl.load(chosen + picks, real, 0)
+    """Store the keys of all members of the `chosen` groups. Each query has `per_query` groups."""
+    picks, mask = _program_range(count, ROWS)
+    query, group = picks // per_query, tl.load(chosen + picks, mask, 0)
     members = tl.arange(0, GROUP)[None, :]
-    places = group[:, None] * GROUP + members
-    there = real[:, None] & (places < candidates)
-    scores = tl.load(offsets + places, there, 0.0)
+    positions = group[:, None] * GROUP + members
+    candidate_mask = mask[:, None] & (positions < candidates)
+    scores = tl.load(offsets + positions, candidate_mask, 0.0)
     for first in range(0, D, DEPTH):
         columns = first + tl.arange(0, DEPTH)
-        x = tl.load(queries + query[:, None] * D + columns, real[:, None] & (columns < D), 0.0)
+        x = tl.load(queries + query[:, None] * D + columns, mask[:, None] & (columns < D), 0.0)
         y = tl.load(
-            vectors + places[:, :, None] * D + columns, there[:, :, None] & (columns < D), 0
+            vectors + positions[:, :, None] * D + columns,
+            candidate_mask[:, :, None] & (columns < D),
+            0,
         )
         scores += tl.sum(x[:, None, :] * y, 2)
-    words = tl.load(barred + query * groups + group, real, 0)[:, None]
-    keys = _keys(scores, tl.load(ties + places, there, 0), ((words >> members) & 1 == 0) & there)
-    tl.store(out + picks[:, None] * GROUP + members, keys, real[:, None])
+    words = tl.load(excluded + query * groups + group, mask, 0)[:, None]
+    keys = _keys(
+        scores,
+        tl.load(ties + positions, candidate_mask, 0),
+        ((words >> members) & 1 == 0) & candidate_mask,
+    )
+    tl.store(out + picks[:, None] * GROUP + members, keys, mask[:, None])

@@ -1,0 +1,21 @@
+"""Listers: anything that gives users' lists, in the form in which they are measured."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from grabi.kernels.api import Scorer
+from grabi.models.trained import TrainedModel
+from grabi.serving.catalogue import Filter
+from grabi.serving.ranker import Catalogues, Ranker
+
+#: Takes rows of this rank's table of users, or UNKNOWN, and a k. Returns a row of at most k item
+#: numbers for each, best first and filled up with UNKNOWN. All ranks must call it.
+Lister = Callable[[np.ndarray, int], np.ndarray]
+#: The number of queries for which a lister prepares its filter.
+MANY = 1 << 30
+
+
+def lists_of(model: TrainedModel, scorer: Scorer, wanted: Filter, keep_seen: bool) -> Lister:
+    ranker = Ranker(model, Catalogues.by_side(model, scorer), "users", wanted, MANY, keep_seen)
+    return lambda rows, k: ranker.best(ranker.trained(rows), k).numbers

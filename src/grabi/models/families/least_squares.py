@@ -1,0 +1,98 @@
+"""Models whose vectors minimize a squared error. A new user's vector is one linear solve."""
+
+from typing import Any
+
+import numpy as np
+
+from grabi.base.once import once
+from grabi.config.algorithms import Algorithm
+from grabi.kernels.api import settled
+from grabi.kernels.cpu import conjugate
+from grabi.kernels.cpu.passes import NO_BIASES
+from grabi.kernels.cpu.runs import over_runs
+from grabi.models.families.base import Factorization, Folded, float_rows, pairs_by_user
+from grabi.models.scale import Scale
+from grabi.models.user_edges import UserEdges
+from grabi.native import threads
+from grabi.native.row_vectors import as_rows
+
+STEPS = 100  # at most: conjugate gradients stop once a row has converged
+_SETTLED = settled(np.finfo(np.float32))
+
+
+def weighted(numbers: Any, weights: Any | None) -> Any:
+    return numbers if weights is None else numbers * weights
+
+
+class LeastSquares(Factorization):
+    """Blank cells are unknown if it predicts ratings, and otherwise zeros."""
+
+    @staticmethod
+    def edge_terms(
+        algo: Algorithm, scale: Scale, values: Any, weights: Any | None, arrays: Any
+    ) -> tuple[Any, Any]:
+        """Each edge's target and weight: an edge that scores s costs weight·s² − 2·target·s.
+
+        If blank cells count, every cell costs s² already, so an edge adds only the difference.
+        `arrays` is NumPy or torch, since training shares this. One number may stand for all edges.
+        """
+        targets = weighted(scale.standardized(values), weights)
+        if algo.predicts_ratings and weights is not None:
+            return targets, weights
+        return targets, arrays.full_like(values[:1], algo.predicts_ratings)
+
+    def fold_in(self, history: UserEdges) -> Folded:
+        """Solve each user's normal equations, with no constraint on signs."""
+        (y, c), neighbours = float_rows(self.items, history.edges.items)
+        x = np.zeros((len(history), self.algo.dim), np.float32)
+        b, degrees = np.zeros(len(history), np.float32), history.degrees
+        biases = (b, c) if self.has_biases else (NO_BIASES, NO_BIASES)
+        over_runs(
+            conjugate.least_squares,
+            history.starts,
+            neighbours,
+            *self._terms(history),
+            *(as_rows(x), biases[0], as_rows(y), biases[1]),
+            self.algo.penalty(degrees.astype(np.float32)),
+            np.float32(self.algo.bias_reg),
+            as_rows(self._gram),
+            *(as_rows(x[:0]), NO_BIASES),
+            *(STEPS, _SETTLED),
+        )
+        return Folded(x, b, degrees == 0 if self.predicts_ratings else np.count_nonzero(x, 1) == 0)
+
+    def explain(self, history: UserEdges, users: np.ndarray, items: np.ndarray) -> list[np.ndarray]:
+        """A user's vector is A⁻¹·Σ target·y, so each edge has an exact part in any score."""
+        (y, c), places = float_rows(self.items, history.edges.items)
+        (asked,) = self.items.fetch(items, "vector")
+        targets, weights = (np.broadcast_to(term, len(places)) for term in self._terms(history))
+        targets, gram = self.scale.scale * (targets - weights * c[places]), self._gram
+
+        def amounts(pairs: slice, edges: slice) -> np.ndarray:
+            own, wanted = y[places[edges]].astype(np.float64), asked[pairs]
+            if not (len(own) and len(wanted)):
+                return np.empty((len(wanted), len(own)))
+            system = np.eye(self.algo.dim) * (self.algo.penalty(len(own)) + 1e-12)
+            system += gram if len(gram) else 0
+            if self.has_biases:  # the user's bias is one more unknown
+                own, wanted = (np.column_stack([t, np.ones(len(t))]) for t in (own, wanted))
+                system = np.pad(system, (0, 1))
+                system[-1, -1] = self.algo.bias_reg + 1e-12
+            system += own.T * weights[edges] @ own
+            return np.linalg.solve(system, wanted.T).T @ own.T * targets[edges]
+
+        with threads.one_blas_thread():
+            return [amounts(*runs) for runs in pairs_by_user(history, users)]
+
+    def _terms(self, history: UserEdges) -> tuple[np.ndarray, np.ndarray]:
+        edges = history.edges
+        return self.edge_terms(self.algo, self.scale, edges.floats, edges.weights, np)
+
+    @once
+    def _gram(self) -> np.ndarray:
+        """YᵀY, which is what all blank cells cost a user. It has no rows if they cost nothing."""
+        vectors = self.items.vectors
+        if self.predicts_ratings:
+            return vectors[:0].astype(np.float32)
+        with threads.one_blas_thread():
+            return self.items.directory.group.all_sum(vectors.T @ vectors).astype(np.float32)

@@ -1,0 +1,29 @@
+"""The map between the user's values and the standardized ones that a model fits."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+
+@dataclass(frozen=True)
+class Scale:
+    """Only models of ratings have a range, `low` to `high`, that predictions are clipped to."""
+
+    mean: float = 0.0
+    scale: float = 1.0
+    low: float | None = None
+    high: float | None = None
+    #: The prediction for an unknown id, in a model that has no mean to fall back on.
+    cold: float | None = None
+
+    def standardized(self, values: Any) -> Any:
+        standard = values - self.mean
+        standard /= self.scale
+        return standard
+
+    def restored(self, scores: np.ndarray) -> np.ndarray:
+        return scores if self.scale == 1 and not self.mean else self.mean + self.scale * scores
+
+    def clipped(self, values: np.ndarray) -> np.ndarray:
+        return values if self.low is None else values.clip(self.low, self.high)

@@ -1,0 +1,131 @@
+"""From users, or items, to their ranked partners. It works on vertex numbers, not on ids."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from grabi.base.once import once
+from grabi.data.edges import SIDES, other
+from grabi.data.sparse_rows import SparseRows
+from grabi.kernels.api import Scorer
+from grabi.models.embedding import Embedding
+from grabi.models.families.base import Factorization
+from grabi.models.trained import TrainedModel
+from grabi.models.user_edges import UserEdges
+from grabi.serving import ranks
+from grabi.serving.catalogue import Catalogue, Filter, Queries, Ranking
+from grabi.serving.terms import terms_of
+
+
+class QueryBatch(NamedTuple):
+    """The vertices that want lists. Nothing is known of a `cold` one, and its vector is zero."""
+
+    vectors: np.ndarray
+    biases: np.ndarray
+    cold: np.ndarray
+    excluded: SparseRows
+    #: Their edges, if a term of the score or an explanation needs them.
+    history: UserEdges | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class Catalogues:
+    """What all requests need of one side's vertices. Each part is made when it is first needed."""
+
+    scorer: Scorer
+    family: Factorization
+    name: str
+
+    @classmethod
+    def by_side(cls, model: TrainedModel, scorer: Scorer) -> dict[str, "Catalogues"]:
+        return {side: cls(scorer, model.family.ranker, side) for side in SIDES}
+
+    @once
+    def side(self) -> Embedding:
+        return self.family.side(self.name)
+
+    @once
+    def cold(self) -> np.ndarray:
+        """Whether nothing is known of each row. One more entry at the end is that of UNKNOWN."""
+        return np.append(self.family.learned_nothing(self.name), True)
+
+    @once
+    def by_score(self) -> Catalogue:
+        return Catalogue.of(self.scorer, self.side.directory, self.side.biases, self.side.vectors)
+
+    @once
+    def by_popularity(self) -> Catalogue:
+        return Catalogue.of(self.scorer, self.side.directory, self.side.likes)
+
+    @once
+    def by_cosine(self) -> Catalogue:
+        norms = np.linalg.norm(self.side.vectors, axis=1, keepdims=True)
+        units = self.side.vectors / np.where(norms > 0, norms, 1)
+        return Catalogue.of(self.scorer, self.side.directory, np.zeros(len(units)), units)
+
+
+class Ranker:
+    """Ranks for one request, which has `count` vertices of `side`, and may come in many batches.
+
+    All ranks must call each method.
+    """
+
+    def __init__(
+        self,
+        model: TrainedModel,
+        catalogues: dict[str, Catalogues],
+        side: str,
+        wanted: Filter,
+        count: int,
+        keep_seen: bool,
+    ) -> None:
+        self.model, self.family, self.side, self.keep_seen = (
+            model,
+            model.family.ranker,
+            side,
+            keep_seen,
+        )
+        self._own, self._partners = catalogues[side], catalogues[other(side)]
+        self._asked = wanted, count
+        self.catalogue, self._wanted = self._partners.by_score.for_queries(wanted, count)
+        self.terms = terms_of(model, keep_seen) if side == "users" else []
+
+    def trained(self, rows: np.ndarray, with_history: bool = False) -> QueryBatch:
+        """The batch of the vertices in these rows of this rank's tables, or of UNKNOWN ones."""
+        seen, cold = self.model.seen, self._own.cold.take(rows)
+        vectors, biases = self._own.side.at(rows, "vector", "bias")
+        excluded = (
+            SparseRows.empty(len(rows)) if self.keep_seen else seen.partners(self.side).pick(rows)
+        )
+        history = seen.user_edges.pick(rows) if with_history or self.terms else None
+        return QueryBatch(vectors, biases, cold, excluded, history)
+
+    def folded(self, history: UserEdges) -> QueryBatch:
+        """The batch of users who have these edges."""
+        excluded = SparseRows.empty(len(history)) if self.keep_seen else history.seen
+        return QueryBatch(*self.family.fold_in(history), excluded, history)
+
+    def best(self, batch: QueryBatch, k: int) -> Ranking:
+        """Rank by unclipped predictions. A cold vertex gets the highest biases, or popularity."""
+        queries, scale = Queries(batch.vectors, batch.excluded), self.family.scale
+        for term in self.terms:
+            assert batch.history is not None
+            queries = term.added_to(queries, batch.history)
+        numbers, scores = ranks.top(self.catalogue, queries, k, self._wanted)
+        if self.family.has_biases:
+            scores += batch.biases[:, None]
+        scores = scale.restored(scores)
+        if (
+            self.model.world.all_sum(int(np.count_nonzero(batch.cold)))
+            and not self.family.has_biases
+        ):
+            cold = np.flatnonzero(batch.cold)
+            blank = Queries(np.zeros((len(cold), 1), np.float32), batch.excluded.pick(cold))
+            popular, wanted = self._popular
+            numbers[cold], scores[cold] = ranks.top(popular, blank, k, wanted)[0], scale.cold or 0
+        return Ranking(numbers, scores)
+
+    @once
+    def _popular(self) -> tuple[Catalogue, Filter]:
+        return self._partners.by_popularity.for_queries(*self._asked)

@@ -1,0 +1,36 @@
+"""Repeat buying: an item gains by how much of it the user has had."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from grabi.kernels.cpu.rescoring import Bonuses
+from grabi.models.trained import TrainedModel
+from grabi.models.user_edges import UserEdges
+from grabi.serving.catalogue import Queries
+
+
+@dataclass(frozen=True)
+class Repeats:
+    """An item of the user's own gains `gain` × ln(1 + the edge's weighted value)."""
+
+    gain: float
+
+    @classmethod
+    def of(cls, model: TrainedModel, keep_seen: bool) -> "Repeats | None":
+        """None unless lists can hold a user's own items. Those that were only viewed always can."""
+        gain = model.family.ranker.algo.repeats
+        acts = gain and (keep_seen or model.seen.graph.edges.targets is not None)
+        return cls(gain) if acts else None
+
+    def added_to(self, queries: Queries, history: UserEdges) -> Queries:
+        edges, count = history.edges, len(history)
+        gains = np.log1p(edges.amounts().clip(0))
+        # Each user is the one source of its own bonuses.
+        own = (
+            np.arange(count + 1),
+            np.arange(count, dtype=np.int32),
+            np.full(count, self.gain, "f4"),
+        )
+        bonuses = Bonuses(*own, history.starts, edges.items, gains)
+        return queries._replace(bonuses=(*queries.bonuses, bonuses))
