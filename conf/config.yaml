@@ -2,6 +2,7 @@
 defaults:
   - /options/job@_here_
   - algo: auto
+  - ranker: auto
   - partition: auto
   - override hydra/hydra_logging: none
   - override hydra/job_logging: none

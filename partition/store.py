@@ -5,13 +5,16 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
+from grabi.config.data import Data
 from grabi.config.facts import Facts
 from grabi.data import ids
 from grabi.data.dataset import Dataset
 from grabi.data.directory import Directory
 from grabi.data.edges import SIDES
+from grabi.data.graph import Graph
 from grabi.data.profile import profile
 from grabi.data.stored import EdgeRows, read_edges, schema_of, write_edges
+from grabi.data.values import resolved, sampled_values
 from grabi.native import arrays
 from grabi.partition.layers import column_slices
 from grabi.partition.placement import Placement, Replicas
@@ -51,7 +54,13 @@ def save_shards(
     }
     folder.finish(
         SHARDS,
-        {"data": dataset.facts.record(), "layout": layout, "graphs": graphs, "ranks": assignment},
+        {
+            "data": dataset.facts.record(),
+            "keys": dataset.data.as_keys(),
+            "layout": layout,
+            "graphs": graphs,
+            "ranks": assignment,
+        },
     )
 
 
@@ -68,8 +77,11 @@ def load_shards(folder: FolderReader, layers: int) -> tuple[Dataset, Shard, dict
     }
     shard = Shard(graph, layers, masters)
     train, facts = shard.distinct_edges(), folder.manifest["data"]
-    facts = facts if "values" in facts else facts | profile(train)  # older shards lack them
-    return Dataset(train, held_out, Facts.from_record(facts)), shard, layout
+    data = _keys_of(folder.manifest, train)
+    facts = (
+        facts if "keys" in folder.manifest else facts | profile(train, data)
+    )  # older shards lack them
+    return Dataset(train, held_out, Facts.from_record(facts), data), shard, layout
 
 
 def _name(shard: int) -> str:
@@ -109,3 +121,11 @@ def _master_table(folder: FolderReader, name: str, directory: Directory) -> np.n
     table = np.empty(len(directory.ids), np.int16)
     table[rows] = route.send(replicas["master"].to_numpy())
     return table
+
+
+def _keys_of(manifest: dict[str, Any], train: Graph) -> Data:
+    """The keys that the shards' log was read by. Formats 1 and 2 left only the values to go by."""
+    if "keys" in manifest:
+        return Data().with_defaults(**manifest["keys"])
+    values = sampled_values(train) if manifest["data"]["has_values"] else None
+    return resolved(Data(duplicates="mean"), "", values)

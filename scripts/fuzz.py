@@ -37,7 +37,7 @@ KEYS: list[dict[str, Any]] = [
 ]
 SIDE_READERS = [
     side_tables.read_titles,
-    side_tables.read_pairs,
+    lambda path: side_tables.read_entities(path, "item"),
     lambda path: side_tables.read_ids(path, "item"),
     lambda path: Features.read(path, "items"),
 ]

@@ -1,7 +1,15 @@
 """Each algorithm with small options, beside its dense reference."""
 
+import numpy as np
+
 import grabi
 import reference
+
+
+def without_dislikes(solve):
+    """To an algorithm that ranks, one or two stars of five are as no edge."""
+    return lambda stars, *rest, **keys: solve(np.where(stars < 3, 0, stars), *rest, **keys)
+
 
 CASES = {
     "als": (grabi.ALS(dim=5, epochs=3, reg=0.5, cg_steps=10), reference.als),
@@ -9,13 +17,13 @@ CASES = {
         grabi.IALS(
             dim=5, epochs=3, alpha=3, reg=1, reg_per_edge=0.1, confidence="log", cg_steps=10
         ),
-        reference.ials,
+        without_dislikes(reference.ials),
     ),
     "softmax": (
         grabi.Softmax(
             dim=5, epochs=2, steps=3, negatives=6, sampled=18, temperature=0.3, damping=0.5
         ),
-        reference.softmax,
+        without_dislikes(reference.softmax),
     ),
     "sgd": (grabi.SGD(dim=5, epochs=4, batches=3, reg=0.5), reference.sgd),
     "nonnegative": (grabi.SGD(dim=5, epochs=4, batches=3, nonnegative=True), reference.sgd),

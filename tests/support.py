@@ -8,6 +8,7 @@ import sys
 import time
 
 import numpy as np
+import pandas as pd
 import pyarrow as pa
 import torch
 
@@ -95,7 +96,7 @@ def stopped_on_rank(world, epoch, edges, keys):
 
 def rows_on_rank(world, source, keys):
     graph = read_graph(source, Data(**keys), world)
-    graph.edges.recents = None
+    graph.edges.recents = graph.edges.times = graph.edges.counts = None
     return [tuple(row.values()) for row in EdgeRows(graph)(slice(None)).to_pylist()]
 
 
@@ -126,3 +127,22 @@ def wait_until(condition):
 
 def write_shards(world, keys):
     return shards.partition(job_of(Partition, keys), world)
+
+
+def colours(users=60, each=12, seed=0):
+    """Clicks on 60 items. A user picks only items of its own colour, which is its id modulo 3."""
+    random = np.random.default_rng(seed)
+    items = [user % 3 + 3 * random.permutation(20)[:each] for user in range(users)]
+    return pd.DataFrame({"user": np.arange(users).repeat(each), "item": np.concatenate(items)})
+
+
+def rated_colours():
+    """Each user gives 4 or 5 stars to items of its own colour, and 1 or 2 to some of the next."""
+    liked, disliked = colours(), colours(each=6, seed=1)
+    disliked["item"] = (disliked["item"] + 1) % 60
+    stars = np.r_[4 + liked.index % 2, 1 + disliked.index % 2]
+    return pd.concat([liked, disliked], ignore_index=True).assign(rating=stars)
+
+
+def items_of(table):
+    return table["item"].to_pylist()

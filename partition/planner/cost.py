@@ -1,5 +1,6 @@
 """The cost model: an epoch's bytes, messages, memory and seconds, from the counts of a cut."""
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -46,7 +47,7 @@ def predict_cost(
     for side, count in counts.items():
         ops = work.side(side)
         per_mirror = ops.exchanged_rows * wire_width + ops.exchanged_numbers
-        per_fetch = wire_width + (work.fetched_numbers or 0)
+        per_fetch = work.fetched_rows * wire_width + (work.fetched_numbers or 0)
         dots = work.edge_dots / 2 * count.edges
         across_layers = all_reduce_factor * (
             dots + (ops.dots + ops.turns * width / 2) * count.masters
@@ -75,7 +76,9 @@ def predict_cost(
         )
         seconds += bottleneck * itemsize * (1 / machine.bytes_per_second + _COPY_SECONDS_PER_BYTE)
 
-        syncs = ops.syncs * work.batches * bool(count.mirrors.any()) + bool(count.readers.any())
+        syncs = ops.syncs * work.batches * bool(count.mirrors.any()) + math.ceil(
+            work.fetched_rows
+        ) * bool(count.readers.any())
         sums = ops.layer_calls * work.batches * min(2, layers - 1)
         steps += syncs + sums
         messages += ranks * (syncs * (shards - 1) + sums * (layers - 1))
@@ -98,7 +101,9 @@ def _side_memory(
         edge = 4 + work.value_bytes + (4 + work.value_bytes) / 2 + numbers
     else:  # the shard is the users' adjacency, and masks take a byte or two
         edge = 5 + work.value_bytes + numbers * (count.edges.max() <= work.kept_edges)
-        tables = tables if work.fetched_numbers is None else _FUSED_TABLES
+        tables = (
+            tables if work.fetched_numbers is None else _FUSED_TABLES * math.ceil(work.fetched_rows)
+        )
     rows = (count.masters + count.mirrors) / work.batches**0.5 * tables + count.readers
     return count.edges * edge + rows * width * itemsize
 

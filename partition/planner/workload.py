@@ -1,7 +1,9 @@
 """The operations in one epoch of an algorithm, which are all that the cost model knows of it."""
 
 import math
-from dataclasses import dataclass, replace
+from collections.abc import Iterable
+from dataclasses import dataclass, fields, replace
+from typing import Any
 
 
 @dataclass(frozen=True)
@@ -36,6 +38,7 @@ class Workload:
     batches: int = 1
     #: Extra numbers sent with a fetched row. None if the algorithm cannot make vertices whole.
     fetched_numbers: int | None = None
+    fetched_rows: int = 1
     #: Numbers held per edge beyond the two adjacencies, and rows held per replica.
     edge_memory: int = 0
     row_memory: int = 1
@@ -53,3 +56,26 @@ class Workload:
 
     def side(self, side: str) -> SideWork:
         return self.users if side == "users" else self.items
+
+    def plus(self, other: "Workload", times: float) -> "Workload":
+        """Add `times` epochs of an algorithm that has tables of its own on the same grid."""
+        wider = other.dim / self.dim
+        rows = {"exchanged_rows": wider, "turns": wider, "row_passes": wider, "products": wider**2}
+        rows |= {"shared_rows": wider, "fetched_rows": wider, "grams": wider**2}
+
+        def sums(mine: Any, theirs: Any, names: Iterable[str]) -> dict[str, Any]:
+            more = {name: times * rows.get(name, 1) * getattr(theirs, name) for name in names}
+            return {name: getattr(mine, name) + more[name] for name in more}
+
+        per_side = [spec.name for spec in fields(SideWork)]
+        totals = ("edge_dots", "grams", "shared_rows", "gram_calls", "fetched_rows")
+        fetches = self.fetched_numbers is not None and other.fetched_numbers is not None
+        return replace(
+            self,
+            users=SideWork(**sums(self.users, other.users, per_side)),
+            items=SideWork(**sums(self.items, other.items, per_side)),
+            **sums(self, other, totals),
+            fetched_numbers=self.fetched_numbers if fetches else None,
+            edge_memory=self.edge_memory + other.edge_memory,
+            row_memory=self.row_memory + math.ceil(wider * other.row_memory),
+        )

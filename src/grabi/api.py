@@ -17,6 +17,7 @@ from grabi.config.keys import job_of
 from grabi.data.dataset import load_dataset
 from grabi.data.readers import Input, as_input
 from grabi.data.readers.tables import as_table
+from grabi.launch.destination import protect_inputs
 from grabi.launch.scorers import scorer_for
 from grabi.launch.world import ranks_to_start, this_world, working
 from grabi.model import Model
@@ -26,6 +27,7 @@ from grabi.native import arrays
 from grabi.native.limits import available_cores
 from grabi.native.threads import limit
 from grabi.storage.files import Location
+from grabi.storage.ownership import MODEL_RESULT
 
 __all__ = ["Model", "cut", "fit", "load", "tune"]
 Job = TypeVar("Job", bound=Train)
@@ -117,6 +119,11 @@ def _job(
         test is None or not (job.data.holdout or job.data.shards or job.data.split_at),
         "test cannot act beside holdout, split_at or shards.",
     )
+    if job.out:  # the job knows of single paths, but not of lists
+        lists = zip(("data", "test"), inputs, strict=True)
+        listed = [(key, path) for key, some in lists if isinstance(some, tuple) for path in some]
+        out = Location.of(job.out)
+        protect_inputs(listed, out, MODEL_RESULT.files_in(out) if listed else [])
     if job.data.holdout is None and job.data.split == "random" and not job.data.shards:
         job = job.replace(data=job.data.with_defaults(holdout=0.0))
     return job, inputs

@@ -30,13 +30,15 @@ from grabi.models.files import write_model
 from grabi.models.trained import TrainedModel
 from grabi.native.limits import available_cores
 from grabi.native.threads import limit
-from grabi.serving.arguments import history_of, listed, pairs_in
+from grabi.serving.arguments import filter_in, history_of, listed, pairs_in
 from grabi.serving.predictions import UNSEEN_PAIRS, numbers_of, predictions
 from grabi.serving.recommender import Recommender
 from grabi.serving.request import Request
 from grabi.serving.titles import Titles
 from grabi.storage.files import Location
 from grabi.storage.output import REPORT, SUMMARY, Output
+
+_SHOWN = ("id", "degree", "likes", "bias", "vector")
 
 
 class Model:
@@ -99,7 +101,7 @@ class Model:
         add: Any = None,
         allow: Any = None,
         deny: Any = None,
-        keep_seen: bool = False,
+        keep_seen: bool | None = None,
         flag_fallback: bool = False,
         because: int | None = None,
         titles: Any = None,
@@ -116,18 +118,18 @@ class Model:
         require(history is not None or not keys, f"{', '.join(keys)} can act only on a history.")
         with limit(self._threads):
             asked = listed(users, "users")
-            request = _request(
+            request = self._request(
                 "users",
                 asked,
                 k,
                 allow,
                 deny,
                 history=history_of(self._trained, asked, history, add, data),
-                keep_seen=keep_seen,
+                keep_seen=self._keeps_seen(keep_seen),
                 flag_fallback=flag_fallback,
                 because=None if because is None else _length(because, "because"),
             )
-            return _joined(self._recommender.recommend(request), titles)
+            return self._joined(self._recommender.recommend(request), titles)
 
     def recommend_users(
         self,
@@ -136,13 +138,20 @@ class Model:
         *,
         allow: Any = None,
         deny: Any = None,
-        keep_seen: bool = False,
+        keep_seen: bool | None = None,
         titles: Any = None,
     ) -> pa.Table:
         """`item`, `user`, `rank` and `score` of the best k users for `items`, or for all items."""
         with limit(self._threads):
-            request = _request("items", listed(items, "items"), k, allow, deny, keep_seen=keep_seen)
-            return _joined(self._recommender.recommend(request), titles)
+            request = self._request(
+                "items",
+                listed(items, "items"),
+                k,
+                allow,
+                deny,
+                keep_seen=self._keeps_seen(keep_seen),
+            )
+            return self._joined(self._recommender.recommend(request), titles)
 
     def similar(
         self,
@@ -159,8 +168,9 @@ class Model:
         With `together` there is one list, without `item`, for the items' mean direction.
         """
         with limit(self._threads):
-            request = _request("items", listed(items, "items"), k, allow, deny, together=together)
-            return _joined(self._recommender.similar(request), titles)
+            asked = listed(items, "items")
+            request = self._request("items", asked, k, allow, deny, "items", together=together)
+            return self._joined(self._recommender.similar(request), titles)
 
     def similar_users(
         self,
@@ -173,14 +183,15 @@ class Model:
     ) -> pa.Table:
         """`user`, `similar`, `rank` and `score` of the k users with the highest cosine."""
         with limit(self._threads):
-            request = _request("users", listed(users, "users"), k, allow, deny, together=together)
-            return _joined(self._recommender.similar(request))
+            asked = listed(users, "users")
+            request = self._request("users", asked, k, allow, deny, "users", together=together)
+            return self._joined(self._recommender.similar(request))
 
     def explain(self, user: Any, item: Any, k: int = 3, *, titles: Any = None) -> pa.Table:
         """`user`, `item`, `because` and `share`: the k of the user's own items that count most."""
         with limit(self._threads):
             pair = ids.text_of(user), ids.text_of(item)
-            return _joined([self._recommender.explain(*pair, _length(k))], titles)
+            return self._joined([self._recommender.explain(*pair, _length(k))], titles)
 
     def evaluate(
         self, test: Any, k: int | None = None, *, allow: Any = None, **keys: Any
@@ -189,8 +200,9 @@ class Model:
         call, model = job_of(EdgesCall, {"k": k, **keys}, "evaluate()"), self._trained
         with limit(self._threads):
             graph = read_graph(as_input(test), model.recipe.reading(call.data), ALONE)
-            held_out = HeldOut.of(graph, model.seen, call).allowing(listed(allow, "items"))
-            return assess(model, held_out, self._recommender.scorer, may_repeat=True)
+            allowed = filter_in(model, "allow", allow, "items")
+            held_out = HeldOut.of(graph, model.seen, model.recipe.measuring(call)).allowing(allowed)
+            return assess(model, held_out, self._recommender.scorer, given=True)
 
     def add_items(self, features: Any) -> "Model":
         """A model that also knows the new ones among these items, by their features."""
@@ -204,6 +216,7 @@ class Model:
         """`id`, `degree`, `bias` and `vector` of all "users" or "items", as a model stores them."""
         require(side in ("users", "items"), f"side must be 'users' or 'items', not {side!r}.")
         table = self._trained.side(side).table()
+        table = table.select([name for name in table.column_names if name in _SHOWN])
         return table.take(pc.sort_indices(table["id"]))
 
     def save(self, path: str | os.PathLike, overwrite: bool = False) -> None:
@@ -215,6 +228,37 @@ class Model:
                 output.annotate(SUMMARY, self.summary)
             if page := self._report():
                 output.annotate(REPORT, page)
+
+    def _keeps_seen(self, given: bool | None) -> bool:
+        return self._trained.recipe.keys.get("keep_seen", False) if given is None else given
+
+    def _request(
+        self,
+        side: str,
+        asked: Any,
+        k: Any,
+        allow: Any,
+        deny: Any,
+        results: str | None = None,
+        **options: Any,
+    ) -> Request:
+        """The lists hold ids of the side `results`, which is the other side unless it is given."""
+        model, results = self._trained, results or other(side)
+        pairs = pairs_in(model, deny)
+        allowed = filter_in(model, "allow", allow, results)
+        denied = None if pairs else filter_in(model, "deny", deny, results)
+        return Request(side, asked, _length(k), allowed, denied, pairs, **options)
+
+    def _joined(self, tables: Iterable[pa.Table], titles: Any = None) -> pa.Table:
+        first, *rest = tables
+        table = pa.concat_tables([first, *rest]) if rest else first
+        if titles is None:
+            return table
+        if isinstance(titles, dict) and all(isinstance(title, str) for title in titles.values()):
+            titles = {"item": [*titles], "title": [*titles.values()]}
+        known = Titles(_path_or_table(titles), ALONE)
+        known.require_some_of(self._trained.items.directory)
+        return known.joined(table)
 
     def _with_ids(self, side: str, source: Any) -> "Model":
         known = self._trained.family.predictor.feature_maps.get(side)
@@ -238,14 +282,6 @@ class Model:
         return render(self.summary, sample_recommendations(self._trained)) if complete else None
 
 
-def _joined(tables: Iterable[pa.Table], titles: Any = None) -> pa.Table:
-    first, *rest = tables
-    table = pa.concat_tables([first, *rest]) if rest else first
-    if isinstance(titles, dict) and all(isinstance(title, str) for title in titles.values()):
-        titles = {"item": [*titles], "title": [*titles.values()]}
-    return table if titles is None else Titles(_path_or_table(titles), ALONE).joined(table)
-
-
 def _path_or_table(given: Any) -> Any:
     return os.fspath(given) if isinstance(given, os.PathLike) else given
 
@@ -254,9 +290,3 @@ def _length(k: Any, name: str = "k") -> int:
     if not (isinstance(k, int | np.integer) and k >= 1):
         raise GrabiError(f"{name} must be a whole number from 1, not {k!r}.")
     return int(k)
-
-
-def _request(side: str, asked: Any, k: Any, allow: Any, deny: Any, **options: Any) -> Request:
-    pairs, partners = pairs_in(deny), other(side)
-    filters = listed(allow, partners), None if pairs else listed(deny, partners)
-    return Request(side, asked, _length(k), *filters, pairs, **options)

@@ -69,7 +69,8 @@ def test_partition_train_evaluate_predict(tmp_path, log):
     assert table.user.tolist() == EDGES["user"].to_pylist()
     np.testing.assert_allclose(table.prediction, expected, atol=1e-6)
 
-    command("evaluate", f"model={out}", f"data.path={log}", f"out={tmp_path}/m.json", check=True)
+    keys = f"data.path={log}", "include_trained=true", f"out={tmp_path}/m.json"
+    command("evaluate", f"model={out}", *keys, check=True)
     mae = json.loads((tmp_path / "m.json").read_text())["metrics"]["mae"]
     assert mae == pytest.approx(np.abs(expected - EDGES["rating"].to_numpy()).mean())
 

@@ -50,11 +50,11 @@ def test_csv_returns_ids_as_given_or_safe_for_spreadsheets(odd):
         with (odd / "recs.csv").open(newline="") as file:
             return list(csv.DictReader(file))
 
-    plain, safe = rows("ranks=2"), rows("spreadsheet_safe=true", "titles=titles.dat", "users==1+1")
+    plain, safe = rows("ranks=2", "spreadsheet_safe=false"), rows("titles=titles.dat", "users==1+1")
     assert list(plain[0]) == ["user", "item", "rank", "score"]
     assert {row["user"] for row in plain} == {row["item"] for row in plain} == set(ODD)
     assert {row["user"] for row in safe} == {"'=1+1"}
-    assert {"'=1+1": "'@SUM(A1)", "'-5": "", ODD[0]: "<b>Bold</b>"}.items() <= {
+    assert {"'=1+1": "'@SUM(A1)", "-5": "", ODD[0]: "<b>Bold</b>"}.items() <= {
         r["item"]: r["title"] for r in safe
     }.items()
 

@@ -90,8 +90,9 @@ def test_a_file_is_what_its_name_says(model, name):
     ],
 )
 def test_a_name_that_would_mislead_is_refused(verb, name, said):
+    scoring = ["include_trained=true"] * (verb == "evaluate")
     with pytest.raises(GrabiError, match=said):
-        run_jobs(verb, ["model=model", "data.path=log.csv", f"out={name}"])
+        run_jobs(verb, ["model=model", "data.path=log.csv", f"out={name}", *scoring])
     assert not Path(name).exists()
 
 

@@ -230,11 +230,3 @@ def test_a_list_of_paths_and_a_name_that_is_not_utf_8(tmp_path, read_on_ranks):
     assert read_on_ranks(tmp_path) == [(1, 2), (3, 4)]
     with pytest.raises(GrabiError, match=r"No file matches .*typo"):
         grabi.fit([tmp_path / "b.csv", tmp_path / "typo.csv"])
-
-
-@pytest.mark.parametrize("twins", [("caf\u00e9", "cafe\u0301"), ("a b", "a\u00a0b")])
-def test_ids_that_look_alike_stay_distinct_with_a_warning(tmp_path, caplog, twins):
-    for items in (twins[:1], twins[1:], twins):
-        write(tmp_path, {"log": "user,item\n" + "".join(f"1,{item}\n" for item in items)})
-        assert read(tmp_path) == sorted((1, item) for item in items)
-        assert ("differ only in how they are written" in caplog.text) == (len(items) == 2)

@@ -64,7 +64,9 @@ def tables(draw):
 def load_on_rank(world, folder, block_bytes):
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(text, "BLOCK_BYTES", block_bytes)
-        dataset = load_dataset(Data(path=folder, holdout=0, bad_rows="skip"), 0, world)
+        dataset = load_dataset(
+            Data(path=folder, holdout=0, bad_rows="skip", duplicates="mean"), 0, world
+        )
     return EdgeRows(dataset.train)(slice(None)).to_pylist(), dataset.facts
 
 
@@ -92,7 +94,7 @@ def test_a_table_gives_its_own_edges_or_a_refusal(on_ranks):
         for row in good:
             stars[row["user"], row["item"]].append(float(row["rating"]))
         edges = [tuple(edge.values()) for some, _ in found for edge in some]
-        assert {(str(u), str(i)): r for u, i, r in edges} == pytest.approx(
+        assert {(str(u), str(i)): r for u, i, r, *_ in edges} == pytest.approx(
             {pair: mean(some) for pair, some in stars.items()}
         )
         facts = found[0][1]

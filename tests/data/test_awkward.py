@@ -33,6 +33,7 @@ READ = {
     "pairs-bool.csv": [(u, i, r >= 3) for u, i, r in RATED],
     "steam-recs.csv": [(u, i, 1) for u, i in CLICKED],
     "hive-rating": RATED,
+    "float-ids-mixed.csv": RATED,
     "time-first.csv": [edge[:2] for edge in PAGES],
     "names-before-ids.csv": RATED,
     "hetrec-day.dat": RATED,
@@ -110,18 +111,14 @@ def test_a_refusal_says_what_the_file_is(name):
         read(FOLDER / name)
 
 
-@pytest.mark.parametrize(
-    ("name", "warning", "users"),
-    [
-        ("float-ids-mixed.csv", "by a decimal point", {"1", "2", "2.0", "3.0", "4.0"}),
-        ("na-users.csv", "may stand for a blank", {"NA", "501", "502", "503", "504"}),
-        ("unknown-names-item-first.csv", "by their positions alone", {*range(101, 106)}),
-    ],
-)
-def test_what_may_surprise_gives_a_warning(name, warning, users, caplog):
-    edges = read(FOLDER / name)
-    assert (len(edges), {edge[0] for edge in edges}) == (15, users)
-    assert warning in caplog.text
+def test_names_of_the_trade_are_known_in_either_order():
+    assert {edge[0] for edge in read(FOLDER / "unknown-names-item-first.csv")} == {1, 2, 3, 4}
+
+
+def test_rows_without_a_user_are_skipped_and_counted(caplog):
+    edges = read(FOLDER / "na-users.csv")
+    assert (len(edges), {edge[0] for edge in edges}) == (10, {*range(501, 505)})
+    assert "Skipped 5 bad rows" in caplog.text
 
 
 def test_the_clean_file():

@@ -33,7 +33,7 @@ def write(path, header, pattern):
         ("user,item,overall,note", "{u},{i},{r},fine", RATED),
         ("user,event,rating", "{u},{i},{r}", RATED),
         ("Unnamed: 0,user,item", "{n},{u},{i}", CLICKED),
-        ("user,item,price", "{u},{i},{i}000", [(u, i, 1000 * i) for u, i in CLICKED]),
+        ("user,item,price", "{u},{i},{i}000", CLICKED),
         ("", "{u},{i},true,{r}", RATED),
     ],
 )

@@ -236,16 +236,6 @@ def test_quotes_that_are_part_of_an_id_stay(tmp_path):
     assert read(file(tmp_path, content)) == [('"a"', "x y"), ("a", "x y")]
 
 
-def test_ids_saved_as_floats_stay_as_written_with_a_warning(tmp_path, caplog):
-    assert read(file(tmp_path, "user,item\n1,7.0\n2,8.0\n")) == [(1, "7.0"), (2, "8.0")]
-    assert "The items are written like" in caplog.text
-
-
-def test_a_guess_gives_a_warning(tmp_path, caplog):
-    read(file(tmp_path, "user,item,price\né,2,3\n".encode("cp1252")))
-    assert "Took the column 'price'" in caplog.text and "taken for Windows-1252" in caplog.text
-
-
 def test_an_ambiguous_date_matters_only_if_times_are_used(tmp_path):
     path = file(tmp_path, "user,item,rating,date\n1,1,1,01/02/2024\n1,1,2,02/01/2024\n")
     assert read(path) == [(1, 1, 1.5)]

@@ -63,7 +63,8 @@ def test_a_large_log_gives_the_same_model_and_files(case, log, shrink, tmp_path)
 
     assert large._trained.seen.graph.edges.values.dtype == kind
     assert (scores(large) == scores(small)).all()
-    for part in ("metrics", "baseline", "data"):
+    assert large.summary["data"] == small.summary["data"]
+    for part in ("metrics", "baseline"):
         assert large.summary[part] == pytest.approx(small.summary[part])
     assert large.summary["epochs"][-1]["loss"] == pytest.approx(small.summary["epochs"][-1]["loss"])
     assert grabi.load(tmp_path / "model").recommend(because=1) == small.recommend(because=1)

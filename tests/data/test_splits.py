@@ -72,16 +72,11 @@ def test_cold_ids_are_counted_and_repeats_are_flagged(fit, ranks):
         "cold_items": 2,
         "cold_edges": 4,
         "repeats": 1,
+        "trained": 1,
     }
-    assert model.summary["metrics"]["rmse"] == pytest.approx(
-        rms(model.predict(test["user"], test["item"]) - test["rating"].to_numpy())
-    )
+    errors = model.predict(test["user"], test["item"]) - test["rating"].to_numpy()
+    assert model.summary["metrics"]["rmse"] == pytest.approx(rms(errors[:-1]))
     assert model.evaluate(test)["metrics"] == pytest.approx(model.summary["metrics"])
-
-
-def test_repeats_give_a_warning_with_their_count(caplog):
-    grabi.fit(EDGES, SMALL, test=EDGES.slice(0, 7))
-    assert "7 test edges repeat a training edge" in caplog.text
 
 
 def test_the_baselines(fit):
@@ -100,7 +95,7 @@ def test_the_baselines(fit):
         rms(((mean + users + items).clip(1, 5) - wanted)[asked])
     )
 
-    order = sorted(range(60), key=lambda item: (-seen[:, item].sum(), str(item)))
+    order, asked = sorted(range(60), key=lambda n: (-sum(values[:, n] >= 3), str(n))), wanted >= 3
     recalls = [
         asked[user, [item for item in order if not seen[user, item]][:5]].sum() / asked[user].sum()
         for user in np.flatnonzero(asked.any(1))

@@ -140,7 +140,7 @@ def test_a_user_who_likes_nothing_gets_the_fallback(value):
     edges = FRAME.assign(rating=FRAME.rating.where(FRAME.user != 3, value))
     model = grabi.fit(edges, grabi.IALS(dim=5))
     found = model.recommend(3, k=3, flag_fallback=True, keep_seen=True)
-    likes = edges[edges.rating > 0].groupby("item").size()
+    likes = edges[edges.rating >= 3].groupby("item").size()
     assert found["fallback"].to_pylist() == [True] * 3
     assert likes[items_of(found)].tolist() == likes.nlargest(3).tolist()
 

@@ -73,13 +73,14 @@ def test_ids_in_any_python_form(model, caplog):
         with pytest.raises(grabi.GrabiError):
             model.predict(users, 5)
     assert not caplog.text
-    model.predict("new", 5), model.recommend(3, deny="blocked")
+    model.predict("new", 5), model.recommend(3, deny=["blocked"])
     assert "1 pairs have" in caplog.text and "1 of the ids in deny" in caplog.text
 
 
 def test_a_short_list_is_not_padded():
     edges = table_of(np.array([[1.0, 1, 1, 1, 0], [0, 0, 0, 1, 1]]))
-    model = grabi.fit(edges, grabi.IALS(dim=5), test=edges.slice(0, 1), k=3)
+    unknown = {"user": [0], "item": [9], "value": [1]}
+    model = grabi.fit(edges, grabi.IALS(dim=5), test=unknown, k=3)
     assert lists(model.recommend(0, k=3)) == {0: [4]}
     assert model.summary["metrics"]["recall@3"] == 0
 
@@ -87,7 +88,8 @@ def test_a_short_list_is_not_padded():
 @pytest.mark.parametrize("case", CASES)
 def test_an_unknown_user_gets_the_fallback_flagged(case, caplog):
     model = grabi.fit(EDGES, CASES[case][0])
-    worth = by_id(model, "items")[1] if case in ("als", "sgd", "nonnegative") else SEEN.sum(0)
+    likes = (dense(EDGES)[0] >= 3).sum(0)
+    worth = by_id(model, "items")[1] if case in ("als", "sgd", "nonnegative") else likes
     expected = sorted(range(60), key=lambda item: (-worth[item], str(item)))[:6]
     unknown = pa.table({"user": ["new"], "item": ["unheard of"], "rating": [5]})
     for history in (None, unknown, unknown.slice(0, 0)):

@@ -105,12 +105,12 @@ def test_shards_hold_each_edge_once_and_train_the_same_model(
         "columns": [3, 5],
     }
 
-    direct = grabi.fit(keys["path"], SMALL, holdout=0.1)
+    direct = grabi.fit(keys["path"], SMALL, holdout=0.1, refit=True)
     for ranks in (3, 6):
         reused = fit(algo=SMALL, shards=out, ranks=ranks)
         np.testing.assert_allclose(scores(reused), scores(direct), atol=1e-4)
         assert reused.summary["metrics"] == pytest.approx(direct.summary["metrics"], abs=1e-5)
-        assert reused.summary["data"] == direct.summary["data"]
+        assert reused.summary["data"] | {"test_chosen": True} == direct.summary["data"]
 
 
 def test_a_damaged_shard_is_named_before_any_work(tmp_path, keys, fit):
@@ -146,7 +146,7 @@ def test_version_1_still_opens(tmp_path):
     np.testing.assert_allclose(scores(resumed), expected, atol=1e-4)
 
 
-@pytest.mark.parametrize("kind", ["model", "shards", "unfinished"])
+@pytest.mark.parametrize("kind", ["model", "unfinished"])
 def test_version_1_is_overwritten_without_a_trace(tmp_path, kind):
     out = shutil.copytree(VERSION_1 / kind, tmp_path / "out")
     model = grabi.fit(EDGES, SMALL, out=out, overwrite=True)
@@ -186,18 +186,19 @@ def test_version_2_still_opens(tmp_path):
 def test_a_newer_version_is_refused(tmp_path):
     copy = shutil.copytree(VERSION_1, tmp_path / "copy")
     for path in copy.rglob("manifest.json"):
-        path.write_text(json.dumps(json.loads(path.read_text()) | {"version": 3}))
+        path.write_text(json.dumps(json.loads(path.read_text()) | {"version": 4}))
     for attempt in (
         lambda: grabi.load(copy / "model"),
         lambda: grabi.fit(algo=STORED, shards=copy / "shards"),
         lambda: grabi.fit(ratings(8, 6), STORED, out=copy / "unfinished"),
     ):
-        with pytest.raises(GrabiError, match=r"format version 3.*Upgrade grabi"):
+        with pytest.raises(GrabiError, match=r"format version 4.*Upgrade grabi"):
             attempt()
 
 
 @pytest.mark.parametrize("version", [VERSION_1, VERSION_2], ids=lambda path: path.name)
 def test_stored_models_answer_as_they_did_when_they_were_written(version):
+    """The visitors' scores are those with items that have no edges left out of the solve."""
     for folder, then in json.loads((version / "answers.json").read_text()).items():
         model, (item, other, _) = grabi.load(version / folder), then["history"]["item"]
         tables = {

@@ -21,7 +21,7 @@ from grabi.comm import ALONE
 from grabi.launch.local import LocalRanks
 from grabi.native import limits, threads
 from grabi.storage.folder import FolderWriter
-from grabi.trainer.run import pipeline
+from grabi.trainer.run import finish
 from support import ratings, scores, wait_until
 
 EDGES = ratings()
@@ -44,7 +44,7 @@ def before(patch, owner, method, act):
         (FolderWriter, "table", signal.SIGTERM, 3),
         (FolderWriter, "table", signal.SIGINT, 3),
         (FolderWriter, "finish", signal.SIGHUP, 3),
-        (pipeline, "assess", signal.SIGTERM, -signal.SIGTERM),
+        (finish, "assess", signal.SIGTERM, -signal.SIGTERM),
     ],
 )
 def test_a_signal_waits_for_the_model(tmp_path, monkeypatch, expected, owner, method, sign, status):
@@ -73,7 +73,7 @@ def interrupt_the_caller_while_saving(world, caller, out):
             os.kill(caller, signal.SIGINT)
         wait_until(lambda: heard)
 
-    before(pytest.MonkeyPatch(), pipeline, "write_model", interrupt)
+    before(pytest.MonkeyPatch(), finish, "write_model", interrupt)
     grabi.fit(EDGES, SMALL, holdout=0.1, out=out)
 
 
@@ -89,7 +89,7 @@ def test_ctrl_c_lets_local_ranks_finish_saving(tmp_path, expected):
 
 
 @pytest.mark.parametrize("error", [GrabiError("no"), MemoryError(), ZeroDivisionError()])
-@pytest.mark.parametrize("step", ["grabi.trainer.run.pipeline.assess", "grabi.report.render"])
+@pytest.mark.parametrize("step", ["grabi.trainer.run.finish.assess", "grabi.report.render"])
 def test_a_failed_test_or_report_is_a_warning(tmp_path, monkeypatch, caplog, expected, step, error):
     def fail(*_):
         raise error

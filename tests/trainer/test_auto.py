@@ -33,10 +33,10 @@ def chosen(values, **keys):
     ],
     ids=["stars", "mostly five", "percent", "signed", "thumbs", "plays", "quantities"],
 )
-def test_counts_get_ials_with_a_notice_and_ratings_als(caplog, values, name):
+def test_counts_get_ials_and_ratings_als_with_a_notice(caplog, values, name):
     caplog.set_level("INFO", "grabi")
     algo = chosen(values)
-    assert algo.name == name and ("pass algo=als" in caplog.text) == (name == "ials")
+    assert algo.name == name and ("taken for amounts" in caplog.text) == (name == "ials")
     assert algo == grabi.ALS(dim=5) if name == "als" else algo.confidence == "log"
 
 
@@ -59,23 +59,23 @@ def test_auto_follows_the_model_that_it_starts_from(tmp_path, algo):
 
 def test_auto_follows_a_checkpoint_even_if_it_would_now_choose_otherwise(tmp_path, monkeypatch):
     with monkeypatch.context() as patch:
-        patch.setattr("grabi.data.profile._LONG_TAIL", 1e9)
-        stopped_on_rank(Group(), 2, COUNTS, {"out": tmp_path, **SMALL})
-    model = grabi.fit(COUNTS, out=tmp_path, **SMALL)
-    assert (model.algo, model.summary["resumed_from_epoch"]) == (grabi.ALS(dim=5), 2)
+        patch.setattr("grabi.config.algorithms.auto._LARGE_LOG", 0)
+        stopped_on_rank(Group(), 2, EDGES, {"out": tmp_path, **SMALL})
+    model = grabi.fit(EDGES, out=tmp_path, **SMALL)
+    assert (model.algo, model.summary["resumed_from_epoch"]) == (grabi.ALS(dim=5, cg_steps=2), 2)
 
 
 def test_a_model_of_ratings_ranks_too_and_says_when_popularity_wins(fit, caplog, monkeypatch):
     popular = RANDOM.random((300, 80)) < np.linspace(0.9, 0.01, 80) ** 3
     users, items = popular.nonzero()
-    edges = pa.table({"user": users, "item": items, "rating": 1 + items // 17})
+    edges = pa.table({"user": users, "item": items, "rating": 3 + items // 27})
     summary = grabi.fit(edges, grabi.ALS(dim=5), holdout=0.2).summary
     assert (
         summary["metrics"]
         == grabi.fit(edges, grabi.ALS(dim=5), holdout=0.2, k=20).summary["metrics"]
     )
     assert summary["metrics"]["recall@20"] < 0.5 < summary["baseline"]["recall@20"]
-    assert "most popular items make better lists" in caplog.text and "algo=softmax" in caplog.text
+    assert "most popular items make better lists" in caplog.text and "ranker=ials" in caplog.text
 
     monkeypatch.setattr(assessment, "_UNASKED_SCORES", 0)
     monkeypatch.setattr(assessment, "_LEAST_USERS", 100)
@@ -89,7 +89,7 @@ def test_softmax_takes_no_dislike_for_a_positive():
     values[(values == 1) & (EDGES[0].to_numpy() > 0) & (EDGES[1].to_numpy() > 0)] = -3
     mixed = EDGES.set_column(2, "rating", [values])
     with_dislikes, without = (
-        grabi.fit(e, algo, dtype="float64") for e in (mixed, mixed.filter(values > 0))
+        grabi.fit(e, algo, dtype="float64", scale="1..5") for e in (mixed, mixed.filter(values > 0))
     )
     np.testing.assert_allclose(scores(with_dislikes), scores(without), atol=1e-8)
     np.testing.assert_allclose(np.linalg.norm(by_id(without, "items")[0], axis=1), 1)

@@ -111,7 +111,7 @@ def test_auto_keeps_to_the_cpu_until_the_kernels_have_run_on_a_gpu(monkeypatch, 
 def test_cuda_names_what_it_lacks(monkeypatch, host, message):
     pretend(monkeypatch, **host)
     with pytest.raises(GrabiError, match=message):
-        chosen(LARGE, device="cuda")
+        chosen(LARGE, device="cuda", algo="als")
 
 
 def chosen_on_rank(world, visible):

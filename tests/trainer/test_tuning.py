@@ -6,17 +6,19 @@ import sys
 
 import numpy as np
 import pytest
+import torch
 
 import grabi
 from grabi.cli.config import run_jobs
 from grabi.data.generators.planted import log_normal
 from grabi.trainer.run import sources
-from grabi.trainer.tuning import runner, trials
+from grabi.trainer.tuning import runner, search, trials
 from grabi.trainer.tuning.budget import Budget
 from grabi.trainer.tuning.search import Search
 from support import command, ratings, rms, scores
 
-EDGES = ratings(200, 60)
+RATINGS = ratings(200, 60)
+EDGES = RATINGS.rename_columns(["user", "item", "count"])
 SMALL = {"algo.dim": 5, "algo.epochs": 3}
 
 
@@ -44,8 +46,8 @@ def test_it_starts_from_the_defaults_and_trains_the_winner_on_all_edges(monkeypa
 
 def test_a_seed_repeats_the_search_and_test_edges_steer_nothing():
     keys = {"trials": 7, "metric": "rmse", **SMALL}
-    first, second = (grabi.tune(EDGES, test=ratings(seed=seed), **keys) for seed in (1, 2))
-    assert tried(first) == tried(second) != tried(grabi.tune(EDGES, seed=1, **keys))
+    first, second = (grabi.tune(RATINGS, test=ratings(seed=seed), **keys) for seed in (1, 2))
+    assert tried(first) == tried(second) != tried(grabi.tune(RATINGS, seed=1, **keys))
     assert first.summary["metrics"] != second.summary["metrics"]
     assert {options["name"] for options, _ in tried(first)} == {"als", "sgd"}
 
@@ -76,20 +78,12 @@ def test_ranks_search_as_one_does(on_ranks, layout):
 def test_a_killed_search_resumes(tmp_path, monkeypatch):
     keys, fits, fit = {"trials": 6, **SMALL}, [], runner.fit
     expected = tried(grabi.tune(EDGES, **keys))
-
-    def fit_until_killed(*arguments, **options):
-        fits.append(1)
-        if len(fits) == 5:
-            raise KeyboardInterrupt
-        return fit(*arguments, **options)
-
-    monkeypatch.setattr(runner, "fit", fit_until_killed)
-    with pytest.raises(KeyboardInterrupt):
-        grabi.tune(EDGES, out=tmp_path, **keys)
+    killed_after(4, monkeypatch, out=tmp_path, **keys)
+    monkeypatch.setattr(runner, "fit", lambda *a, **k: fits.append(1) or fit(*a, **k))
     with pytest.raises(grabi.GrabiError, match="unfinished search, but seed has changed"):
         grabi.tune(EDGES, out=tmp_path, seed=1, **keys)
     assert tried(grabi.tune(EDGES, out=tmp_path, **keys)) == expected
-    assert len(fits) == 7 and not (tmp_path / trials.JOURNAL).exists()
+    assert len(fits) == 2 and not (tmp_path / trials.JOURNAL).exists()
 
 
 def simulated(most_trials, most_seconds):
@@ -157,3 +151,73 @@ def test_the_printed_command_repeats_the_winner(tmp_path, monkeypatch):
     _, verb, *keys = shlex.split(summary["tuning"]["command"])
     run_jobs(verb, [*keys, "out=again"])
     assert rms(scores(grabi.load("again")) - scores(grabi.load("tuned"))) < 1e-3
+
+
+def killed_after(count, monkeypatch, **keys):
+    fits, fit = [], runner.fit
+
+    def fit_until_killed(*arguments, **options):
+        if len(fits) == count:
+            raise KeyboardInterrupt
+        fits.append(1)
+        return fit(*arguments, **options)
+
+    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
+        patch.setattr(runner, "fit", fit_until_killed)
+        grabi.tune(EDGES, **keys)
+
+
+def test_a_smaller_budget_throws_no_finished_trial_away(tmp_path, monkeypatch):
+    killed_after(5, monkeypatch, out=tmp_path, trials=9, **SMALL)
+    finished = [t["final"] for t in json.loads((tmp_path / trials.JOURNAL).read_text())["trials"]]
+    tuning = grabi.tune(EDGES, trials=1, out=tmp_path, **SMALL).summary["tuning"]
+    assert len(tuning["trials"]) == 5
+    assert tuning["trials"][tuning["winner"] - 1]["validation"] == max(filter(None, finished))
+
+
+@pytest.mark.parametrize("content", ["", "{}", '{"search": {}, "trials": [{}]}'])
+def test_a_damaged_journal_gives_way_to_overwrite(tmp_path, content):
+    (tmp_path / trials.JOURNAL).write_text(content)
+    with pytest.raises(grabi.GrabiError, match=r"damaged.*overwrite=true"):
+        grabi.tune(EDGES, trials=1, out=tmp_path, **SMALL)
+    assert len(tried(grabi.tune(EDGES, trials=1, out=tmp_path, overwrite=True, **SMALL))) == 1
+
+
+@pytest.mark.parametrize("mode", [torch.no_grad, torch.inference_mode])
+def test_it_works_where_gradients_are_off(mode):
+    with mode():
+        assert len(tried(grabi.tune(EDGES, algo="ials", trials=6, **SMALL))) == 6
+
+
+def test_a_point_is_trained_once(monkeypatch):
+    monkeypatch.setattr(search, "_rounded", lambda value: value if isinstance(value, str) else 2.0)
+    options = [
+        str(options) for options, _ in tried(grabi.tune(EDGES, algo="ials", trials=9, **SMALL))
+    ]
+    assert 1 < len(options) == len({*options})
+
+
+def test_a_search_that_learns_nothing_says_so(caplog):
+    strangers = {"user": np.arange(400) // 2, "item": np.arange(400)}
+    grabi.tune(strangers, algo="ials", trials=2, **SMALL)
+    assert "Every trial scored 0" in caplog.text
+
+
+def test_the_commands_for_a_frame_run_once_a_file_is_named(tmp_path, monkeypatch, caplog):
+    caplog.set_level("INFO", "grabi")
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(sys, "argv", ["grabi"])
+    log = RATINGS.to_pandas().sample(frac=1.5, replace=True, random_state=0)
+    log = log.assign(time=10**9 + 1000 * np.arange(len(log)), event="acheté")
+    log.to_csv("FILE", index=False)
+    keys = {"split": "time", "weights": {"acheté": 2, "a, b": 1}, "algo.dim": 5, "algo.epochs": 1}
+    model = grabi.tune(log, trials=4, **keys)
+    assert caplog.text.count("Merged") == 1
+
+    for name in ("command", "production_command"):
+        _, verb, *keys = shlex.split(model.summary["tuning"][name])
+        assert "data.path=FILE" in keys
+        run_jobs(verb, [*keys, f"out={name}"])
+        again = grabi.load(name)
+        assert again.recommend() == model.recommend() and (scores(again) == scores(model)).all()
+        assert bool(again.summary["metrics"]) == (name == "command")

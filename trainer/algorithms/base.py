@@ -17,7 +17,6 @@ from grabi.trainer.grid import Grid, Rows, Side
 class Solver(ABC):
     """The state of one training run on one rank. Its tables follow the rows of the grid's sides."""
 
-    scale = Scale()
     factors: dict[str, Factors]
     converged = False
     #: A loss above this means that the run has diverged.
@@ -26,6 +25,7 @@ class Solver(ABC):
 
     def __init__(self, options: Any, grid: Grid, seed: int) -> None:
         self.options, self.grid, self.seed = options, grid, seed
+        self.scale = Scale(dislike_below=grid.dislike_below)
         #: State that belongs to no vertex.
         self.scalars: dict[str, Any] = {}
         #: What features predict for a side's rows, once anything is known.

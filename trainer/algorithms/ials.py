@@ -6,12 +6,14 @@ confidence 1, so all cells cost x·YᵀY·x together, and an edge adds only its 
 
 from dataclasses import replace
 
+import torch
 from torch import Tensor
 
 from grabi.config.algorithms import IALS
 from grabi.kernels.api import Cost
 from grabi.kernels.types import Factors, LazyTerms, Terms
 from grabi.models.families.implicit import Implicit
+from grabi.models.scale import Scale
 from grabi.trainer.algorithms.base import Solver, edge_sum
 from grabi.trainer.algorithms.least_squares import centred, half_step, penalty, problem_of
 from grabi.trainer.grid import Grid, Side
@@ -22,7 +24,7 @@ class IALSSolver(Solver):
         super().__init__(options, grid, seed)
         self.factors, self.problems = {}, {}
         for side in grid.sides:
-            degrees = _nonzero_degrees(side)
+            degrees = _nonzero_degrees(side, self.scale)
             size = 0.1 * options.dim**-0.5
             vectors = self.random_vectors(side, -size, size).mul_((degrees > 0)[:, None])
             self.factors[side.name] = Factors(vectors)
@@ -46,11 +48,12 @@ def _sum_of_targets(side: Side, terms: Terms | LazyTerms) -> float:
     return float(sum(side.edge_share(terms.part(block).targets) for block in blocks))
 
 
-def _nonzero_degrees(side: Side) -> Tensor:
-    """Count each vertex's edges, without those of value 0, which are the same as none."""
-    if not side.on_any_rank(not side.narrow_values.all()):
+def _nonzero_degrees(side: Side, scale: Scale) -> Tensor:
+    """Count each vertex's edges, without dislikes and those of value 0, which count as none."""
+    ignored = scale.preferences(side.narrow_values, torch) == 0
+    if not side.on_any_rank(ignored.any()):
         return side.degrees
-    zeros = (side.narrow_values == 0).to(side.degrees.dtype).expand(len(side.adjacency.neighbours))
+    zeros = ignored.to(side.degrees.dtype).expand(len(side.adjacency.neighbours))
     degrees = side.degrees.clone()
     side.owned(degrees).sub_(side.scalar_sum(zeros.contiguous()))
     side.sync(degrees)

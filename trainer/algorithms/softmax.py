@@ -34,7 +34,7 @@ class SoftmaxSolver(Solver):
         self.scalars = {"rate": options.rate}
 
         self.weights = {
-            side.name: Cosine.edge_weights(options, side.values, side.weights, torch)
+            side.name: Cosine.edge_weights(options, self.scale, side.values, side.weights, torch)
             for side in grid.sides
         }
         edges = len(users.adjacency.neighbours)

@@ -4,6 +4,7 @@ Tests hold the bytes that follow from these counts against the bytes that a run 
 """
 
 import math
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import singledispatch
 
@@ -11,6 +12,14 @@ from grabi.config.algorithms import ALS, IALS, NMF, SGD, SVD, Algorithm, Auto, S
 from grabi.partition.planner.workload import SideWork, Workload
 
 KEPT_TERMS = 1 << 24  # with more edges than this, least squares make their terms as they go
+
+
+def workload_of(algos: Sequence[Algorithm], users: int, items: int) -> Workload:
+    """Count one epoch of the first algorithm, with the share of the others' that runs beside it."""
+    total, *others = (workload(algo, users, items) for algo in algos)
+    for algo, work in zip(algos[1:], others, strict=True):
+        total = total.plus(work, algo.epochs / algos[0].epochs)
+    return total
 
 
 @singledispatch

@@ -36,6 +36,9 @@ class Grid:
     items: Side
     edges: int  # on all shards
 
+    #: A rating below this is a dislike.
+    dislike_below: float | None = None
+
     @property
     def sides(self) -> tuple[Side, Side]:
         return self.users, self.items

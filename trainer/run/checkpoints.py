@@ -12,7 +12,6 @@ from grabi.base.errors import GrabiError, Stopped
 from grabi.base.notices import notify
 from grabi.comm import Group
 from grabi.config.algorithms import ALS, IALS, Algorithm
-from grabi.config.cuts import CUTS
 from grabi.config.facts import Facts
 from grabi.config.jobs import Train
 from grabi.data.edges import SIDES
@@ -21,10 +20,11 @@ from grabi.storage.files import Location
 from grabi.storage.folder import FolderReader, FolderWriter
 from grabi.storage.manifest import CHECKPOINT, MANIFEST
 from grabi.storage.output import CHECKPOINTS, checkpoint_names, remove_checkpoint
+from grabi.trainer.run.layout import with_layout
 from grabi.trainer.run.loop import Training
 from grabi.trainer.run.run import Run
 
-_DECIDING = ("algo", "seed", "patience", "k", "init", "min_hit", "keep_seen")
+_DECIDING = ("algo", "ranker", "refit", "seed", "patience", "k", "init", "min_hit", "keep_seen")
 
 
 def identity_of(job: Train) -> dict[str, Any]:
@@ -53,30 +53,30 @@ class Checkpoint:
                 found = cls(FolderReader(out / CHECKPOINTS / name, CHECKPOINT, run.world), out)
         return found and found._if_alike(job, identity_of(job), required=False)
 
-    def same_layout(self, job: Train) -> Train:
-        """The job with the planner's earlier choices, so that it resumes to the same bits."""
-        layout = self.folder.manifest["layout"]
-        if layout["ranks"] != self.folder.world.size or job.layers not in (
-            "auto",
-            layout["layers"],
-        ):
-            return job
-        if job.partition.name == "auto" and not job.data.shards:
-            cut = CUTS[layout["partition"]](favourite=layout["favourite"])
-            job = job.replace(partition=cut, layers=layout["layers"])
-        same_cut = job.data.shards or job.partition.name == layout["partition"]
-        return job.replace(whole=layout["whole"]) if same_cut and job.whole == "auto" else job
+    @property
+    def tested(self) -> dict[str, Any] | None:
+        """The summary of the tested training, if this is a checkpoint of the refit after it."""
+        return self.folder.manifest.get("tested")
+
+    def resumed(self, job: Train) -> Train:
+        """The job as it was run, so that it resumes to the same bits."""
+        manifest = self.folder.manifest
+        if manifest["version"] < 3 and not job.data.shards:  # which averaged all repeats
+            job = job.replace(data=job.data.with_defaults(duplicates="mean"))
+        return with_layout(job, manifest["layout"], self.folder.world.size)
 
     def for_data(self, job: Train, digests: dict[str, int]) -> "Checkpoint | None":
         """Itself, if it was trained on data with these digests."""
         theirs = {key: None for key in self.folder.manifest["run"] if key.startswith("the ")}
         return self._if_alike(job, theirs | digests, required=True)
 
-    def algorithm(self, job: Train, facts: Facts) -> Algorithm:
-        """The algorithm that it was training, which `auto` might not choose again."""
-        recorded = self.folder.manifest.get("algo")
+    def algorithms(self, job: Train, facts: Facts) -> tuple[Algorithm, ...]:
+        """The algorithms that it was training, which `auto` might not choose again."""
+        records = [self.folder.manifest.get(name) for name in ("algo", "ranker")]
         plain = ALS() if facts.has_values else IALS()  # all that `auto` took in version 1
-        return Algorithm.from_record(recorded) if recorded else job.algo.following(plain)
+        return tuple(map(Algorithm.from_record, filter(None, records))) or (
+            job.algo.following(plain),
+        )
 
     def _if_alike(self, job: Train, ours: dict[str, Any], required: bool) -> "Checkpoint | None":
         """Unless `required`, a key that it lacks is one that a later release has added."""
@@ -108,15 +108,25 @@ def _unless_damaged(job: Train, world: Group) -> Iterator[None]:
 class Checkpointer:
     """Resumes one training from the `last` checkpoint, and writes new ones beside it.
 
-    `about` goes into each manifest. All ranks must call each method.
+    `about` goes into each manifest. Unless the training `ends_the_job`, even its last epoch is
+    worth saving. All ranks must call each method.
     """
 
     def __init__(
-        self, job: Train, run: Run, about: dict[str, Any], last: Checkpoint | None
+        self,
+        job: Train,
+        run: Run,
+        about: dict[str, Any],
+        last: Checkpoint | None,
+        ends_the_job: bool,
     ) -> None:
         assert run.location
         self.job, self.run, self.about, self.last = job, run, about, last
         self.out, self.world = run.location, run.world
+        self.ends_the_job, self._epochs_before = (
+            ends_the_job,
+            len(about.get("tested", {}).get("epochs", [])),
+        )
         self._writing: Future | None = None
         self._saved_at = time.monotonic()
 
@@ -151,14 +161,21 @@ class Checkpointer:
         stop, late, failed = self.world.all_sum([self.run.asked_to_stop.is_set(), late, failed])
         if failed:
             self._wait()
-        if training.finished or not (stop or late or (often.epochs and epoch % often.epochs == 0)):
+        due = stop or late or (often.epochs and epoch % often.epochs == 0)
+        if not due or (training.finished and self.ends_the_job):
             return
 
         self._wait()  # so that memory holds one copy at most
         sides, state = training.state()
         contents = self.about | {"state": state}
         self._writing, self._saved_at = Future(), time.monotonic()
-        arguments = self._writing, self.world.twin(), f"epoch-{epoch:09}", sides, contents
+        arguments = (
+            self._writing,
+            self.world.twin(),
+            f"epoch-{self._epochs_before + epoch:09}",
+            sides,
+            contents,
+        )
         threading.Thread(
             target=self._write, args=arguments, name="grabi checkpoint", daemon=True
         ).start()

@@ -29,7 +29,7 @@ from grabi.launch.world import working
 from grabi.native import threads
 from grabi.partition.planner.cost import Cost, rough_price
 from grabi.partition.planner.machine import Machine, rank_memory
-from grabi.trainer.algorithms.workloads import workload
+from grabi.trainer.algorithms.workloads import workload_of
 
 Result = TypeVar("Result")
 
@@ -130,7 +130,7 @@ class Devices:
 
     def _price(self, facts: Facts, on_gpus: bool, ranks: int | None = None) -> Cost:
         job, machine = self.job, Machine.assumed(self.job.network)
-        work = workload(job.algo.for_data(facts), facts.users, facts.items)
+        work = workload_of(job.algorithms(facts), facts.users, facts.items)
         # A large log's values may be as small as a byte, and only a sure lack should refuse a job.
         may_be_narrow = facts.edges > SLAB_EDGES and self.world.size == 1 and not on_gpus
         work = work.for_values(facts.has_values * (1 if may_be_narrow else 4))

@@ -1,6 +1,6 @@
 """From a job's keys to its plan: which cut, how many layers, and which vertices are whole."""
 
-from typing import Any
+from typing import Any, TypeVar
 
 from grabi.base.errors import require
 from grabi.base.notices import notify
@@ -11,7 +11,9 @@ from grabi.partition.layers import check_layers, gcd_rule, possible_layers
 from grabi.partition.planner.machine import Machine
 from grabi.partition.planner.plan import Plan, Planner
 from grabi.partition.shard import Shard
-from grabi.trainer.algorithms.workloads import workload
+from grabi.trainer.algorithms.workloads import workload, workload_of
+
+Job = TypeVar("Job", bound=Planning)
 
 
 def layer_counts(job: Planning, ranks: int) -> list[int]:
@@ -38,6 +40,17 @@ def stored_layer_count(job: Planning, shards: int, ranks: int) -> int:
         "partition cannot act on data.shards, which are cut already.",
     )
     return layer_counts(job.replace(layers=ranks // shards), ranks)[0]
+
+
+def with_layout(job: Job, layout: dict[str, Any], ranks: int) -> Job:
+    """Fix the planner's earlier choices in a job, as far as its own keys leave them open."""
+    if layout["ranks"] != ranks or job.layers not in ("auto", layout["layers"]):
+        return job
+    if job.partition.name == "auto" and not job.data.shards:
+        cut = CUTS[layout["partition"]](favourite=layout["favourite"])
+        job = job.replace(partition=cut, layers=layout["layers"])
+    same_cut = job.data.shards or job.partition.name == layout["partition"]
+    return job.replace(whole=layout["whole"]) if same_cut and job.whole == "auto" else job
 
 
 def staying_side(job: Planning) -> str | None:
@@ -84,7 +97,7 @@ def compare(dataset: Dataset, job: Planning, ranks: int) -> list[dict[str, Any]]
 
 def _planner(dataset: Dataset, job: Planning, ranks: int, gpu_bytes: int | None = None) -> Planner:
     facts, graph = dataset.facts, dataset.train
-    work = workload(job.algo.for_data(facts), facts.users, facts.items)
+    work = workload_of(job.algorithms(facts), facts.users, facts.items)
     values = graph.edges.values
     work = work.for_values(0 if values is None else values.itemsize if ranks == 1 else 4)
     machine = Machine.of(graph.group, ranks, job.network, job.memory_gb)

@@ -4,41 +4,34 @@ import copy
 import math
 import time
 from collections.abc import Callable, Container
-from dataclasses import replace
 from typing import Any
 
-import numpy as np
-
-from grabi.base.errors import GrabiError
 from grabi.base.selection import selection_metric
 from grabi.data.edges import SIDES
 from grabi.models.embedding import Embedding
-from grabi.models.families import family_of
+from grabi.models.families import Family, assembled
 from grabi.models.families.base import Factorization
-from grabi.models.seen import Seen
-from grabi.trainer.algorithms.base import Solver
-from grabi.trainer.grid.tables import from_owners, to_owners
-from grabi.trainer.run.priors import Prior
+from grabi.models.families.paired import PREFIX
+from grabi.trainer.run.learner import Learner
 
-_MODEL = ("vector", "bias")
+_BEST = "best_"
 
 
 class Training:
-    """Runs a solver's epochs.
+    """Runs the epochs of the first learner. Those of any ranker are spread evenly among them.
 
-    With `patience`, it stops after that many epochs without a better validation.
+    With `patience`, it stops after that many epochs without a better validation, and keeps the
+    first learner's best epoch. All ranks must call each method.
     """
 
     def __init__(
         self,
-        solver: Solver,
-        seen: Seen,
-        validate: Callable[[Factorization], dict[str, float]] | None,
+        learners: list[Learner],
+        validate: Callable[[Family], dict[str, float]] | None,
         patience: int | None,
-        priors: dict[str, Prior],
     ) -> None:
-        self.priors = priors
-        self.solver, self.seen, self.validate, self.patience = solver, seen, validate, patience
+        self.learners, self.validate, self.patience = learners, validate, patience
+        self.lead, self.grid = learners[0], learners[0].grid
         self.records: list[dict[str, Any]] = []
         self.bytes_per_epoch = 0  # from this rank
         self.best: Factorization | None = None
@@ -49,98 +42,81 @@ class Training:
         """The epoch whose model is kept."""
         if not self.patience or not self.records:
             return len(self.records)
-        return min(self.records, key=lambda record: selection_metric(record["validation"])[1])[
-            "epoch"
-        ]
+        best = min(self.records, key=lambda record: selection_metric(record["validation"])[1])
+        return best["epoch"]
 
     @property
     def finished(self) -> bool:
         done = len(self.records)
         stalled = self.patience is not None and done - self.best_epoch >= self.patience
-        ended = done >= self.solver.options.epochs or self.solver.converged
+        ended = done >= self.lead.algo.epochs or self.lead.solver.converged
         return ended or stalled or self.stopped
 
     def step(self, measured: Container[int] | None = None) -> dict[str, Any]:
-        record = self._timed_epoch(len(self.records) + 1)
+        """Run one epoch. It is validated if it is among `measured`, or if that is None."""
+        number = len(self.records) + 1
+        record = {"epoch": number, "seconds": 0.0, "bytes_sent": 0}
+        self.bytes_per_epoch = 0
+        for learner in reversed(self.learners):  # so that the loss is the first one's
+            while learner.epochs_done < self._due(learner, number):
+                self._run_epoch(learner, record)
         self.records.append(record)
-        if not (math.isfinite(record["loss"]) and record["loss"] < self.solver.ceiling):
-            raise self._diverged()
-        for prior in self.priors.values():
-            prior.refit()
-        wanted = measured is None or record["epoch"] in measured or self.solver.converged
-        if self.validate and wanted:
-            model = self._snapshot()
-            record["validation"] = self.validate(model)
-            if self.patience and self.best_epoch == record["epoch"]:
-                self.best = model
+        if self.validate and (measured is None or number in measured or self.lead.solver.converged):
+            parts = [learner.snapshot() for learner in self.learners]
+            record["validation"] = self.validate(assembled(parts))  # type: ignore[assignment]
+            if self.patience and self.best_epoch == number:
+                self.best = parts[0]
         return record
 
-    def model(self) -> Factorization:
-        model = self.best or self._snapshot(last=True)
-        maps = {side: prior.final_map(model.side(side)) for side, prior in self.priors.items()}
-        return replace(model, feature_maps=maps)
+    def model(self) -> Family:
+        parts = [self.lead.completed(self.best or self.lead.snapshot(last=True))]
+        for learner in self.learners[1:]:
+            while learner.epochs_done < learner.algo.epochs:  # the first one has stopped early
+                self._run_epoch(learner, {"seconds": 0, "bytes_sent": 0})
+            parts.append(learner.completed(learner.snapshot(last=True)))
+        return assembled(parts)
 
     def state(self) -> tuple[dict[str, Embedding], dict[str, Any]]:
         """A copy of all that decides the rest of the run: tables by id, and plain numbers."""
-        solver, model = self.solver, self._snapshot()
-        for side in solver.grid.sides:
-            columns = model.side(side.name).columns
-            for name, table in solver.state(side).items():
-                if name not in columns:
-                    columns[name] = to_owners(side, table)
-            if side.name in self.priors:
-                columns["dual"] = self.priors[side.name].dual
-            if self.best:
-                columns |= {
-                    f"best_{name}": self.best.side(side.name).columns[name] for name in _MODEL
-                }
-        numbers = copy.deepcopy({"epochs": self.records, "solver": solver.scalars})
-        return {name: model.side(name) for name in SIDES}, numbers
+        sides = {side.name: Embedding(side.directory, {}) for side in self.grid.sides}
+        numbers = {"epochs": self.records}
+        for prefix, learner in zip(("", PREFIX), self.learners, strict=False):
+            numbers[f"{prefix}solver"] = learner.solver.scalars  # type: ignore[assignment]
+            for side, columns in learner.state().items():
+                sides[side].columns |= {prefix + name: table for name, table in columns.items()}
+        for side in SIDES if self.best else ():
+            assert self.best
+            sides[side].columns |= {_BEST + n: t for n, t in self.best.side(side).columns.items()}
+        return sides, copy.deepcopy(numbers)
 
     def restore(self, sides: dict[str, Embedding], numbers: dict[str, Any]) -> None:
-        solver = self.solver
-        self.records, solver.scalars = numbers["epochs"], numbers["solver"]
-        for side in solver.grid.sides:
-            for name, table in solver.state(side).items():
-                from_owners(side, sides[side.name].columns[name], table)
-        for name, prior in self.priors.items():
-            prior.adopt(sides[name].columns["dual"])
+        def columns(side: str, prefix: str) -> dict:
+            stored = sides[side].columns.items()
+            return {name.removeprefix(prefix): t for name, t in stored if name.startswith(prefix)}
+
+        self.records = numbers["epochs"]
+        for prefix, learner in zip(("", PREFIX), self.learners, strict=False):
+            state = {side: columns(side, prefix) for side in SIDES}
+            learner.restore(
+                state, numbers[f"{prefix}solver"], self._due(learner, len(self.records))
+            )
         if self.patience:
-            self.best = self._snapshot()
-            for name, stored in sides.items():
-                self.best.side(name).columns |= {
-                    column: stored.columns[f"best_{column}"] for column in _MODEL
-                }
+            self.best = self.lead.snapshot()
+            for side in SIDES:
+                self.best.side(side).columns |= columns(side, _BEST)
 
-    def _timed_epoch(self, number: int) -> dict[str, Any]:
-        grid = self.solver.grid
-        start, before = time.perf_counter(), grid.world.meter.bytes
-        share = self.solver.epoch(number)
-        self.bytes_per_epoch = grid.world.meter.bytes - before
+    def _due(self, learner: Learner, epoch: int) -> int:
+        """How many epochs a learner has run by the end of this one."""
+        return math.ceil(epoch * learner.algo.epochs / self.lead.algo.epochs)
+
+    def _run_epoch(self, learner: Learner, record: dict[str, Any]) -> None:
+        meter, start = self.grid.world.meter, time.perf_counter()
+        before = meter.bytes
+        share = learner.update()
+        mine = meter.bytes - before
         # The sum waits for the slowest rank, and reading a GPU's share waits for the GPU.
-        loss, sent = grid.sum_shares(share, self.bytes_per_epoch)
-        seconds = time.perf_counter() - start
-        return {"epoch": number, "seconds": seconds, "bytes_sent": round(sent), "loss": loss}
-
-    def _snapshot(self, last: bool = False) -> Factorization:
-        """The model as it stands, in a form that is independent of the layout."""
-        solver, sides = self.solver, []
-        for side in solver.grid.sides:
-            columns = {
-                name: to_owners(side, table, last) for name, table in solver.tables(side).items()
-            }
-            if side.world.all_sum(
-                not all(
-                    np.isfinite([t.min(initial=0), t.max(initial=0)]).all()
-                    for t in columns.values()
-                )
-            ):
-                raise self._diverged()
-            sides.append(Embedding(side.directory, self.seen.tallies[side.name] | columns))
-        return family_of(solver.options)(solver.options, solver.scale, sides[0], sides[1])
-
-    def _diverged(self) -> GrabiError:
-        epoch, loss = len(self.records), self.records[-1]["loss"]
-        return GrabiError(
-            f"Training diverged in epoch {epoch}, at a loss of {loss:.3g}. {self.solver.advice}"
-        )
+        record["loss"], sent = self.grid.sum_shares(share, mine)
+        record["seconds"] += time.perf_counter() - start
+        record["bytes_sent"] += round(sent)
+        self.bytes_per_epoch += mine
+        learner.conclude_epoch(record["loss"])

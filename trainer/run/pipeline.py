@@ -1,46 +1,34 @@
-"""A whole training job: read → split → cut → fit → finish. Every rank runs it."""
+"""A whole training job: read → split → cut → fit → finish. Every rank runs it.
+
+With `refit`, a first model is fitted to be tested, and a second one on all rows to be saved.
+"""
 
 import signal
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any
 
-from grabi import report
 from grabi.base.errors import Stopped
-from grabi.base.notices import notify
+from grabi.base.notices import notify, quietly
 from grabi.base.sigterm import INTERRUPT
 from grabi.config.algorithms import Algorithm
+from grabi.config.cuts import Auto
+from grabi.config.data import Splitting
 from grabi.config.jobs import Train
-from grabi.config.recipe import Recipe
-from grabi.evaluation.assessment import assess
-from grabi.evaluation.cold import cold_items
-from grabi.evaluation.held_out import HeldOut
 from grabi.kernels.api import Backend
-from grabi.models.files import read_model, write_manifest, write_model
 from grabi.models.trained import TrainedModel
-from grabi.report.samples import sample_recommendations
-from grabi.storage.files import Location
-from grabi.storage.folder import FolderWriter
-from grabi.storage.output import REPORT, SUMMARY
-from grabi.trainer.run.checkpoints import Checkpoint, Checkpointer, identity_of
+from grabi.trainer.run import finish
+from grabi.trainer.run.checkpoints import Checkpointer
 from grabi.trainer.run.costs import costs
 from grabi.trainer.run.fit import OnEpoch, fit
-from grabi.trainer.run.prepared import Prepared
+from grabi.trainer.run.layout import with_layout
+from grabi.trainer.run.prepared import Prepared, cut
 from grabi.trainer.run.run import Run, opened
 from grabi.trainer.run.sources import Source
-from grabi.trainer.run.warm_start import review
+from grabi.trainer.run.start import Start
+from grabi.trainer.run.warm_start import require_most_ids_stay, review, without_learned
 
-
-@dataclass(frozen=True)
-class Start:
-    """Where a job starts: the checkpoint to resume, and the model that `init` names.
-
-    `job` has been adapted to both, and `identity` is that of the job as it was given.
-    """
-
-    job: Train
-    identity: dict[str, Any]
-    checkpoint: Checkpoint | None
-    earlier: TrainedModel | None
+#: What the summary says of the second training, under `refit`. The rest is of the tested one.
+_OF_THE_REFIT = ("data", "epochs", "resumed_from_epoch")
 
 
 def train(job: Train, source: Source, on_epoch: OnEpoch | None = None) -> TrainedModel:
@@ -52,113 +40,129 @@ def train(job: Train, source: Source, on_epoch: OnEpoch | None = None) -> Traine
 def train_in(
     run: Run, job: Train, source: Source, on_epoch: OnEpoch | None, more: dict | None = None
 ) -> TrainedModel:
-    """Fit, save and test, in that order, so that no later trouble can cost the model.
+    """Run a job whose folder is open. `more` is added to the summary.
 
-    `more` is added to the summary.
+    The model is saved before any test that follows it, so that no later trouble can cost it.
     """
-    start = _start(job, run)
-    prepared = source.prepare(start.job, run)
+    start = Start.of(job, run)
+    job = start.job
+    if job.holds_out and job.refits(job.data.chooses_test_rows or source.test is not None):
+        source = source.holding_rows()
+    prepared = _screened(start, source.prepare(job, run))
+    facts = prepared.dataset.facts
+    refits = bool(facts.test_edges or facts.validation_edges) and job.refits(
+        bool(facts.test_chosen)
+    )
+
+    tested = None
     with run.stopping_safely(signal.SIGTERM):
-        model, prepared = _fit(start, prepared, source, run, on_epoch)
+        if refits:
+            tested = start.checkpoint.tested if start.checkpoint else None
+            if not tested:
+                tested = _tested(start, prepared, source, run, on_epoch, more or {})
+                start = replace(start, checkpoint=None)
+            start = replace(start, job=_on_all_rows(job, tested, run))
+            notify(run.world, "Training again on all rows, for the model to save.")
+            joined = prepared.dataset.whole() if job.data.shards or facts.test_given else None
+            del prepared  # so that memory never holds two cuts
+            with quietly():
+                prepared = cut(joined or source.split(start.job, run), start.job, run)
+            prepared = prepared.with_features(source.features(job))
+        model, prepared = _fit(start, prepared, source, run, on_epoch, tested)
         with run.stopping_safely(signal.SIGINT, signal.SIGHUP, INTERRUPT):
-            model = _complete(model, start.job, prepared).with_summary(more or {})
-            folder = _save(model, run)
+            model = finish.completed(model, job, prepared).with_summary(more or {})
+            model = _with_test_figures(model, tested) if tested else model
+            folder = finish.save(model, run)
     if run.world.all_sum(run.asked_to_stop.is_set()):
-        raise Stopped(f"Stopped before the test. The finished model is in {run.location}.")
-    model = model.with_summary(_test(model, job, prepared, run))
+        raise Stopped(f"Stopped after saving. The finished model is in {run.location}.")
+    model = model.with_summary(finish.test(model, job, prepared, run))
     model = model.with_summary(costs(run.clock, run.world))
     if folder:
-        _describe(model, job, run, folder)
+        finish.describe(model, job, run, folder)
     return model
 
 
-def _start(job: Train, run: Run) -> Start:
-    identity, checkpoint, earlier = identity_of(job), Checkpoint.find(job, run), job.init
-    if checkpoint:
-        job = checkpoint.same_layout(job)
-    if earlier is not None:
-        if not isinstance(earlier, TrainedModel):
-            earlier = read_model(Location.of(earlier), run.world)
-        job = job.replace(algo=job.algo.following(earlier.algo))
-    return Start(job, identity, checkpoint, earlier)
+def _screened(start: Start, prepared: Prepared) -> Prepared:
+    """Say what the job goes by, and keep what `init` has learned out of the held-out edges."""
+    dataset, world = prepared.dataset, prepared.shard.graph.group
+    if dataset.facts.has_values and "value_kind" not in dataset.data.given:
+        notify(world, _meaning_of_values(prepared))
+    for side, encoded in prepared.features.items():
+        encoded.announce(side, world)
+    if not start.earlier:
+        return prepared
+    review(start.earlier, start.job.algo.for_data(dataset.facts), dataset)
+    if start.replaces_earlier:
+        require_most_ids_stay(start.earlier, dataset)
+    return replace(prepared, dataset=without_learned(dataset, start.earlier, start.job))
+
+
+def _meaning_of_values(prepared: Prepared) -> str:
+    facts = prepared.dataset.facts
+    meaning = {"ones": "clicks", "counts": "amounts, such as counts"}.get(facts.values, "ratings")
+    if facts.scale:
+        low, high = facts.scale
+        meaning += f" from {low:g} to {high:g}; one below {facts.dislike_below:g} is a dislike"
+    return f"The values are taken for {meaning}. See data.value_kind."
+
+
+def _tested(
+    start: Start, prepared: Prepared, source: Source, run: Run, on_epoch: OnEpoch | None, more: dict
+) -> dict[str, Any]:
+    """Train without the held-out edges, and return the summary of that model and its test."""
+    if not prepared.dataset.held_out:  # `init` has learned them all
+        return {"layout": prepared.layout}
+    model, prepared = _fit(start, prepared, source, run, on_epoch, ends_the_job=False)
+    model = finish.completed(model, start.job, prepared).with_summary(more)
+    return model.summary | finish.test(model, start.job, prepared, run)
+
+
+def _on_all_rows(job: Train, tested: dict[str, Any], run: Run) -> Train:
+    """The job of the refit: nothing is held out, and the layout and the epochs are as tested."""
+    if job.patience and "best_epoch" in tested:
+        ranker = {"ranker": Algorithm.from_record(tested["ranker"])} if "ranker" in tested else {}
+        job = job.replace(algo=job.algo.replace(epochs=tested["best_epoch"]), **ranker)
+    filters = {name: getattr(job.data, name) for name in ("min_user", "min_item")}
+    whole_log = Splitting(holdout=0, **filters).values() | {"shards": None, "test_path": None}
+    data = job.data.replace(**whole_log, keep_times=job.data.needs_times)
+    layout: dict[str, Any] = {"partition": Auto()} if job.data.shards else {}
+    return with_layout(
+        job.replace(data=data, patience=None, **layout), tested["layout"], run.world.size
+    )
+
+
+def _with_test_figures(model: TrainedModel, tested: dict[str, Any]) -> TrainedModel:
+    refit = {name: model.summary[name] for name in _OF_THE_REFIT}
+    saved = {name: model.summary[name] for name in ("algo", "ranker") if name in model.summary}
+    return model.with_summary(tested | saved | {"refit": refit})
 
 
 def _fit(
-    start: Start, prepared: Prepared, source: Source, run: Run, on_epoch: OnEpoch | None
+    start: Start,
+    prepared: Prepared,
+    source: Source,
+    run: Run,
+    on_epoch: OnEpoch | None,
+    tested: dict[str, Any] | None = None,
+    ends_the_job: bool = True,
 ) -> tuple[TrainedModel, Prepared]:
     """Train on the prepared data. That comes back too, with the back end that was used."""
     job, facts = start.job, prepared.dataset.facts
     digests = prepared.digests() if run.output else {}
     checkpoint = start.checkpoint and start.checkpoint.for_data(job, digests)
-    algo = checkpoint.algorithm(job, facts) if checkpoint else job.algo.for_data(facts)
-    _check(start, algo, prepared)
-    about = {"algo": algo.record(), "run": start.identity | digests, "layout": prepared.layout}
-    checkpointer = Checkpointer(job, run, about, checkpoint) if run.output else None
+    algos = checkpoint.algorithms(job, facts) if checkpoint else job.algorithms(facts)
+    algos[0].require_fit_for(facts)
+    about = dict(zip(("algo", "ranker"), map(Algorithm.record, algos), strict=False))
+    about |= {"run": start.identity | digests, "layout": prepared.layout}
+    about |= {"tested": tested} if tested else {}
+    checkpointer = Checkpointer(job, run, about, checkpoint, ends_the_job) if run.output else None
     earlier = start.earlier.family if start.earlier else None
 
     def fit_on(kernels: Backend) -> tuple[TrainedModel, Prepared]:
         ready = replace(prepared, kernels=kernels)
         with run.clock("partition"):
-            grid = source.grid(ready, algo.dim)
+            grid = source.grid(ready, algos[0].dim)
         with run.clock("train"):
-            return fit(ready, grid, algo, job, on_epoch, earlier, checkpointer), ready
+            return fit(ready, grid, algos, job, on_epoch, earlier, checkpointer), ready
 
     return run.devices.for_job(job).within_memory(fit_on, prepared.kernels, facts)
-
-
-def _check(start: Start, algo: Algorithm, prepared: Prepared) -> None:
-    """Refuse an algorithm that does not suit the data or `init`, and say what the job goes by."""
-    facts, world = prepared.dataset.facts, prepared.shard.graph.group
-    algo.require_fit_for(facts)
-    if algo.name != start.job.algo.name and facts.values == "counts" and facts.has_values:
-        notify(
-            world,
-            f"The values look like counts, so the model is {algo.name}, which ranks. "
-            "If they are ratings to predict, pass algo=als.",
-        )
-    for side, encoded in prepared.features.items():
-        encoded.announce(side, world)
-    if start.earlier:
-        review(start.earlier, algo, prepared.dataset)
-
-
-def _complete(model: TrainedModel, job: Train, prepared: Prepared) -> TrainedModel:
-    """Add the ids that have only features, and the recipe."""
-    for side, encoded in prepared.features.items():
-        model = model.with_ids(side, encoded.features)
-    return replace(model, recipe=Recipe(job.deciding_keys())).with_summary({"metrics": {}})
-
-
-def _save(model: TrainedModel, run: Run) -> FolderWriter | None:
-    if not run.output:
-        return None
-    with run.clock("save"), run.output.publishing() as folder:
-        model = model.with_summary(costs(run.clock, run.world))
-        write_model(model, folder)
-    with run.dispensable(SUMMARY):
-        run.output.annotate(SUMMARY, model.summary)
-    return folder
-
-
-def _test(model: TrainedModel, job: Train, prepared: Prepared, run: Run) -> dict[str, Any]:
-    """The test's part of the summary."""
-    dataset, scorer = prepared.dataset, prepared.kernels.scorer
-    results: dict[str, Any] = {}
-    if "test" in dataset.held_out:
-        with run.clock("evaluate"), run.dispensable("The test"):
-            test = HeldOut.of(dataset.held_out["test"], model.seen, job, dataset.in_time_order)
-            results |= assess(model, test, scorer, dataset.may_repeat)
-            if "items" in prepared.features:
-                results |= cold_items(model, test, scorer, prepared.features["items"].features)
-    return results
-
-
-def _describe(model: TrainedModel, job: Train, run: Run, folder: FolderWriter) -> None:
-    assert run.output
-    with run.dispensable(SUMMARY):
-        write_manifest(model, folder)
-        run.output.annotate(SUMMARY, model.summary)
-    if job.report:
-        with run.dispensable(REPORT):
-            samples = run.titles.joined(sample_recommendations(model))
-            run.output.annotate(REPORT, report.render(model.summary, samples))

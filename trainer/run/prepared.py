@@ -54,10 +54,10 @@ def cut(dataset: Dataset, job: Train, run: Run) -> Prepared:
         kernels = run.devices.for_job(job).for_training(dataset.facts)
         plan = layouts.make_plan(dataset, job, run.world.size, _gpu_bytes(kernels))
         assert plan.placement
-        layout, held_out, facts = plan.layout(plan.placement), dataset.held_out, dataset.facts
+        layout, rest = plan.layout(plan.placement), (dataset.held_out, dataset.facts, dataset.data)
         del dataset  # so that the edges are freed as soon as they have been sent
         shard = Shard.deliver(plan.placement, plan.layers)
-    dataset = Dataset(shard.distinct_edges(), held_out, facts)
+    dataset = Dataset(shard.distinct_edges(), *rest)
     return Prepared(dataset, shard, layout, kernels, job.network.wire != "full")
 
 
@@ -103,7 +103,9 @@ def with_validation(prepared: Prepared, seed: int) -> Prepared:
     sizes = {"users": len(train.users.directory), "items": len(train.items.directory)}
     facts = replace(dataset.facts, edges=train.total_edges, **sizes)  # type: ignore[arg-type]
     smaller = replace(
-        prepared, dataset=Dataset(train, {"validation": validation}, facts), shard=shard
+        prepared,
+        dataset=Dataset(train, {"validation": validation}, facts, dataset.data),
+        shard=shard,
     )
     return smaller.with_features({side: one.features for side, one in prepared.features.items()})
 

@@ -111,14 +111,24 @@ class Prior:
 
     def adopt(self, dual: np.ndarray) -> None:
         side, self.dual = self.side, dual
-        predicted = self.ridge.matrix @ self.ridge.weights(dual)
-        if self.family.has_unit_vectors:  # what all share would crowd them onto one pole
-            predicted -= side.world.all_sum(predicted.sum(0, np.float64)) / len(side.directory)
+        predicted = self._predicted()
         vectors = side.kernels.empty(len(side.keys), len(side.columns.mine))
         centre = Factors(vectors, side.zeros() if self.family.has_biases else None)
-        for table, columns in zip(centre.tensors, (slice(-1), -1), strict=False):
-            from_owners(side, np.ascontiguousarray(predicted[:, columns]), table)
+        parts = predicted[:, :-1], predicted[:, -1]
+        for table, part in zip(centre.tensors, parts, strict=False):
+            from_owners(side, np.ascontiguousarray(part), table)
         self.solver.centres[side.name] = centre
+
+    def columns(self) -> dict[str, np.ndarray]:
+        """The priors as a model stores them, for when it solves for a vector again."""
+        predicted = self._predicted()
+        return {"prior_vector": predicted[:, :-1].copy(), "prior_bias": predicted[:, -1].copy()}
+
+    def _predicted(self) -> np.ndarray:
+        predicted, side = self.ridge.matrix @ self.ridge.weights(self.dual), self.side
+        if self.family.has_unit_vectors:  # what all share would crowd them onto one pole
+            predicted -= side.world.all_sum(predicted.sum(0, np.float64)) / len(side.directory)
+        return predicted
 
     def final_map(self, trained: Embedding) -> FeatureMap:
         """Fit the map that new ids get their vectors from.

@@ -10,9 +10,11 @@ from grabi.base.notices import notify
 from grabi.base.sigterm import on_signal
 from grabi.comm import Group
 from grabi.config.jobs import Train
+from grabi.launch.destination import output_of
 from grabi.serving.titles import Titles
 from grabi.storage.files import Location
 from grabi.storage.output import Output
+from grabi.storage.ownership import MODEL_RESULT
 from grabi.trainer.run.costs import Stopwatch
 from grabi.trainer.run.devices import Devices, computing
 
@@ -55,7 +57,7 @@ class Run:
 @contextlib.contextmanager
 def opened(job: Train, world: Group) -> Iterator[Run]:
     """Claim the job's folder, and check all that can be checked before any work."""
-    output = Output(Location.of(job.out), job.overwrite, world, resumable=True) if job.out else None
+    output = output_of(job, MODEL_RESULT, world) if job.out else None
     with computing(job, world) as devices, output or contextlib.nullcontext():
         clock = Stopwatch("read", "partition", "train", "evaluate", "save")
         yield Run(world, devices, output, Titles(job.titles, world, job.data.encoding), clock)

@@ -6,10 +6,10 @@ from grabi.base.errors import require
 from grabi.comm import Group
 from grabi.config.jobs import Compare, Partition
 from grabi.data.dataset import load_dataset
+from grabi.launch.destination import output_of
 from grabi.launch.world import working
 from grabi.partition.store import save_shards
-from grabi.storage.files import Location
-from grabi.storage.output import SUMMARY, Output
+from grabi.storage.ownership import COMPARISON, COMPARISON_RESULT, SHARDS_RESULT, SUMMARY
 from grabi.trainer.run import layout as layouts
 from grabi.trainer.run.costs import Stopwatch, costs
 
@@ -19,7 +19,7 @@ def partition(job: Partition, world: Group) -> dict[str, Any]:
     assert job.out
     clock, ranks = Stopwatch("read", "partition", "save"), job.ranks or world.size
     layouts.layer_counts(job, ranks)
-    with working(job, world), Output(Location.of(job.out), job.overwrite, world) as output:
+    with working(job, world), output_of(job, SHARDS_RESULT, world) as output:
         with clock("read"):
             dataset = load_dataset(job.data, job.seed, world, stay=layouts.staying_side(job))
         with clock("partition"):
@@ -39,8 +39,8 @@ def compare(job: Compare, world: Group) -> list[dict[str, Any]]:
     ranks = job.ranks or world.size
     require(ranks > 1, "compare needs ranks=N, the number of ranks to plan for.")
     layouts.layer_counts(job, ranks)
-    with working(job, world), Output(Location.of(job.out), job.overwrite, world) as output:
+    with working(job, world), output_of(job, COMPARISON_RESULT, world) as output:
         dataset = load_dataset(job.data, job.seed, world, stay=job.partition.favourite)
         priced = layouts.compare(dataset, job, ranks)
-        output.annotate("compare.json", priced)
+        output.annotate(COMPARISON, priced)
     return priced

@@ -1,10 +1,12 @@
 """Where a job gets its data: read → split → cut, afresh or from what an earlier job left."""
 
+import contextlib
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import partial
 from typing import Any, TypeVar
 
+from grabi.base.notices import quietly
 from grabi.comm import Group
 from grabi.config.cuts import Auto
 from grabi.config.data import Data, FeatureTables, Splitting
@@ -23,7 +25,7 @@ from grabi.trainer.run.run import Run
 
 T = TypeVar("T")
 
-_MOST_HELD_ROWS = 1 << 25  # on a rank. A larger log is read again rather than held twice
+_MOST_HELD_ROWS = 1 << 24  # on a rank. A larger log is read again rather than held twice
 
 
 @dataclass(frozen=True)
@@ -60,10 +62,13 @@ class Source:
     def grid(self, prepared: Prepared, dim: int) -> Grid:
         return prepared.build_grid(dim)
 
+    def holding_rows(self) -> "Source":
+        return HeldRows(self.world, self.edges, self.test)
+
 
 @dataclass(frozen=True)
-class CachedSource(Source):
-    """For sweeps and `tune`: each step's last result serves the next job, if its keys allow."""
+class HeldRows(Source):
+    """Holds the rows and the features for a second job, such as a refit, if its keys allow."""
 
     _last: dict[str, tuple[Any, Any]] = field(default_factory=dict)
 
@@ -71,15 +76,34 @@ class CachedSource(Source):
         key = [(side, s if isinstance(s, str) else id(s)) for side, s in job.data.features.items()]
         return self._cached("features", key, partial(super().features, job))
 
+    def split(self, job: Train, run: Run) -> Dataset:
+        known = "read" in self._last and self._last["read"][0] == _read_key(job)
+        with quietly() if known else contextlib.nullcontext():
+            return super().split(job, run)
+
     def read(self, job: Train) -> Log:
-        data = job.data
-        rows = _without(data, FeatureTables, Splitting).replace(half_life=None)
-        key = rows, data.needs_times, layouts.staying_side(job)
+        key, held = _read_key(job), self._last.get("read")
+        if held and job.data.requires_times and held[1].graph.edges.times is None:
+            del self._last["read"]
         log = self._cached("read", key, partial(super().read, job))
         if log.graph.total_edges <= _MOST_HELD_ROWS * self.world.size:
             return log.copy()
         del self._last["read"]
         return log
+
+    def holding_rows(self) -> Source:
+        return self
+
+    def _cached(self, step: str, key: Any, compute: Callable[[], T]) -> T:
+        if step not in self._last or self._last[step][0] != key:
+            self._last.pop(step, None)  # first, so that memory never holds two
+            self._last[step] = key, compute()
+        return self._last[step][1]
+
+
+@dataclass(frozen=True)
+class CachedSource(HeldRows):
+    """For sweeps and `tune`: each step's last result serves the next job, if its keys allow."""
 
     def split(self, job: Train, run: Run) -> Dataset:
         return self._cached("split", _split_key(job), partial(super().split, job, run))
@@ -105,25 +129,35 @@ class CachedSource(Source):
         )
         return self._cached("grid", key, partial(super().grid, prepared, dim)).with_dim(dim)
 
-    def release(self) -> None:
-        """Free all but the rows and the features."""
-        for step in ("split", "cut", "grid"):
-            self._last.pop(step, None)
+    def rows_only(self) -> Source:
+        """A source that goes on with the rows and the features.
 
-    def _cached(self, step: str, key: Any, compute: Callable[[], T]) -> T:
-        if step not in self._last or self._last[step][0] != key:
-            self._last.pop(step, None)  # first, so that memory never holds two
-            self._last[step] = key, compute()
-        return self._last[step][1]
+        This one frees all that it holds.
+        """
+        kept: dict[str, Any] = {
+            step: self._last[step] for step in ("read", "features") if step in self._last
+        }
+        self._last.clear()
+        return HeldRows(self.world, self.edges, self.test, kept)
 
     def _cut_key(self, job: Train) -> Any:
         ranks, cut = self.world.size, job.partition
         layers = job.layers if job.data.shards else layouts.layer_counts(job, ranks)
         if not isinstance(cut, Auto) or ranks == 1 or job.data.shards:
             return _split_key(job), cut, layers
-        work = workload(job.algo, 1 << 20, 1 << 20), cut.epochs or job.algo.epochs, job.whole
+        work = (
+            workload(job.algo, 1 << 20, 1 << 20),
+            job.ranker,
+            cut.epochs or job.algo.epochs,
+            job.whole,
+        )
         machine = job.network, job.memory_gb, job.dtype, job.device
         return _split_key(job), cut, layers, work, machine
+
+
+def _read_key(job: Train) -> Any:
+    rows = _without(job.data, FeatureTables, Splitting).replace(half_life=None, keep_times=False)
+    return rows, layouts.staying_side(job)
 
 
 def _split_key(job: Train) -> Any:

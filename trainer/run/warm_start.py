@@ -1,5 +1,7 @@
 """Starting from an earlier model: known ids keep their vectors, and new ones start afresh."""
 
+from dataclasses import replace
+
 import numpy as np
 import torch
 
@@ -9,6 +11,7 @@ from grabi.config.algorithms import Algorithm
 from grabi.config.parts import Measuring
 from grabi.data.dataset import Dataset
 from grabi.data.directory import UNKNOWN
+from grabi.data.edges import SIDES
 from grabi.evaluation.held_out import HeldOut
 from grabi.models.families.base import Factorization
 from grabi.models.trained import TrainedModel
@@ -17,7 +20,7 @@ from grabi.trainer.grid.tables import from_owners
 
 
 def review(earlier: TrainedModel, algo: Algorithm, dataset: Dataset) -> None:
-    """Refuse a model that does not fit the job, and say how it may mislead."""
+    """Refuse a model that does not fit the job, and say which of its options differ."""
     theirs, world = earlier.algo, dataset.train.group
     require(
         theirs.dim == algo.dim,
@@ -35,18 +38,39 @@ def review(earlier: TrainedModel, algo: Algorithm, dataset: Dataset) -> None:
     ]
     if changes:
         notify(world, f"This job has other options than init: {', '.join(changes)}.")
-    for name, edges in dataset.held_out.items():
-        held_out = HeldOut.of(edges, earlier.seen, Measuring())
-        if known := world.all_sum(held_out.are_seen(held_out.edges).sum()):
+
+
+def require_most_ids_stay(earlier: TrainedModel, dataset: Dataset) -> None:
+    """For a job that replaces its `init`: a few new rows must not wipe out what the model knew."""
+    for side in SIDES:
+        known = earlier.side(side).directory
+        found = dataset.train.side(side).directory.find(known.ids)
+        gone = earlier.world.all_sum(np.count_nonzero(found == UNKNOWN))
+        require(
+            2 * gone <= len(known),
+            f"This job would replace init, and {gone:,} of its {len(known):,} {side} would vanish. "
+            "To add new rows to a model, use `grabi update`. Otherwise choose another out.",
+        )
+
+
+def without_learned(dataset: Dataset, earlier: TrainedModel, measuring: Measuring) -> Dataset:
+    """Drop the held-out edges that `init` has learned, since they would flatter the metrics."""
+    held_out = {}
+    for name, graph in dataset.held_out.items():
+        learned = HeldOut.of(graph, earlier.seen, measuring).trained_on()
+        if count := earlier.world.all_sum(learned.sum()):
+            total = graph.total_edges
             notify(
-                world,
-                f"init was trained on {known:,} of the {edges.total_edges:,} {name} edges, so "
-                "their metrics flatter this model.",
-                warning=True,
+                earlier.world,
+                f"Left out {count:,} of the {total:,} {name} edges, which init has learned.",
             )
+            graph = graph.only(~learned)
+        if graph.total_edges:
+            held_out[name] = graph
+    return replace(dataset, held_out=held_out)
 
 
-def warm_start(solver: Solver, earlier: Factorization) -> None:
+def warm_start(solver: Solver, earlier: Factorization, announce: bool) -> None:
     """Give the solver the earlier vectors of the ids that both know, in its own scale."""
     ratio = earlier.scale.scale / solver.scale.scale
     shift = (earlier.scale.mean - solver.scale.mean) / solver.scale.scale
@@ -55,10 +79,9 @@ def warm_start(solver: Solver, earlier: Factorization) -> None:
         vectors, biases = earlier.side(side.name).fetch(numbers, "vector", "bias")
         kept = side.world.all_sum((numbers != UNKNOWN).sum())
         new, gone = len(side.directory) - kept, len(earlier.side(side.name).directory) - kept
-        notify(
-            side.world,
-            f"Starting {kept:,} {side.name} from init; {new:,} are new and {gone:,} have vanished.",
-        )
+        if announce:
+            counts = f"{new:,} are new and {gone:,} have vanished"
+            notify(side.world, f"Starting {kept:,} {side.name} from init; {counts}.")
 
         known, bias = side.zeros(), side.zeros()
         vector = side.kernels.empty(len(known), len(side.columns.mine))

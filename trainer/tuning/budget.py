@@ -20,6 +20,10 @@ class Budget:
     most_seconds: float
     #: Seconds of training as the planner predicts them. Only their ratios are relied on.
     predict: Callable[[Algorithm], float]
+    #: How often the winner is trained: twice with a refit.
+    trainings: int = 1
+    #: What is trained beside the winner, in a model with two sets of vectors.
+    beside: Algorithm | None = None
     trials: list[Trial] = field(default_factory=list)
 
     @property
@@ -45,7 +49,12 @@ class Budget:
     def deadline(self, algo: Algorithm, best: Algorithm | None) -> float:
         """When a trial must end, so that there is time to train it or `best` for good."""
         final = max(self.seconds_of(one) for one in (algo, best or algo))
-        return (1 - _SLACK) * self.most_seconds - _FINAL * final
+        return (1 - _SLACK) * self.most_seconds - self.reserve(final)
+
+    def reserve(self, seconds: float) -> float:
+        """The time to set aside for a winner whose trial took so long."""
+        more = self.seconds_of(self.beside) if self.beside else 0
+        return _FINAL * self.trainings * (seconds + more)
 
     def affords(self, algo: Algorithm, best: Algorithm | None) -> bool:
         if len(self.trials) >= self.most_trials:

@@ -1,6 +1,5 @@
 """Runs the trials that a search asks for, within its budget."""
 
-import functools
 import math
 import time
 from collections.abc import Callable
@@ -39,9 +38,13 @@ class Runner:
         out: Location | None,
         start: float,
         first: Algorithm,
+        beside: Algorithm | None,
     ) -> None:
-        """`prepare` gives the edges as weighted by a half-life, or else as the job has them."""
-        self._prepare, self._source = functools.lru_cache(maxsize=1)(prepare), source
+        """`prepare` gives the edges as weighted by a half-life, or else as the job has them.
+
+        The winner will be trained with `beside` as its other set of vectors.
+        """
+        self._prepare, self._source = prepare, source
         prepared = self._prepare(None)
         self.job, self.facts, self.world = job, prepared.dataset.facts, prepared.dataset.train.group
         self.fitting = Fitting(
@@ -61,7 +64,7 @@ class Runner:
         search |= prepared.digests()
         self.journal = Journal(out, search, job.overwrite, self.world)
         self.start = start - (self.journal.earlier[-1].clock if self.journal.earlier else 0)
-        self.budget = self._budget(first)
+        self.budget = self._budget(first, beside)
         facts = self.facts
         idle = {"repeats": not job.ranks_own_items, "feature_pull": not job.data.features}
         ages = prepared.dataset.in_time_order and not (job.data.half_life or job.data.shards)
@@ -80,11 +83,19 @@ class Runner:
     def prepared(self) -> Prepared:
         return self._prepare(self.search.half_life)
 
-    def release(self) -> None:
-        """Free the trials' edges and grid."""
-        self._prepare.cache_clear()
+    def run(self, starts: Callable[[], list[Algorithm]]) -> Trial | None:
+        """Search from the defaults that `starts` gives, and return the best trial."""
+        self.search.run(starts)
+        self.budget.trials = self.journal.with_earlier(self.budget.trials)
+        best = self.search.best
+        if not best:
+            notify(self.world, "No trial fitted in the budget, so the defaults win.", warning=True)
+        elif best.final == 0 and self.job.tune.k:
+            said = "Every trial scored 0, so the search could not tell them apart."
+            notify(self.world, f"{said} The log may be too small to tune on.", warning=True)
+        return best
 
-    def _budget(self, first: Algorithm) -> Budget:
+    def _budget(self, first: Algorithm, beside: Algorithm | None) -> Budget:
         job, facts, ranks = self.job, self.facts, self.world.size
         machine = Machine.assumed(job.network)
         machine = replace(machine, threads=self.world.from_rank0(machine.threads))
@@ -103,19 +114,21 @@ class Runner:
                 f"Tuning for up to {trials} trials or {minutes} minutes. "
                 "tune.trials and tune.minutes set another budget.",
             )
-        return Budget(trials or math.inf, 60 * (minutes or math.inf), predict)
+        trainings = 1 + (bool(facts.test_edges) and job.refits(bool(facts.test_chosen)))
+        return Budget(trials or math.inf, 60 * (minutes or math.inf), predict, trainings, beside)
 
     def _attempt(self, algo: Algorithm, gives_up: Callable[[float], bool]) -> Trial | None:
         algo = Algorithm.from_record(
             self.world.from_rank0(algo.record())
         )  # samplers round by the CPU
         done, best = self.budget.trials, self.search.best.algo if self.search.best else None
+        if same := [t for t in done if (t.algo, t.half_life) == (algo, self.search.half_life)]:
+            return same[0]
+        if earlier := self.journal.find(algo, self.search.half_life):
+            done.append(earlier)
+            return earlier
         if not self.budget.affords(algo, best):
             return None
-        earlier = self.journal.earlier[len(done) : len(done) + 1]
-        if earlier and (earlier[0].algo, earlier[0].half_life) == (algo, self.search.half_life):
-            done.append(earlier[0])
-            return done[-1]
         done.append(self._run(algo, gives_up, self.budget.deadline(algo, best)))
         self.journal.write(done)
         notify(self.world, self._progress(done[-1]))
@@ -135,7 +148,7 @@ class Runner:
             if record["epoch"] == early_epoch < planned:
                 trial.early = measured
             # Until a trial has finished, nothing is set aside for the final training.
-            reserve = 0 if self.search.best else 1.3 * planned * min(epochs)
+            reserve = 0 if self.search.best else self.budget.reserve(planned * min(epochs))
             late = self._clock() + reserve > deadline
             stop = record["epoch"] < planned and (
                 late or (measured is not None and gives_up(measured))
@@ -148,7 +161,7 @@ class Runner:
             fit(
                 self.prepared,
                 grid,
-                algo,
+                [algo],
                 self.fitting,
                 on_epoch,
                 measured={early_epoch, algo.epochs},

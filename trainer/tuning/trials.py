@@ -3,7 +3,7 @@
 from dataclasses import asdict, dataclass, replace
 from typing import Any
 
-from grabi.base.errors import require
+from grabi.base.errors import GrabiError, require
 from grabi.base.notices import notify
 from grabi.comm import Group
 from grabi.config.algorithms import Algorithm
@@ -45,11 +45,7 @@ class Journal:
         """`search` is all that decides the trials' results."""
         self.file, self.search, self.world = out and out / JOURNAL, search, world
         with world.sharing_errors():
-            found = (
-                self.file.read_json()
-                if world.rank == 0 and self.file and self.file.exists()
-                else None
-            )
+            found = self._read(overwrite) if world.rank == 0 else None
         found = world.from_rank0(found) or {"search": search, "trials": []}
         changed = [key for key in search if search[key] != found["search"].get(key)]
         require(
@@ -61,12 +57,32 @@ class Journal:
         if self.earlier:
             notify(world, f"Resuming the search after trial {len(self.earlier)}.")
 
+    def find(self, algo: Algorithm, half_life: str | None) -> Trial | None:
+        return next((t for t in self.earlier if (t.algo, t.half_life) == (algo, half_life)), None)
+
+    def with_earlier(self, trials: list[Trial]) -> list[Trial]:
+        """These trials, and the earlier ones that a search with another budget did not come to."""
+        return trials + [trial for trial in self.earlier if trial not in trials]
+
     def write(self, trials: list[Trial]) -> None:
         with self.world.sharing_errors():
             if self.file and self.world.rank == 0:
-                records = [trial.record() for trial in trials]
+                records = [trial.record() for trial in self.with_earlier(trials)]
                 self.file.write_json({"search": self.search, "trials": records})
 
     def remove(self) -> None:
         if self.file and self.world.rank == 0:
             self.file.remove()
+
+    def _read(self, overwrite: bool) -> dict[str, Any] | None:
+        if not (self.file and self.file.exists()):
+            return None
+        try:
+            found = self.file.read_json()
+            return {
+                "search": dict(found["search"]),
+                "trials": [Trial.of(t).record() for t in found["trials"]],
+            }
+        except (GrabiError, KeyError, TypeError, ValueError):
+            require(overwrite, f"{self.file} is damaged. To start again, pass overwrite=true.")
+            return None

@@ -1,15 +1,17 @@
 """A whole tuning job: search on validation edges, and train the winner on all training edges."""
 
 import contextlib
+import functools
 import time
 import warnings
 from collections.abc import Iterator
 from typing import Any
 
 import optuna
+import torch
 
-from grabi.base.notices import notify
 from grabi.config.algorithms import Algorithm
+from grabi.config.algorithms.rankers import NoRanker
 from grabi.config.facts import Facts
 from grabi.config.jobs import Train, Tune
 from grabi.evaluation.metrics import DEFAULT_K
@@ -19,7 +21,7 @@ from grabi.trainer.run.pipeline import train_in
 from grabi.trainer.run.prepared import Prepared, with_validation
 from grabi.trainer.run.run import Run, opened
 from grabi.trainer.run.sources import CachedSource, Source
-from grabi.trainer.tuning.command import command_for
+from grabi.trainer.tuning.command import PLACEHOLDER, command_for, without_test
 from grabi.trainer.tuning.runner import Runner
 
 _VALIDATION, _MOST_VALIDATION = 0.1, 0.3
@@ -27,34 +29,62 @@ _REPEATS = 0.2  # where the search for algo.repeats starts
 
 
 def tune(job: Tune, source: Source, on_epoch: OnEpoch | None = None) -> TrainedModel:
-    start, first = time.perf_counter(), _candidates(job, None)[0]
+    start, searched = time.perf_counter(), _searched(job)
+    first = _candidates(searched, None)[0]
     source = CachedSource(source.world, source.edges, source.test)
     with opened(_training(job, first), source.world) as run:
-        trial_job = _trial_job(job, first, source, run)
+        trial_job = _trial_job(searched, first, source, run)
 
+        @functools.lru_cache(maxsize=1)
         def for_trials(half_life: str | None) -> Prepared:
             return with_validation(source.prepare(_aged(trial_job, half_life), run), job.seed)
 
-        with run.clock("tune"), _quiet_optuna():
-            runner = Runner(job, for_trials, source, run.location, start, first)
-            runner.search.run(lambda: _candidates(job, runner.prepared.dataset.facts))
-        best, trials = runner.search.best, runner.budget.trials
-        if best:
-            winner = _aged(_training(job, best.algo), best.half_life)
-        else:
-            notify(run.world, "No trial fitted in the budget, so the defaults win.", warning=True)
-            winner = _training(job, _candidates(job, runner.facts)[0])
+        with run.clock("tune"), _for_optuna():
+            beside = _other_vectors(job, for_trials(None).dataset.facts)
+            runner = Runner(searched, for_trials, source, run.location, start, first, beside)
+            best = runner.run(lambda: _candidates(searched, runner.prepared.dataset.facts))
+        algo = best.algo if best else _candidates(searched, runner.facts)[0]
+        winner = _aged(_training(job, algo, beside), best.half_life if best else None)
+        trials, shown = runner.budget.trials, _with_placeholders(winner, source)
         tuning = {
             "metric": job.tune.metric,
             "trials": [_reported(number, one.record()) for number, one in enumerate(trials, 1)],
             "winner": trials.index(best) + 1 if best else None,
-            "command": command_for(winner),
+            "command": command_for(shown, runner.facts),
+            "production_command": command_for(without_test(shown), runner.facts),
         }
-        runner.release()
-        source.release()
-        model = train_in(run, winner, source, on_epoch, {"tuning": tuning})
+        for_trials.cache_clear()
+        model = train_in(run, winner, source.rows_only(), on_epoch, {"tuning": tuning})
         runner.journal.remove()
     return model
+
+
+def _searched(job: Tune) -> Tune:
+    """The job whose `algo` is what the search varies: a named ranker, if lists are to improve."""
+    if job.tune.k and isinstance(job.ranker, Algorithm):
+        return job.replace(algo=job.ranker, ranker=NoRanker())
+    return job
+
+
+def _other_vectors(job: Tune, facts: Facts) -> Algorithm | None:
+    """For a model of ratings with two sets of vectors, the algorithm that is not searched."""
+    predictor, *rankers = job.algorithms(facts)
+    if not rankers:
+        return None
+    if job.tune.k:
+        return predictor.with_defaults(dim=min(predictor.dim, job.tune.most_dim))
+    ranker = job.ranker_beside(predictor)
+    assert isinstance(ranker, Algorithm)
+    return ranker
+
+
+def _with_placeholders(job: Train, source: Source) -> Train:
+    """The job as a command can give it."""
+    tables = {"path": source.edges, "test_path": source.test}
+    absent = [
+        key for key, table in tables.items() if table is not None and not getattr(job.data, key)
+    ]
+    return job.replace(data=job.data.replace(**dict.fromkeys(absent, PLACEHOLDER)))
 
 
 def _trial_job(job: Tune, algo: Algorithm, source: Source, run: Run) -> Train:
@@ -77,12 +107,17 @@ def _aged(job: Train, half_life: str | None) -> Train:
 
 
 @contextlib.contextmanager
-def _quiet_optuna() -> Iterator[None]:
+def _for_optuna() -> Iterator[None]:
+    """Keep Optuna quiet, and give its sampler the gradients that a caller may have turned off."""
     before = optuna.logging.get_verbosity()
     optuna.logging.set_verbosity(optuna.logging.ERROR)
     try:
-        with warnings.catch_warnings(
-            action="ignore", category=optuna.exceptions.ExperimentalWarning
+        with (
+            warnings.catch_warnings(
+                action="ignore", category=optuna.exceptions.ExperimentalWarning
+            ),
+            torch.inference_mode(False),
+            torch.enable_grad(),
         ):
             yield
     finally:
@@ -104,14 +139,17 @@ def _candidates(job: Tune, facts: Facts | None) -> list[Algorithm]:
     return [adapted(algo) for algo in able if kept.keys() <= {*algo.names()}]
 
 
-def _training(job: Tune, algo: Algorithm) -> Train:
-    """The job that trains `algo` on the training and the validation edges."""
+def _training(job: Tune, algo: Algorithm, beside: Algorithm | None = None) -> Train:
+    """The job that trains `algo`, and any other vectors, on the training and validation edges."""
+    ranker: Algorithm | NoRanker = beside or NoRanker()
+    if beside and not algo.predicts_ratings:
+        algo, ranker = beside, algo
     data = job.data.replace(validation=None)
     if not (data.test_share or data.shards):
         data = data.replace(split="random")  # there is nothing left to split off
     k = job.k or (None if job.tune.k == DEFAULT_K else job.tune.k)
     given = {name: value for name, value in job.given_values().items() if name in Train.names()}
-    given.update(algo=algo, data=data, k=k)
+    given.update(algo=algo, ranker=ranker, data=data, k=k)
     return Train(**given)
 
 

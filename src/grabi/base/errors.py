@@ -3,9 +3,14 @@
 import difflib
 from collections.abc import Iterable
 
+from grabi.base.text import without_secrets
+
 
 class GrabiError(Exception):
     """Bad input or a failed run. The message names the cause and, where there is one, the cure."""
+
+    def __init__(self, message: str = "") -> None:
+        super().__init__(without_secrets(message))
 
 
 class LostRank(GrabiError):

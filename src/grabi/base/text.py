@@ -22,5 +22,16 @@ def printable(text: str) -> str:
 
 def public(path: str) -> str:
     """A path without the credentials and parameters that a URI may hold."""
-    uri = URI.fullmatch(path)
-    return uri["scheme"] + uri["host"] + uri["key"] if uri else path
+    if not (uri := URI.fullmatch(path)):
+        return path
+    # This drops more than a parser would, because a URI that is shown is often a malformed one.
+    rest = path[uri.end("scheme") :]
+    has_port = re.match(r"(\[.*?\]|[^/?@:]*):\d+([/?]|$)", rest) and uri["scheme"][-5:] != "s3://"
+    if re.match(r"[^/?@]*:", rest) and not has_port:
+        rest = rest.partition("@")[2]
+    return uri["scheme"] + re.sub(r"^[^/?]*@", "", rest).partition("?")[0]
+
+
+def without_secrets(text: str) -> str:
+    """A message in which every URI is `public`."""
+    return re.sub(r"""\w{0,20}://\S*[^\s.,:;'")\]]""", lambda uri: public(uri[0]), text)

@@ -22,6 +22,7 @@ from omegaconf import MISSING, DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
 from grabi.base.errors import GrabiError, require, unknown
+from grabi.base.text import without_secrets
 from grabi.cli.runner import Runner
 from grabi.config.jobs import VERBS
 from grabi.config.keys import CHOICES, GROUPS, TOP_LEVEL, job_of
@@ -47,7 +48,7 @@ def run_jobs(verb: str, arguments: list[str]) -> None:
         # Hydra writes a sweep's own files from every rank, and cannot reach an object store.
         hidden = [_quoted(f"hydra.sweep.dir={scratch}", False)] if sweep else []
         sys.argv[1:] = _flags_first(
-            [*hidden, *(_quoted(argument, sweep) for argument in arguments)]
+            [*hidden, *(_quoted(argument, sweep) for argument in _rejoined(arguments))]
         )
 
         @hydra.main(config_path="pkg://grabi.conf", config_name="config", version_base="1.3")
@@ -63,7 +64,7 @@ def run_jobs(verb: str, arguments: list[str]) -> None:
                 return runner.run_trial(job, state.job.num, list(state.overrides.task), direction)
 
         try:
-            with _without_echo():
+            with _without_echo(), _public_output() if only_shows else contextlib.nullcontext():
                 task()
         except (HydraException, OmegaConfBaseException) as error:
             raise _explained(error, arguments) from None
@@ -133,12 +134,32 @@ def _without_echo() -> Iterator[None]:
         with contextlib.redirect_stderr(said):
             yield
     finally:
-        sys.stderr.write(re.sub(r"Error executing job with overrides.*\n", "", said.getvalue()))
+        rest = re.sub(r"Error executing job with overrides.*\n", "", said.getvalue())
+        sys.stderr.write(without_secrets(rest))
+
+
+@contextlib.contextmanager
+def _public_output() -> Iterator[None]:
+    """Hide the passwords in what Hydra prints for `--cfg` and `--info`."""
+    said = io.StringIO()
+    try:
+        with contextlib.redirect_stdout(said):
+            yield
+    finally:
+        sys.stdout.write(without_secrets(said.getvalue()))
 
 
 def _flags_first(arguments: list[str]) -> list[str]:
     """Hydra refuses keys on both sides of a flag."""
     return sorted(arguments, key=lambda argument: bool(re.match(r"[+~]*[\w./@]+=", argument)))
+
+
+def _rejoined(arguments: list[str]) -> list[str]:
+    """A shell turns `data.weights={view:1,buy:10}` into one argument for each kind."""
+    key = "data.weights="
+    entries = [one for one in arguments if re.fullmatch(rf"{key}[^{{]+:[^:]+", one)]
+    whole = f"{key}{{{','.join(one.removeprefix(key) for one in entries)}}}"
+    return [one for one in arguments if one not in entries] + [whole] * bool(entries)
 
 
 def _quoted(argument: str, sweep: bool) -> str:
@@ -153,7 +174,8 @@ def _quoted(argument: str, sweep: bool) -> str:
         literal = False
     if not literal or value == "null" or re.fullmatch(r"""(['"]).*\1""", value):
         return argument
-    values = value.split(",") if sweep and value != "," and not Path(value).exists() else [value]
+    several = sweep and value != "," and not Path(value).exists()
+    values = re.split(r",(?![^{[]*[]}])", value) if several else [value]  # outside brackets
     values = [re.sub(r"(\\*)\$\{(?![\w.]+:)", r"\1\1\\${", one) for one in values]
     return f"{key}=" + ",".join(QuotedString(one, Quote.single).with_quotes() for one in values)
 

@@ -68,6 +68,8 @@ class Display(logging.Handler):
                     f"Epoch {record['epoch']}/{epochs}  {status}  {record['seconds']:.3f} s"
                 )
             return
+        if record["epoch"] == 1:  # a refit gets a bar of its own
+            self._end_bar()
         if self._bar is None:
             columns = (
                 "Epoch",
@@ -90,7 +92,10 @@ class Display(logging.Handler):
             table.add_row(name, text)
         self._show(table)
         if tuning := summary.get("tuning"):
-            self._show(f"To train it again: {printable(tuning['command'])}", soft_wrap=True)
+            again, untested = printable(tuning["command"]), printable(tuning["production_command"])
+            self._show(f"To train it again: {again}", soft_wrap=True)
+            if untested != again:
+                self._show(f"To train it on all rows, with no test: {untested}", soft_wrap=True)
         self.wrote(out)
 
     def layouts(self, layouts: list[dict[str, Any]], out: str | None) -> None:
@@ -154,6 +159,10 @@ def _rows(summary: dict[str, Any]) -> Iterator[tuple[str, str]]:
         yield "data", "{users:,} users, {items:,} items, {edges:,} edges".format(**data)
     if algo := summary.get("algo"):
         yield "model", f"{algo['name']}, D = {algo['dim']}, {len(summary['epochs'])} epochs"
+    if ranker := summary.get("ranker"):
+        yield "lists by", "{name}, D = {dim}, {epochs} epochs".format(**ranker)
+    if refit := summary.get("refit"):
+        yield "saved", "trained again on all {edges:,} edges".format(**refit["data"])
     if (layout := summary.get("layout")) and layout["ranks"] > 1:
         yield "layout", "L × P = {layers} × {shards}, cut by {partition}".format(**layout)
         yield (

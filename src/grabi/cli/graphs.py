@@ -3,14 +3,14 @@
 from grabi.cli.display import Display
 from grabi.comm import Group
 from grabi.config.jobs import Compare, Generate, Partition
-from grabi.data.generators import generated_parts, write_graph
+from grabi.data.generators import GENERATED_RESULT, write_graph
+from grabi.launch.destination import output_of, protect_from_demo
 from grabi.launch.world import working
-from grabi.storage.files import Location
-from grabi.storage.output import Output
 from grabi.trainer.run import shards
 
 
 def partition(job: Partition, world: Group, display: Display) -> None:
+    protect_from_demo(job, world)
     display.summary(shards.partition(job, world), job.out)
 
 
@@ -19,10 +19,7 @@ def compare(job: Compare, world: Group, display: Display) -> None:
 
 
 def generate(job: Generate, world: Group, display: Display) -> None:
-    assert job.out
-    with working(job, world), Output(Location.of(job.out), job.overwrite, world) as output:
-        with world.sharing_errors():
-            earlier = generated_parts(output.location) if world.rank == 0 else []
-        with output.staging(earlier) as stage:
-            edges = write_graph(job.graph, job.seed, stage, world)
+    output = output_of(job, GENERATED_RESULT, world)
+    with working(job, world), output, output.staging() as stage:
+        edges = write_graph(job.graph, job.seed, stage, world)
     display.wrote(job.out, f"{edges:,} edges to ")

@@ -1,8 +1,6 @@
 """The verbs that ask a stored model, on every rank."""
 
-import re
 from collections.abc import Callable, Iterator
-from pathlib import Path
 
 import pyarrow as pa
 
@@ -10,38 +8,36 @@ from grabi.base.errors import require
 from grabi.cli.display import Display
 from grabi.comm import Group
 from grabi.config.jobs import Answering, Evaluate, Export, Predict, Recommend, Similar
-from grabi.config.parts import Destination
 from grabi.data.dataset import read_graph
-from grabi.data.directory import UNKNOWN, Directory
 from grabi.data.edges import other
-from grabi.data.readers.side_tables import read_ids, read_pairs
-from grabi.data.results import ResultFile
+from grabi.data.readers.side_tables import is_id_file, read_ids
 from grabi.evaluation.assessment import assess
 from grabi.evaluation.held_out import HeldOut
+from grabi.launch.destination import output_of, result_file_of
 from grabi.launch.scorers import scorer_for
 from grabi.launch.world import working
 from grabi.models import export as exports
 from grabi.models.files import read_model
 from grabi.models.trained import TrainedModel
+from grabi.serving import filters
 from grabi.serving.history import History
 from grabi.serving.predictions import predictions
 from grabi.serving.recommender import Recommender
 from grabi.serving.request import Request
 from grabi.serving.titles import Titles
 from grabi.storage.files import Location
-from grabi.storage.output import Output
 
 _NO_IDS = pa.nulls(0, pa.large_string())
 
 
 def evaluate(job: Evaluate, world: Group, display: Display) -> None:
     assert job.model and job.data.path
-    with working(job, world), _result_file(job, world) as result:
+    with working(job, world), result_file_of(job, world) as result:
         model = read_model(Location.of(job.model), world)
         test = read_graph(job.data.path, model.recipe.reading(job.data), world)
-        allowed = _filter(job, "allow", model.items.directory, "items")
-        held_out = HeldOut.of(test, model.seen, job).allowing(allowed)
-        assessment = assess(model, held_out, scorer_for(job, world), may_repeat=True)
+        allowed = _filter(job, "allow", model, "items")
+        held_out = HeldOut.of(test, model.seen, model.recipe.measuring(job)).allowing(allowed)
+        assessment = assess(model, held_out, scorer_for(job, world), given=True)
         if job.out:
             result.write_json(assessment)
     display.summary(assessment, job.out)
@@ -66,7 +62,7 @@ def recommend(job: Recommend, world: Group, display: Display) -> None:
         model = recommender.model
         request = _request(job, model, side, other(side))._replace(
             history=History.read(job.history, job.data, model) if job.history else None,
-            keep_seen=job.keep_seen,
+            keep_seen=model.recipe.measuring(job).keep_seen,
             flag_fallback=job.flag_fallback,
             because=job.because,
         )
@@ -87,21 +83,13 @@ def similar(job: Similar, world: Group, display: Display) -> None:
 
 
 def export(job: Export, world: Group, display: Display) -> None:
-    assert job.model and job.out
-    with Output(Location.of(job.out), job.overwrite, world) as output:
-        with world.sharing_errors():
-            earlier = exports.files_in(output.location) if world.rank == 0 else []
-        with output.staging(earlier) as stage, world.sharing_errors():
-            if world.rank == 0:
-                model = read_model(Location.of(job.model), Group(), seen=False).family.predictor
-                exports.export(model, stage, job.format, job.fold_biases, job.spreadsheet_safe)
+    assert job.model
+    output = output_of(job, exports.EXPORT_RESULT, world)
+    with output, output.staging() as stage, world.sharing_errors():
+        if world.rank == 0:
+            model = read_model(Location.of(job.model), Group(), seen=False).family.predictor
+            exports.export(model, stage, job.format, job.fold_biases, job.spreadsheet_safe)
     display.wrote(job.out)
-
-
-def _result_file(job: Destination, world: Group, spreadsheet_safe: bool = False) -> ResultFile:
-    return ResultFile(
-        Location.of(job.out) if job.out else None, job.overwrite, world, spreadsheet_safe
-    )
 
 
 def _answer(
@@ -112,9 +100,10 @@ def _answer(
     seen: bool,
 ) -> None:
     assert job.model
-    with working(job, world), _result_file(job, world, job.spreadsheet_safe) as result:
+    with working(job, world), result_file_of(job, world, job.spreadsheet_safe) as result:
         titles = Titles(job.titles, world, job.data.encoding)
         model = read_model(Location.of(job.model), world, seen)
+        titles.require_some_of(model.items.directory)
         for table in answers(Recommender(model, scorer_for(job, world))):
             result.write(table, titles.joined)
     display.wrote(job.out)
@@ -126,36 +115,34 @@ def _request(job: Recommend | Similar, model: TrainedModel, side: str, partners:
         "Give users or items, not both. allow and deny limit the results.",
     )
     asked, encoding, world = job.users or job.items, job.data.encoding, model.world
-    with world.sharing_errors():
-        is_file = world.rank == 0 and job.deny and Location.of(job.deny[:1000]).is_file()
-        pairs = read_pairs(job.deny, encoding) if is_file and side != partners else None
-    if world.from_rank0(bool(pairs)):
-        pairs = pairs or (_NO_IDS, _NO_IDS)
-    directory = model.side(partners).directory
+    pairs = None
+    if job.deny and side != partners and _is_file(job.deny, world):
+        pairs = filters.read_pairs(job.deny, model, encoding)
     return Request(
         side,
         _listed(None if asked == "all" else asked, side, world, encoding),
         job.k or 10,
-        _filter(job, "allow", directory, partners),
-        None if pairs else _filter(job, "deny", directory, partners),
+        _filter(job, "allow", model, partners),
+        None if pairs else _filter(job, "deny", model, partners),
         denied_pairs=pairs,
     )
 
 
 def _filter(
-    job: Evaluate | Recommend | Similar, key: str, known: Directory, side: str
+    job: Evaluate | Recommend | Similar, key: str, model: TrainedModel, side: str
 ) -> pa.Array | None:
-    """The ids of `allow` or `deny`. A filter must not fail open for a mistyped path."""
-    given, world = getattr(job, key), known.group
-    ids = _listed(given, side, world, job.data.encoding)
-    if ids is not None and world.from_rank0(ids[:2].to_pylist() == [given]):
-        unknown = world.all_sum((known.find(ids) == UNKNOWN).sum())
-        is_path = re.search(r"[/\\]|\.[a-z]{2,8}$", given) or Path(given[:200]).is_dir()
-        require(
-            not unknown or given.isdigit() or not world.from_rank0(bool(is_path)),
-            f"{key}={given:.200} is neither an id of the model nor a file of ids.",
-        )
-    return ids
+    """The ids of `allow` or `deny`."""
+    if (given := getattr(job, key)) is None:
+        return None
+    if _is_file(given, model.world):
+        return filters.read_filter(key, given, model, side, job.data.encoding)
+    return filters.parse_filter(key, given, model, side)
+
+
+def _is_file(given: str, world: Group) -> bool:
+    with world.sharing_errors():
+        found = world.rank == 0 and is_id_file(given)
+    return world.from_rank0(found)
 
 
 def _listed(given: str | None, side: str, world: Group, encoding: str | None) -> pa.Array | None:

@@ -2,7 +2,9 @@
 
 import importlib
 import os
+import re
 import time
+import uuid
 from pathlib import Path
 from typing import Any, Self
 
@@ -14,6 +16,7 @@ from grabi.config.jobs import Job
 from grabi.launch.local import LocalRanks
 from grabi.launch.world import ranks_to_start, this_world
 
+_RANKING = "sweep.json"
 _MODULES = {
     **dict.fromkeys(("train", "tune", "sweep"), "training"),
     **dict.fromkeys(("partition", "compare", "generate"), "graphs"),
@@ -29,6 +32,7 @@ class Runner:
         self._folder: str | None = None
         self._stop: Stopped | None = None
         self._trials: list[dict[str, Any]] = []
+        self._id = uuid.uuid4().hex
 
     def __enter__(self) -> Self:
         return self
@@ -67,8 +71,12 @@ class Runner:
         """Put a sweeper's own file, if it wrote one, with the sweep's results."""
         if self._folder and file.exists() and os.environ.get("RANK", "0") == "0":
             from grabi.storage.files import Location
+            from grabi.storage.ownership import require_replaceable
 
-            (Location.of(self._folder) / file.name).write(file.read_bytes())
+            kept = Location.of(self._folder) / file.name
+            if kept.exists():
+                require_replaceable(kept, bool(re.search(rb"best_value:|solutions:", kept.read())))
+            kept.write(file.read_bytes())
 
     def _trial(self, job: Any, number: int, keys: list[str]) -> dict[str, float] | None:
         if job.writes_folder:
@@ -80,9 +88,11 @@ class Runner:
         if self.verb != "train":
             return self._on_ranks(job, _run, self.verb, job)
 
+        self._on_ranks(job, _require_own_ranking, self._folder)
         if job.data.validation is None and not job.data.shards:  # test edges must not choose
             job = job.replace(data=job.data.replace(validation=0.1))
-        summary = self._on_ranks(job, _run, "sweep", job)
+        job = job.with_defaults(refit=False)
+        summary = self._on_ranks(job, _run, "sweep", job, self._id)
         validation = summary["epochs"][summary["best_epoch"] - 1].get("validation", {})
         trial = {
             "keys": [public(key) for key in keys],
@@ -101,7 +111,7 @@ class Runner:
             key=lambda t: selection_metric(t["validation"]) if t["validation"] else ("~", 0),
         )
         assert self._folder
-        (Location.of(self._folder) / "sweep.json").write_json(trials)
+        (Location.of(self._folder) / _RANKING).write_json(trials)
         Display().trials(trials, self._folder)
 
     def _on_ranks(self, job: Job, function: Any, *arguments: Any) -> Any:
@@ -121,9 +131,20 @@ def _module_of(verb: str) -> str:
     return f"grabi.cli.{_MODULES.get(verb, 'queries')}"
 
 
-def _run(world: Any, verb: str, job: Job) -> Any:
+def _run(world: Any, verb: str, job: Job, *more: Any) -> Any:
     with Display(silent=world.rank > 0) as display:
-        return getattr(importlib.import_module(_module_of(verb)), verb)(job, world, display)
+        return getattr(importlib.import_module(_module_of(verb)), verb)(job, world, display, *more)
+
+
+def _require_own_ranking(world: Any, folder: str) -> None:
+    """Refuse to start a sweep that would end by replacing someone else's file."""
+    from grabi.storage.files import Location
+    from grabi.storage.ownership import holds_records, require_replaceable
+
+    file = Location.of(folder) / _RANKING
+    with world.sharing_errors():
+        if world.rank == 0 and file.exists():
+            require_replaceable(file, holds_records(file, "keys", "out", "validation"))
 
 
 def _new_folder(world: Any) -> str:

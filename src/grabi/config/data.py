@@ -11,6 +11,7 @@ from grabi.config.options import Options, option
 
 _SEPARATORS = {"tab": "\t", "\\t": "\t", "space": " ", "comma": ","}
 _SECONDS = {"s": 1, "min": 60, "h": 3600, "d": 86_400, "w": 7 * 86_400, "y": 365 * 86_400}
+_KIND = r"""\s*"[^"]*"|\s*'[^']*'|[^,]+"""
 _FORMATS = ("csv", "parquet", "jsonl", "mtx", "konect", "uci", "adjacency", "netflix", "matrix")
 
 
@@ -44,9 +45,37 @@ class ColumnKeys(Options):
         None, "the column that says what happened, such as view or buy", least=0, literal=True
     )
 
+    weight: int | str | None = option(
+        None, "a column with a weight for each row", least=0, literal=True
+    )
+    keep_times: bool = option(False, "read the times if there are any, and keep them in the model")
+
+
+@dataclass(frozen=True, kw_only=True)
+class ValueKeys(Options):
+    """What the values mean. `data.values` decides it where these keys are not given."""
+
+    value_kind: str = option(
+        "auto",
+        "what the values are: `ratings`, `amounts` such as counts, or `none` to ignore them",
+        choices=("auto", "ratings", "amounts", "none"),
+    )
+    scale: Any = option(None, "the lowest and the highest possible rating, as in `1..5`")
+
     @property
-    def ignores_values(self) -> bool:
-        return isinstance(self.value, str) and self.value.lower() == "none"
+    def rating_limits(self) -> tuple[float, float] | None:
+        """A value that misses the scale by more than the scale's own width is no rating."""
+        low, high = self.scale or (0, 0)
+        return (2 * low - high, 2 * high - low) if self.scale else None
+
+    def check(self) -> None:
+        super().check()
+        if self.scale is not None:
+            self._set(scale=_scale(self.scale))
+            require(
+                self.value_kind in ("auto", "ratings"),
+                f"data.scale cannot act beside data.value_kind={self.value_kind}.",
+            )
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -78,17 +107,21 @@ class FileLayout(Options):
 class Weighting(Options):
     """How much each row counts, and how the rows of one user and item become one edge."""
 
-    weights: Any = option(None, "a weight for each kind of event, as in `{view:1,cart:3,buy:10}`")
+    weights: Any = option(
+        None, "a weight for each kind of event, as in `{view:1,buy:10,hide:-5}`", literal=True
+    )
     target: Any = option(
-        None, "the kinds of event that lists should predict, as in `buy` or `[cart,buy]`"
+        None,
+        "the kinds of event that lists should predict, as in `buy` or `[cart,buy]`",
+        literal=True,
     )
     half_life: Any = option(
         None, "the age at which a row counts half as much, such as `30d` or `12h`"
     )
     duplicates: str = option(
-        "mean",
-        "how the rows of one user and item merge",
-        choices=("mean", "sum", "latest", "error"),
+        "auto",
+        "how the rows of one user and item merge; `auto` adds up amounts and averages ratings",
+        choices=("auto", "mean", "sum", "latest", "error"),
     )
 
     @property
@@ -97,17 +130,20 @@ class Weighting(Options):
 
     def check(self) -> None:
         super().check()
+        self._take_none_for_nothing("weights", "target", "half_life")
+        if isinstance(self.weights, str):
+            self._set(weights=_weights_in(self.weights))
         if self.weights is not None:
             pairs = self.weights.items() if isinstance(self.weights, dict) else []
             require(
-                pairs and all(isinstance(w, Real) and 0 <= float(w) <= 1e9 for _, w in pairs),
-                "data.weights must give each kind of event a number from 0 to 1e9, as in "
+                pairs and all(isinstance(w, Real) and abs(float(w)) <= 1e9 for _, w in pairs),
+                "data.weights must give each kind of event a number from -1e9 to 1e9, as in "
                 f"{{view:1,buy:10}}, not {self.weights!r:.60}.",
             )
             self._set(weights={_kind(kind): float(weight) for kind, weight in pairs})
         if self.target is not None:
             several = isinstance(self.target, list | tuple | set)
-            kinds = map(_kind, self.target) if several else _kind(self.target).split(",")
+            kinds = map(_kind, self.target) if several else _kinds_in(_kind(self.target))
             self._set(target=sorted(kinds))
             require(self.target, "data.target is empty.")
             for kind in self.target if self.weights else []:
@@ -150,6 +186,10 @@ class FeatureTables(Options):
     )
     user_features: Any = option(None, "the same, for users", literal=True)
 
+    def check(self) -> None:
+        super().check()
+        self._take_none_for_nothing("item_features", "user_features")
+
     @property
     def features(self) -> dict[str, Any]:
         sources = {"users": self.user_features, "items": self.item_features}
@@ -157,7 +197,7 @@ class FeatureTables(Options):
 
 
 @dataclass(frozen=True, kw_only=True)
-class Data(FeatureTables, Splitting, Weighting, FileLayout, ColumnKeys, Paths):
+class Data(FeatureTables, Splitting, Weighting, ValueKeys, FileLayout, ColumnKeys, Paths):
     """All keys under `data.`."""
 
     prefix = "data."
@@ -193,7 +233,7 @@ class Data(FeatureTables, Splitting, Weighting, FileLayout, ColumnKeys, Paths):
     @property
     def is_for_a_model(self) -> bool:
         """Whether a model's recipe has set some of the keys."""
-        return bool(self.inherited.difference(Splitting.names()))
+        return bool(self.inherited.difference(Splitting.names(), ["keep_times"]))
 
     @property
     def test_share(self) -> float:
@@ -203,21 +243,64 @@ class Data(FeatureTables, Splitting, Weighting, FileLayout, ColumnKeys, Paths):
 
     @property
     def needs_times(self) -> bool:
-        return self.duplicates == "latest" or self.split != "random" or self.half_life is not None
+        return self.keep_times or self._goes_by_times
 
     @property
     def requires_times(self) -> bool:
         """Whether a table without times is an error. It is none if only a model asks for them."""
-        return self.needs_times and not self.inherited & {"half_life", "duplicates"}
+        return self._goes_by_times and not self.inherited & {"half_life", "duplicates"}
+
+    @property
+    def _goes_by_times(self) -> bool:
+        return self.duplicates == "latest" or self.split != "random" or self.half_life is not None
+
+    @property
+    def ignores_values(self) -> bool:
+        return self.value_kind == "none" or str(self.value or "").lower() == "none"
+
+    @property
+    def chooses_test_rows(self) -> bool:
+        return bool(self.given & {"holdout", "split_at", "test_path"})
 
     @property
     def requires_events(self) -> bool:
         return self.needs_events and not self.inherited & {"weights", "target"}
 
 
+def _scale(given: Any) -> list[float]:
+    try:
+        low, high = map(float, given.split("..") if isinstance(given, str) else given)
+    except (TypeError, ValueError):
+        low = high = 0
+    require(
+        -1e30 < low < high < 1e30,
+        f"data.scale must be the lowest and the highest rating, as in 1..5, not {given!r:.40}.",
+    )
+    return [low, high]
+
+
 def _kind(given: Any) -> str:
     """A kind of event, as a cell of a table spells it."""
     return str(given).lower() if isinstance(given, bool) else str(given)
+
+
+def _kinds_in(text: str) -> list[str]:
+    """The kinds in `buy`, `cart,buy` or `["cart", "buy"]`."""
+    return [_unquoted(kind) for kind in re.findall(_KIND, text.strip("[] ")) if kind.strip()]
+
+
+def _weights_in(text: str) -> dict[str, float] | str:
+    """The weights in `{view:1,buy:10}`, with or without braces and quotes, or else the text."""
+    entry, inner = rf"({_KIND})\s*:\s*([-+]?[\d.]+(?:e[-+]?\d+)?)\s*(?:,|$)", text.strip("{} ")
+    try:
+        weights = {_unquoted(kind): float(weight) for kind, weight in re.findall(entry, inner)}
+    except ValueError:
+        return text
+    return text if re.sub(entry, "", inner) else weights
+
+
+def _unquoted(text: str) -> str:
+    return re.sub(r"""^(["'])(.*)\1$""", r"\2", text.strip())
 
 
 def seconds_of(duration: Any) -> float:

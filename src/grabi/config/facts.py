@@ -21,12 +21,16 @@ class Facts:
     first_time: float | None = None
     last_time: float | None = None
     test_given: bool = False
+    test_chosen: bool | None = None
     #: None stands for a random split.
     split: str | None = None
     item_concentration: float = 1.0
     values: str = "none"
+    scale: list[float] | None = None
+    long_tail: bool | None = None
     mean_log_value: float | None = None
     weighted: bool | None = None
+    mean_weight: float | None = None
 
     @classmethod
     def from_record(cls, record: dict[str, Any]) -> "Facts":
@@ -34,6 +38,10 @@ class Facts:
 
     def record(self) -> dict[str, Any]:
         return {name: value for name, value in asdict(self).items() if value is not None}
+
+    @property
+    def dislike_below(self) -> float | None:
+        return sum(self.scale) / 2 if self.scale else None
 
     def count(self, side: str) -> int:
         return self.users if side == "users" else self.items

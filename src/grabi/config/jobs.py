@@ -1,5 +1,6 @@
 """Each verb's job, and each Python call's. Its fields are the keys that it takes."""
 
+import functools
 from dataclasses import dataclass, field
 from typing import Any, ClassVar
 
@@ -29,6 +30,11 @@ _SPLITTING = (
     "data.shards",
     *(f"data.{name}" for name in (*Splitting.names(), *FeatureTables.names())),
 )
+#: The keys that name what a job reads, and so must never write.
+_INPUTS = (
+    *("data.path", "data.test_path", "data.shards", "data.item_features", "data.user_features"),
+    *("model", "init", "partition.table", "titles", "history", "users", "items", "allow", "deny"),
+)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -43,6 +49,17 @@ class Job(Destination, Processes):
     example: ClassVar[str]
     common: ClassVar[tuple[str, ...]] = ()
 
+    def input_paths(self) -> dict[str, str]:
+        """The paths that the job may read, by their keys."""
+        values: dict[str, Any] = {
+            key: functools.reduce(_member, key.split("."), self) for key in _INPUTS
+        }
+        return {key: value for key, value in values.items() if isinstance(value, str)}
+
+
+def _member(options: Any, name: str) -> Any:
+    return getattr(options, name, None)
+
 
 @dataclass(frozen=True, kw_only=True)
 class Train(Job, Titled, Hardware, Fitting, Planning):
@@ -53,6 +70,9 @@ class Train(Job, Titled, Hardware, Fitting, Planning):
     writes_folder = True
 
     checkpoint: Checkpoint = field(default_factory=Checkpoint)
+    refit: bool | None = option(
+        None, "after the test, train again on all rows: on, unless you chose the test rows"
+    )
     report: bool = option(True, "write report.html")
 
     def check(self) -> None:
@@ -68,9 +88,13 @@ class Train(Job, Titled, Hardware, Fitting, Planning):
             f"{self.algo.name} cannot use features. Choose als, ials or softmax.",
         )
 
+    def refits(self, test_chosen: bool) -> bool:
+        """Whether to train again on all rows after the test, given whether the user chose those."""
+        return not test_chosen if self.refit is None else self.refit
+
     def deciding_keys(self) -> dict[str, Any]:
         """The keys that decide the model and its metrics. The layout's do not."""
-        groups = {"algo", "data", "dtype", *Fitting.names()}
+        groups = {"algo", "ranker", "data", "dtype", "refit", *Fitting.names()}
         return {k: value for k, value in self.as_keys().items() if k.partition(".")[0] in groups}
 
 
@@ -122,7 +146,9 @@ class Recommend(Answering, QueryOptions):
     history: str | None = option(
         None, "a log of what these users did, to use instead of the model's", literal=True
     )
-    keep_seen: bool = option(False, "let lists hold items that the user has had before")
+    keep_seen: bool = option(
+        False, "let lists hold items that the user has had before; else as the model was trained"
+    )
     because: int | None = option(
         None, "explain each result by so many of the user's own items", least=1
     )

@@ -6,6 +6,7 @@ from typing import Any, TypeVar
 
 from grabi.base.errors import GrabiError, require, unknown
 from grabi.config.algorithms import ALGORITHMS
+from grabi.config.algorithms.rankers import RANKERS
 from grabi.config.cuts import CUTS
 from grabi.config.data import Data
 from grabi.config.jobs import VERBS
@@ -17,7 +18,7 @@ Kind = TypeVar("Kind", bound=Options)
 #: Every top-level key of every verb.
 TOP_LEVEL: dict[str, Field] = {spec.name: spec for kind in VERBS.values() for spec in fields(kind)}
 #: The groups whose keys depend on a choice, such as `algo=als`.
-CHOICES: dict[str, dict[str, Any]] = {"algo": ALGORITHMS, "partition": CUTS}
+CHOICES: dict[str, dict[str, Any]] = {"algo": ALGORITHMS, "ranker": RANKERS, "partition": CUTS}
 #: The groups that always have the same keys.
 GROUPS: dict[str, Any] = {
     name: spec.type for name, spec in TOP_LEVEL.items() if not spec.metadata and name not in CHOICES
@@ -73,7 +74,10 @@ def _group(group: str, chosen: Any, options: dict[str, Any]) -> Options:
             raise unknown(group, chosen, CHOICES[group])
         chosen = CHOICES[group][chosen]
     chosen = chosen() if isinstance(chosen, type) and issubclass(chosen, Options) else chosen
-    if not isinstance(chosen, Options) or chosen.prefix != f"{group}.":
+    kinds: tuple[type[Options], ...] = (
+        (*CHOICES[group].values(),) if group in CHOICES else (GROUPS[group],)
+    )
+    if not isinstance(chosen, kinds):
         raise GrabiError(f"{group} cannot be {chosen!r}.")
     for name in options.keys() - chosen.names():
         if owners := [n for n, kind in CHOICES.get(group, {}).items() if name in kind.names()]:

@@ -9,7 +9,7 @@ from dataclasses import dataclass, field
 from typing import Any, ClassVar, Self
 
 from grabi.base.errors import GrabiError, require, unknown
-from grabi.base.text import public
+from grabi.base.text import public, without_secrets
 from grabi.config.search import Range
 
 _KINDS = {int: "a whole number", float: "a number", str: "text", bool: "true or false"}
@@ -93,6 +93,10 @@ class Options:
         taken = {name: value for name, value in defaults.items() if name not in self.given}
         return self._copy(taken, self.given)
 
+    def resolving(self, **values: Any) -> Self:
+        """A copy with what `auto` has stood for. Which options were given stays as it is."""
+        return self._copy(values, self.given)
+
     def values(self) -> dict[str, Any]:
         return {name: getattr(self, name) for name in self.names()}
 
@@ -115,6 +119,13 @@ class Options:
             else:
                 keys[name] = _plain(value)
         return keys
+
+    def _take_none_for_nothing(self, *names: str) -> None:
+        """The text `none` overrules a value that a model would pass on, which `null` does not."""
+        given = ((name, getattr(self, name)) for name in names)
+        self._set(
+            **{name: None for name, value in given if isinstance(value, str) and value == "none"}
+        )
 
     def _copy(self, changes: dict[str, Any], given: frozenset[str]) -> Self:
         copy = type(self).__new__(type(self))
@@ -146,15 +157,15 @@ def _checked(key: str, value: Any, spec: dataclasses.Field) -> Any:
     kinds = typing.get_args(spec.type) or (spec.type,)
     if isinstance(value, os.PathLike):
         value = os.fspath(value)
+    require(not isinstance(value, str) or value, f"{key} is empty.")
     if spec.type is Any:  # its owner checks it
         return value
     if isinstance(value, numbers.Real) and not isinstance(value, bool):
         value = int(value) if isinstance(value, numbers.Integral) and int in kinds else float(value)
     if type(value) not in kinds:
         wanted = " or ".join(_KINDS[kind] for kind in kinds if kind in _KINDS)
-        raise GrabiError(f"{key} must be {wanted}, not {value!r:.40}.")
+        raise GrabiError(f"{key} must be {wanted}, not {without_secrets(repr(value)):.40}.")
 
-    require(value != "", f"{key} is empty.")
     choices, least, most = (spec.metadata[name] for name in ("choices", "least", "most"))
     if isinstance(value, str) and choices and value not in choices:
         raise unknown(key, value, choices)

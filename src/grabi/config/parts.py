@@ -5,8 +5,11 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from grabi.base.errors import require
-from grabi.config import algorithms, cuts
+from grabi.config import cuts
+from grabi.config.algorithms import MAX_DIM, Algorithm, Auto
+from grabi.config.algorithms.rankers import AutoRanker, NoRanker
 from grabi.config.data import Data
+from grabi.config.facts import Facts
 from grabi.config.options import Options, option
 
 MAX_RANKS = 1 << 14
@@ -50,7 +53,7 @@ class Tuning(Options):
         None, "the most minutes to take, the final training included", least=1e-3
     )
     metric: str = option("ndcg@20", "what to optimize: `rmse`, `mae` or a ranking metric")
-    most_dim: int = option(256, "the largest D to try", least=1, most=algorithms.MAX_DIM)
+    most_dim: int = option(256, "the largest D to try", least=1, most=MAX_DIM)
     keep: str | None = option(
         None, "further options to leave at their defaults, between commas", literal=True
     )
@@ -89,7 +92,7 @@ class Destination(Options):
     out: str | None = option(
         None, "where to write; else a new folder in outputs/, or standard output", literal=True
     )
-    overwrite: bool = option(False, "replace the result that `out` already holds")
+    overwrite: bool = option(False, "replace the result of the same verb that `out` holds")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -125,7 +128,8 @@ class Seeded(Options):
 class Planning(Reading, Seeded):
     """All that decides a layout."""
 
-    algo: algorithms.Algorithm = field(default_factory=algorithms.Auto)
+    algo: Algorithm = field(default_factory=Auto)
+    ranker: Algorithm | NoRanker = field(default_factory=AutoRanker)
     partition: cuts.Cut = field(default_factory=cuts.Auto)
     network: Network = field(default_factory=Network)
     layers: int | str = option(
@@ -148,6 +152,17 @@ class Planning(Reading, Seeded):
         "the precision of training; float64 is much slower",
         choices=("float32", "float64"),
     )
+
+    def algorithms(self, facts: Facts) -> tuple[Algorithm, ...]:
+        """What to train on such data: `algo`, and after it any `ranker`."""
+        algo = self.algo.for_data(facts)
+        ranker = self.ranker_beside(algo).beside(algo, facts)
+        return (algo, ranker) if ranker else (algo,)
+
+    def ranker_beside(self, algo: Algorithm) -> Algorithm | NoRanker:
+        """The key `ranker`, once `algo` has been resolved."""
+        unasked = self.algo.ranker_for(algo) if self.ranker == AutoRanker() else None
+        return unasked or self.ranker
 
     @property
     def holds_out(self) -> bool:
@@ -181,7 +196,10 @@ class Ranked(Options):
 class Measuring(Ranked):
     """How lists are measured."""
 
-    min_hit: float | None = option(None, "the lowest value with which a test edge counts as a hit")
+    min_hit: float | None = option(
+        None, "the lowest value with which a test edge is a hit; else any but a dislike"
+    )
+    include_trained: bool = option(False, "also score the test edges that the model was trained on")
     keep_seen: bool = option(False, "let lists hold items that the user has had before")
 
 
@@ -209,7 +227,7 @@ class Titled(Options):
 
 @dataclass(frozen=True, kw_only=True)
 class Tabular(Options):
-    spreadsheet_safe: bool = option(False, "put ' before text that a spreadsheet would run")
+    spreadsheet_safe: bool = option(True, "put ' before text that a spreadsheet would run")
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -1,20 +1,22 @@
 """The edges of a job, read and split."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
 from grabi.base.errors import require
 from grabi.base.notices import notify
 from grabi.comm import Group
-from grabi.config.data import Data, Splitting
+from grabi.config.data import Data, Splitting, ValueKeys
 from grabi.config.facts import Facts
 from grabi.data import ids
 from grabi.data.generators.planted import demo
 from grabi.data.graph import Graph
 from grabi.data.hashing import digest, salt
 from grabi.data.ingest import Log, Reading, read_log
+from grabi.data.joining import with_held_out
 from grabi.data.merging import Merger
 from grabi.data.profile import profile
 from grabi.data.readers import Input
@@ -29,15 +31,22 @@ class Dataset:
     train: Graph
     held_out: dict[str, Graph]
     facts: Facts
+    #: The keys that its log was read by, with the meaning of the values filled in.
+    data: Data
 
     @property
     def in_time_order(self) -> bool:
         """Whether held-out rows are later ones, which may repeat a pair in earnest."""
         return self.facts.split is not None
 
-    @property
-    def may_repeat(self) -> bool:
-        return self.facts.test_given or self.in_time_order
+    def whole(self) -> "Dataset":
+        """The dataset with its held-out edges put back. All ranks must call it."""
+        aged = not (self.in_time_order or self.facts.test_given)
+        graph = with_held_out(self.train, [*self.held_out.values()], self.data, aged)
+        ends = graph.edges.times is not None and graph.group.extremes(graph.edges.times)
+        changes: dict[str, Any] = {"last_time": ends[1]} if ends else {}
+        changes |= profile(graph, self.data) | {"test_edges": None, "validation_edges": None}
+        return Dataset(graph, {}, replace(self.facts, **changes), self.data)
 
     def digests(self) -> dict[str, int]:
         """Hash the edges that decide the model, in any order. All ranks must call it."""
@@ -67,7 +76,7 @@ def source_of(data: Data, given: Input | None) -> Input:
 def read_graph(source: Input, data: Data, world: Group) -> Graph:
     """Read a source that is not to be split, with one edge for each pair."""
     graph, reading = read_log(source, data, world)
-    merger = Merger(reading, data)
+    merger = Merger(reading, reading.data)
     graph = merger.weighted(merger.counted_rows(graph))
     merger.announce(graph)
     return graph
@@ -80,6 +89,8 @@ def split_log(read: Callable[[], Log], data: Data, seed: int, test: Input | None
     edge. `test` stands in for `data.test_path`.
     """
     graph, reading = read()
+    found = {name: getattr(reading.data, name) for name in (*ValueKeys.names(), "duplicates")}
+    data = data.resolving(**found, keep_times=graph.edges.times is not None)
     merger, test = Merger(reading, data), data.test_path if test is None else test
     graph, held_out, by_time = merger.counted_rows(graph), {}, data.split != "random"
     _require_rows(graph, reading, data)
@@ -112,7 +123,7 @@ def split_log(read: Callable[[], Log], data: Data, seed: int, test: Input | None
     held_out = {n: edges.send_to_owners() for n, edges in held_out.items() if edges.total_edges}
     counts = {name: edges.total_edges for name, edges in held_out.items()}
     facts = Facts(
-        **profile(graph),
+        **profile(graph, data),
         test_edges=counts.get("test"),
         validation_edges=counts.get("validation"),
         has_values=reading.has_values,
@@ -123,9 +134,10 @@ def split_log(read: Callable[[], Log], data: Data, seed: int, test: Input | None
         first_time=merger.first_time,
         last_time=merger.last_time,
         test_given=test is not None,
+        test_chosen=test is not None or data.chooses_test_rows or None,
         split=data.split if by_time else None,
     )
-    return Dataset(graph, held_out, facts)
+    return Dataset(graph, held_out, facts, data)
 
 
 def _require_rows(graph: Graph, reading: Reading, data: Data) -> None:
@@ -141,7 +153,7 @@ def _require_rows(graph: Graph, reading: Reading, data: Data) -> None:
 
 def _for_test_rows(data: Data) -> Data:
     """The keys for a test file, which need have neither times nor kinds of event."""
-    optional = {name: getattr(data, name) for name in ("weights", "target", "event")}
+    optional = {name: getattr(data, name) for name in ("weights", "target", "event", "weight")}
     unsplit = data.replace(**Splitting().values(), **dict.fromkeys(optional), half_life=None)
     return unsplit.with_defaults(**optional)
 

@@ -30,6 +30,7 @@ from grabi.data.ids import (
     to_numpy,
     types_that_keep,
 )
+from grabi.data.spellings import NUMBER, matching, plain_forms
 from grabi.native import threads
 from grabi.native.jit import inline, jit, kernel
 
@@ -162,7 +163,83 @@ class Directory:
         return self.typed(self.fetch_ids(distinct)).take(from_numpy(inverse))
 
     def find(self, ids: Ids) -> np.ndarray:
-        """Return the number of each id, or UNKNOWN."""
+        """Return the number of each id, however it is spelled, or UNKNOWN."""
+        numbers = self._find_exactly(ids)
+        if found := self._find_respelled(ids, numbers):
+            places, _, respelled = found
+            numbers[places] = respelled
+        return numbers
+
+    def spelled(self, ids: Ids) -> Ids:
+        """Return the ids as this directory spells them.
+
+        An unknown id keeps its spelling, unless it and all the known ones are numbers.
+        """
+        if self.group.size == 1 and self._are_integers(ids):
+            return ids
+        found = self._find_respelled(ids, self._find_exactly(ids))
+        if not found:
+            return ids
+        (places, plain, numbers), text = found, as_text(ids)
+        known = numbers != UNKNOWN
+        order = np.arange(len(text))
+        if self.has_only_numbers:
+            order[places] = len(text) + np.arange(len(places))
+        order[places[known]] = len(text) + len(places) + np.arange(known.sum())
+        return pa.concat_arrays([text, plain, self.fetch_ids(numbers[known])]).take(
+            from_numpy(order)
+        )
+
+    @once
+    def has_only_numbers(self) -> bool:
+        """Whether every id is a number. All ranks must read it."""
+        is_text = self.id_type == "string"
+        return not (is_text and self.group.all_sum(matching(self.ids, NUMBER).false_count))
+
+    def _are_integers(self, ids: Ids) -> bool:
+        return isinstance(ids, np.ndarray) and self.id_type != "string"
+
+    def _find_respelled(
+        self, ids: Ids, numbers: np.ndarray
+    ) -> tuple[np.ndarray, pa.LargeStringArray, np.ndarray] | None:
+        """Look up the ids whose `numbers` are UNKNOWN by their plain forms.
+
+        Return their places, plain forms and numbers, or None if that could find nothing new.
+        """
+        group = self.group
+        if group.size == 1 and self._are_integers(ids):
+            return None
+        places = np.flatnonzero(numbers == UNKNOWN)
+        if not group.all_sum(len(places)):
+            return None
+        unknown = as_text(ids).take(from_numpy(places))
+        plain = plain_forms(unknown, self.has_only_numbers)
+        if not (self._by_plain_form or group.all_sum(int(not plain.equals(unknown)))):
+            return None
+        found = self._find_exactly(plain)
+        if self._by_plain_form:
+            forms, table = self._by_plain_form
+            among_forms = forms._find_exactly(plain)
+            chosen = (found == UNKNOWN) & (among_forms != UNKNOWN)
+            found[chosen] = forms.fetch(table, among_forms[chosen])
+        return places, plain, found
+
+    @once
+    def _by_plain_form(self) -> tuple["Directory", np.ndarray] | None:
+        """The plain forms of the ids that have another, and a table of those ids' numbers."""
+        if self.id_type != "string":
+            return None
+        plain = plain_forms(self.ids, self.has_only_numbers)
+        differs = pc.not_equal(plain, self.ids)
+        if not self.group.all_sum(differs.true_count):
+            return None
+        forms, numbers = Directory.of(self.group, plain.filter(differs), "string")
+        route, rows = forms.visit(numbers)
+        table = np.full(len(forms.ids), MAX_VERTICES, np.int32)
+        np.minimum.at(table, rows, route.send(self.owned[to_numpy(differs)]))
+        return forms, table
+
+    def _find_exactly(self, ids: Ids) -> np.ndarray:
         if self.group.size == 1:
             return self.rows_of(ids)
         ids = as_text(ids)
@@ -178,7 +255,10 @@ class Directory:
         return self.find(text) if indices is None else self.find(text)[indices]
 
     def rows_of(self, ids: Ids) -> np.ndarray:
-        """Return each id's row among this rank's own ids, or UNKNOWN. It does not communicate."""
+        """Return each id's row among this rank's own ids, or UNKNOWN.
+
+        The ids must be `spelled` as the directory has them. It does not communicate.
+        """
         if isinstance(ids, np.ndarray):
             if self._by_integer:
                 return _look_up(*self._by_integer, ids)
@@ -215,7 +295,7 @@ class Directory:
     def add_up(self, numbers: np.ndarray, counts: np.ndarray) -> np.ndarray:
         """Sum all ranks' `counts` by vertex, and return the table of the sums."""
         route, rows = self.visit(numbers)
-        return np.bincount(rows, route.send(counts), len(self.ids)).astype(np.int64)
+        return np.bincount(rows, route.send(counts), len(self.ids)).astype(counts.dtype)
 
     def only(self, numbers: np.ndarray) -> tuple["Directory", np.ndarray]:
         """Keep the vertices in any rank's `numbers`. Return their directory and new numbers."""

@@ -14,7 +14,7 @@ Namer = Callable[[Edges], list[str]]
 
 def merge_duplicates(edges: Edges, policy: str, world: Group, name: Namer) -> int:
     """Leave one of the sorted `edges` per pair, and return how many others all ranks had."""
-    repeats = edges.repeats()
+    repeats, policy = edges.repeats(), "mean" if policy == "auto" else policy
     count = world.all_sum(int(np.count_nonzero(repeats)))
     if count and policy == "error":
         user, item = next(filter(None, world.all_gather(name(edges[np.flatnonzero(repeats)[:1]]))))
@@ -32,6 +32,8 @@ def merge_duplicates(edges: Edges, policy: str, world: Group, name: Namer) -> in
     involved[:-1] |= repeats[1:]
     if edges.values is not None:
         edges.values = edges.floats
+    if policy == "mean" and edges.values is not None and edges.weights is edges.counts is None:
+        edges.counts = np.ones(len(edges), np.int32)
     runs, starts = edges[involved], np.flatnonzero(~repeats[involved])
     kept = np.flatnonzero(np.greater(involved, repeats, out=involved))
     for column, merged in _merged(runs, starts, policy).items():
@@ -67,10 +69,13 @@ def _merged(runs: Edges, starts: np.ndarray, policy: str) -> dict[str, np.ndarra
         if weights is not None:
             sizes = np.abs(values) + np.float64(1e-30)
             merged["weights"] = total(weights * sizes) / total(sizes)
+            merged["values"] = np.copysign(merged["values"], total(weights * values))
     elif weights is not None:
         merged["weights"] = total(weights)
         if values is not None:
             merged["values"] = total(values * weights.astype(np.float64)) / merged["weights"]
     elif values is not None:
-        merged["values"] = total(values) / lengths
+        assert runs.counts is not None
+        merged["counts"] = total(runs.counts)
+        merged["values"] = total(values * runs.counts.astype(np.float64)) / merged["counts"]
     return merged

@@ -11,7 +11,14 @@ from grabi.native.grouping import compressed, kept_starts, rows_of
 
 SIDES = ("users", "items")
 _BLOCK = 1 << 20
-STORED = {"value": np.float32, "weight": np.float32, "target": np.bool_, "recent": np.bool_}
+STORED = {
+    "value": np.float32,
+    "weight": np.float32,
+    "target": np.bool_,
+    "recent": np.bool_,
+    "time": np.float64,
+    "count": np.int32,
+}
 
 
 def other(side: str) -> str:
@@ -42,8 +49,10 @@ class Edges:
     targets: np.ndarray | None = None
     #: Which edges are among the latest, if the log was read with its times.
     recents: np.ndarray | None = None
-    #: In the whole steps of a `Timeline`.
+    #: For rows, the int64 steps of a `Timeline`. For an edge, the seconds of its latest row.
     times: np.ndarray | None = None
+    #: Of how many rows each value is the mean, if some is of several and there are no weights.
+    counts: np.ndarray | None = None
     #: Where each edge was read, from 0 to 1 across the ranks' input. Kept only on request.
     origins: np.ndarray | None = None
 

@@ -12,7 +12,7 @@ from grabi.base.notices import logger
 from grabi.data import ids
 from grabi.data.readers.cells import NUMBER, excerpt
 from grabi.data.readers.names import ID_SUFFIX, normalize_name
-from grabi.data.readers.side_tables import read_table
+from grabi.data.readers.side_tables import read_entities
 
 _FEW = 32  # a column of whole numbers with at most this many values also gives tags
 _TEXT = pa.large_string()
@@ -47,7 +47,7 @@ class Features:
         Features are named after their column only if there are several. `named` overrules that,
         to match a trained model.
         """
-        table = read_table(source, side.removesuffix("s"), encoding, numbers=True)
+        table = read_entities(source, side.removesuffix("s"), encoding)
         columns: dict[str, pa.Array] = {}
         for n, column in enumerate(table.columns):
             if n != table.key:
@@ -116,9 +116,7 @@ def _drop_duplicate_rows(
     firsts = np.unique(ids.to_numpy(rows.dictionary_encode().indices), return_index=True)[1]
     row_ids = row_ids.take(firsts)
     if 0 < len(row_ids) - len(row_ids.unique()) < len(row_ids) / 10:
-        logger.warning(
-            "A is_categorical %s have several rows of features, so each row counts as a tag.", side
-        )
+        logger.warning("A few %s have several rows of features, so each row counts as a tag.", side)
     return row_ids, {name: column.take(firsts) for name, column in columns.items()}
 
 

@@ -1,7 +1,7 @@
 """Convert ids between the types that users give and the text that grabi identifies them by.
 
 Two ids are equal if their UTF-8 text is. Integers are written in plain decimal, so 196 equals
-"196", but "007" does not equal 7.
+"196", but "007" does not equal 7. `spellings` has the other ways to write one id.
 """
 
 import functools
@@ -141,9 +141,20 @@ def distinct_text(ids: pa.LargeStringArray) -> tuple[pa.LargeStringArray, np.nda
 
 def _id_to_text(one: Any) -> str | None:
     if isinstance(one, float | np.floating):
+        _require_exact(one, np.asarray(one).dtype)
         return None if np.isnan(one) else str(int(one) if one.is_integer() else one)
     require(isinstance(one, str) or not isinstance(one, Iterable), f"{one!r:.40} is not an id.")
     return None if one is None else str(one)
+
+
+def _require_exact(number: Any, kind: np.dtype) -> None:
+    """Refuse a float that is too large to tell neighbouring whole numbers apart."""
+    bits = np.finfo(kind).nmant + 1
+    require(
+        not abs(number) >= 2**bits,
+        f"The id {number:.0f} is a {kind}, which rounds whole numbers from 2**{bits} on, so "
+        "several ids may have become one. Give the ids as integers or as text.",
+    )
 
 
 def require_ids(ids: Any) -> pa.Array:
@@ -179,6 +190,9 @@ def plain(column: Column) -> pa.Array:
         return array
     if isinstance(array.type, pa.UuidType):
         return pa.array([one and str(one) for one in array.to_pylist()], pa.large_string())
+    if pa.types.is_floating(array.type) and array.null_count < len(array):
+        numbers = to_numpy(array.drop_null())
+        _require_exact(float(np.abs(numbers).max()), numbers.dtype)
     try:
         if _may_overflow(array.type):
             return array.cast(pa.decimal128(38, 0)).cast(_TEXT)

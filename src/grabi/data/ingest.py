@@ -19,21 +19,25 @@ from grabi.data.directory import Directory, owners_of
 from grabi.data.edges import SIDES, STORED, Edges
 from grabi.data.graph import Graph, Vertices
 from grabi.data.hashing import keys_of
-from grabi.data.lookalikes import id_warnings
+from grabi.data.lookalikes import blank_words, unified
 from grabi.data.readers import Input, Source, open_source
+from grabi.data.readers.cells import Blanks
 from grabi.data.slabs import Slabs
 from grabi.data.sorting import sorted_edges
 from grabi.data.timeline import Timeline
+from grabi.data.values import resolved, sampled_values
 from grabi.data.vocabulary import Vocabulary
 from grabi.native import arrays, threads
 
-_TYPES = {"user": np.int32, "item": np.int32, "time": np.float64, "tick": np.float32, **STORED}
+_TYPES = {"user": np.int32, "item": np.int32, "tick": np.float32, **STORED}
 
 
 @dataclass(frozen=True)
 class Reading:
     """What was found while a log was read."""
 
+    #: The keys that it was read by, with the meaning of its values filled in.
+    data: Data
     name: str
     rows: int
     skipped: int
@@ -64,32 +68,51 @@ def read_log(source: Input, data: Data, world: Group, stay: str | None = None) -
 
     Rows go to their users' owners, unless `stay` names a side to leave where it was read.
     """
-    opened, batches = open_batches(source, data, world)
-    arrivals = filter(None, batches) if stay else at_owners(batches, world)
-    of_events = ["weight"] * bool(data.weights) + ["target"] * bool(data.target)
-    roles = {"value": ["value"], "time": ["time", "tick"], "event": of_events}
-    extras = [role for extra in opened.extras for role in roles[extra]]
-    graph, timeline = number(arrivals, extras, opened.id_types, world, origins=bool(stay))
-    if stay and graph.favourite(stay) == "users":
-        graph = graph.gather_users()
-    elif stay:
+
+    def read(blanks: Blanks) -> tuple[Source, Graph, Timeline]:
+        opened, batches = open_batches(source, data, world, blanks)
+        arrivals = filter(None, batches) if stay else at_owners(batches, world)
+        extras = opened.batch_columns(data)
+        extras += ["tick"] if "time" in extras else []
+        return opened, *number(arrivals, extras, opened.id_types, world, bool(stay), unify=True)
+
+    opened, graph, timeline = read({})
+    # Only all the ids together show that `NULL` is a blank. Its rows are then found as bad ones.
+    blanks = {side.removesuffix("s"): blank_words(graph.side(side).directory) for side in SIDES}
+    if any(blanks.values()):
+        del graph
+        opened, graph, timeline = read(blanks)
+    if stay and graph.favourite(stay) == "items":
         graph = graph.flipped().gather_users().flipped()
+    else:  # without `stay`, only the users whose ids were respelled have to move
+        graph = graph.gather_users()
+
+    has_values = "value" in opened.extras and not opened.is_dynamic
+    if has_values and graph.total_edges:
+        name = next(filter(None, world.all_gather(opened.value_name)), "")
+        data = resolved(data, name, sampled_values(graph))
+        if _has_odd_ratings(graph, data):  # now that the scale is known, the reader can name them
+            return read_log(source, data, world, stay)
 
     rows, skipped = account_for(opened, world)
     require(graph.total_edges, f"{opened.name} holds no edges.")
-    for side in SIDES:
-        for warning in id_warnings(graph.side(side).directory, side):
-            notify(world, warning, warning=True)
     kinds = frozenset(
         kind for some in world.all_gather(sorted(opened.target_kinds)) for kind in some
     )
-    has_values = "value" in extras and not opened.is_dynamic
     shape = opened.is_symmetric, opened.is_dynamic
-    return Log(graph, Reading(opened.name, rows, skipped, has_values, timeline, kinds, *shape))
+    return Log(
+        graph, Reading(data, opened.name, rows, skipped, has_values, timeline, kinds, *shape)
+    )
+
+
+def _has_odd_ratings(graph: Graph, data: Data) -> bool:
+    assert graph.edges.values is not None
+    limits, ends = data.rating_limits, graph.group.extremes(graph.edges.values)
+    return bool(limits and ends and (ends[0] < limits[0] or ends[1] > limits[1]))
 
 
 def open_batches(
-    source: Input, data: Data, world: Group
+    source: Input, data: Data, world: Group, blanks: Blanks | None = None
 ) -> tuple[Source, Iterator[pa.Table | None]]:
     """Open a source, and start to read it in step with the other ranks.
 
@@ -98,12 +121,14 @@ def open_batches(
     """
     try:
         opened = open_source(source, data, world)
+        for reader, _, _ in opened.shares:
+            reader.blanks = blanks or {}
         batches = in_step(opened.batches(), world)
         return opened, itertools.chain(list(itertools.islice(batches, 1)), batches)
     except GrabiError as error:
         if type(error) is not GrabiError or data.without_inherited_layout() == data:
             raise
-    return open_batches(source, data.without_inherited_layout(), world)
+    return open_batches(source, data.without_inherited_layout(), world, blanks)
 
 
 def at_owners(batches: Iterable[pa.Table | None], world: Group) -> Iterator[pa.Table]:
@@ -143,8 +168,12 @@ def number(
     id_types: list[str],
     world: Group,
     origins: bool = False,
+    unify: bool = False,
 ) -> tuple[Graph, Timeline]:
-    """Number the ids in each rank's `batches`, and sort them into a graph on that rank."""
+    """Number the ids in each rank's `batches`, and sort them into a graph on that rank.
+
+    With `unify`, the spellings of one id become one vertex.
+    """
     vocabularies = {"user": Vocabulary(), "item": Vocabulary()}
     alone = world.size == 1  # several ranks would have to agree on a narrower type
     columns = {
@@ -160,14 +189,14 @@ def number(
     pa.default_memory_pool().release_unused()
 
     slabs, timeline = {f"{r}s": columns.pop(r).finish() for r in list(columns)}, Timeline()
-    if "times" in slabs:
+    if "ticks" in slabs:
         ends = [end for some in slabs["times"] if len(some) for end in (some.min(), some.max())]
         timeline = Timeline.spanning(np.array(ends), world)
         slabs["times"] = [*map(timeline.steps, slabs["times"], slabs.pop("ticks"))]
     if origins:
         slabs["origins"] = _origins([*map(len, slabs["users"])], world)
     users, items = (
-        _numbered(vocabularies[role], slabs[f"{role}s"], id_type, world)
+        _numbered(vocabularies[role], slabs[f"{role}s"], id_type, world, role if unify else None)
         for role, id_type in zip(vocabularies, id_types, strict=True)
     )
     edges = [
@@ -178,10 +207,15 @@ def number(
 
 
 def _numbered(
-    vocabulary: Vocabulary, slabs: list[np.ndarray], id_type: str, world: Group
+    vocabulary: Vocabulary, slabs: list[np.ndarray], id_type: str, world: Group, role: str | None
 ) -> Vertices:
-    """The vertices that this rank has met. Their codes in `slabs` become rows among them."""
+    """The vertices that this rank has met. Their codes in `slabs` become rows among them.
+
+    If the ids' `role` is given, their spellings are unified.
+    """
     directory, numbers = Directory.of(world, vocabulary.ids(), id_type)
+    if role and (fewer := unified(directory, role, id_type)):
+        directory, numbers = fewer[0], directory.fetch(fewer[1], numbers)
     vertices = Vertices.fetch(directory, arrays.distinct(numbers, len(directory)))
     for codes in slabs:
         arrays.take(numbers, codes, out=codes)

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from grabi.base.errors import require
 from grabi.base.notices import notify
 from grabi.config.data import Data, seconds_of
 from grabi.data.duplicates import merge_duplicates
@@ -12,12 +13,37 @@ from grabi.data.splits import core, latest
 
 _RECENT_SHARE = 0.05  # of the training rows, for the baseline of recent bestsellers
 _LEAST_DECAY = 2.0**-20  # so that an old edge is still an edge
+_TINY = 2.0**-100  # so that an old row's weight does not underflow
 
 
-def decayed(weights: np.ndarray | None, ages: np.ndarray, half_life: str) -> np.ndarray:
+def decayed(weights: np.ndarray | None, ages: np.ndarray | float, half_life: str) -> np.ndarray:
     """The weights of rows that are `ages` seconds old."""
-    decay = np.exp2(-ages / seconds_of(half_life)).clip(_LEAST_DECAY)
+    decay = np.exp2(-ages / seconds_of(half_life)).clip(_TINY)
     return (decay if weights is None else decay * weights).astype(np.float32)
+
+
+def floor_weights(edges: Edges, data: Data) -> None:
+    """Raise merged weights that age has taken too far down. Later rows then merge as in one log."""
+    if data.half_life and edges.weights is not None:
+        lightest = min(filter(None, map(abs, (data.weights or {}).values())), default=1)
+        edges.weights = edges.weights.clip(np.float32(_LEAST_DECAY * min(lightest, 1)))
+
+
+def move_signs_to_values(edges: Edges, data: Data) -> None:
+    """An event with a negative weight is a dislike: a negative value, which counts as seen."""
+    if edges.weights is None or min((data.weights or {}).values(), default=0) >= 0:
+        return
+    require(
+        data.value_kind != "ratings" or edges.values is None,
+        "A negative weight in data.weights cannot act on ratings. Pass data.value=none.",
+    )
+    against = edges.weights < 0
+    edges.values, edges.weights = (
+        np.where(against, -abs(edges.floats), edges.floats),
+        abs(edges.weights),
+    )
+    if edges.targets is not None:
+        edges.targets = edges.targets | against
 
 
 class Merger:
@@ -36,6 +62,7 @@ class Merger:
             graph = self._merged(graph, "sum")
             graph = self._only(graph, graph.edges.amounts() > 0)
             graph.edges.values = None
+        move_signs_to_values(graph.edges, self.data)
         weights = graph.edges.weights
         return graph if weights is None else self._only(graph, weights > 0)
 
@@ -58,7 +85,10 @@ class Merger:
     def merged(self, graph: Graph) -> Graph:
         """Merge the rows of each pair."""
         graph = self._merged(graph, self.data.duplicates)
-        graph.edges.times = None
+        edges, timeline = graph.edges, self.reading.timeline
+        if edges.times is not None:
+            edges.times = timeline.origin + edges.times / timeline.steps_per_second
+        floor_weights(edges, self.data)
         return graph
 
     def core(self, graph: Graph) -> Graph:
@@ -69,7 +99,7 @@ class Merger:
 
     def announce(self, graph: Graph) -> None:
         if self.duplicates:
-            policy = f"data.duplicates={self.data.duplicates}"
+            policy = f"data.duplicates={self.data.duplicates.replace('auto', 'mean')}"
             notify(graph.group, f"Merged {self.duplicates:,} repeats of a pair ({policy}).")
 
     def _merged(self, graph: Graph, policy: str) -> Graph:

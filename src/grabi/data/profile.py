@@ -1,19 +1,18 @@
-"""What `algo=auto` knows of a graph beside its size: its popular items, and its kind of values."""
+"""What `algo=auto` knows of a graph beside its size: its popular items, and its values."""
 
 from typing import Any
 
 import numpy as np
 
+from grabi.config.data import Data
 from grabi.data.graph import Graph
-
-_SAMPLE = 1 << 20  # edges
-_LONG_TAIL = 1.5  # a skewness that ratings do not reach, and that geometric counts pass
+from grabi.data.values import Spread, sampled_values
 
 
-def profile(graph: Graph) -> dict[str, Any]:
+def profile(graph: Graph, data: Data) -> dict[str, Any]:
     """Measure those `Facts` that follow from the training edges. All ranks must call it.
 
-    `item_concentration` is mean(degree²) / mean(degree)², over the items.
+    `data` has been resolved. `item_concentration` is mean(degree²) / mean(degree)², over the items.
     """
     squares = graph.group.all_sum(np.square(graph.degree_table("items"), dtype=np.float64).sum())
     concentration = squares * len(graph.items.directory) / graph.total_edges**2
@@ -22,53 +21,31 @@ def profile(graph: Graph) -> dict[str, Any]:
         "items": len(graph.items.directory),
         "edges": graph.total_edges,
         "item_concentration": _rounded(concentration),
-        **_values(graph),
+        **_values(graph, data),
         **_weights(graph),
     }
 
 
+def _values(graph: Graph, data: Data) -> dict[str, Any]:
+    if graph.edges.values is None:
+        return {"values": "none"}
+    values = sampled_values(graph)
+    spread, logs = Spread.of(values), _rounded(np.log1p(abs(values), dtype=np.float64).mean())
+    if data.value_kind == "ratings":
+        return {"values": "ratings", "scale": data.scale, "mean_log_value": logs}
+    kind = "ones" if spread.is_all_ones and data.duplicates != "sum" else "counts"
+    return {"values": kind, "long_tail": bool(spread.has_long_tail) or None, "mean_log_value": logs}
+
+
 def _weights(graph: Graph) -> dict[str, Any]:
-    if graph.edges.weights is None:
+    edges = graph.edges
+    if edges.weights is None:
         return {}
-    logs = graph.group.all_sum(np.log1p(abs(graph.edges.amounts())).sum(dtype=np.float64))
-    return {"weighted": True, "mean_log_value": _rounded(logs / graph.total_edges)}
+    sums = [some.sum(dtype=np.float64) for some in (np.log1p(abs(edges.amounts())), edges.weights)]
+    logs, weights = graph.group.all_sum(sums) / graph.total_edges
+    return {"weighted": True, "mean_log_value": _rounded(logs), "mean_weight": _rounded(weights)}
 
 
 def _rounded(number: float) -> float:
-    """So that the order of the ranks' sums cannot show."""
+    """Keep four digits, so that the order of the ranks' sums cannot show."""
     return float(f"{number:.4g}")
-
-
-def _values(graph: Graph) -> dict[str, Any]:
-    """`values` is `none`, `ones`, `ratings` or `counts`.
-
-    Counts are never negative, have a long tail, and are mostly whole: the mean of repeats need
-    not be. A large graph is judged by the edges of a hashed sample of its users.
-    """
-    if graph.edges.values is None:
-        return {"values": "none"}
-    world, users = graph.group, graph.users
-    if world.extremes(graph.edges.values) == (1, 1):
-        return {"values": "ones"}
-    chosen = np.searchsorted(users.numbers, len(users.directory) * _SAMPLE / graph.total_edges)
-    values = graph.edges.values[: graph.starts("users")[chosen]].astype(np.float64)
-    count = world.all_sum(len(values))
-    mean = world.all_sum(values.sum()) / count
-    whole, negative, large, logs, squares, cubes = (
-        world.all_sum(
-            [
-                np.sum(measure)
-                for measure in (
-                    values == np.floor(values),
-                    values < 0,
-                    values > 2,
-                    np.log1p(abs(values)),
-                    np.square(values - mean),
-                    np.square(values - mean) * (values - mean),
-                )
-            ]
-        )
-        / count
-    )
-    counts = whole >= 0.5 and large and not negative and cubes > _LONG_TAIL * squares**1.5
-    return {"values": "counts" if counts else "ratings", "mean_log_value": _rounded(logs)}

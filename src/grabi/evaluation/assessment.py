@@ -3,6 +3,7 @@
 from functools import partial
 from typing import Any
 
+from grabi.base.errors import require
 from grabi.base.notices import notify
 from grabi.evaluation.baselines import TITLES, Baselines, biases_alone
 from grabi.evaluation.held_out import HeldOut
@@ -23,17 +24,18 @@ def validate(model: TrainedModel, held_out: HeldOut, scorer: Scorer) -> dict[str
     k, predictor, metrics = held_out.measuring.k, model.family.predictor, {}
     if predictor.predicts_ratings and not (k and held_out.edges.values is None):
         metrics = held_out.errors(partial(predictor.predict, scorer=scorer))
-    if k or not metrics:
+    if not metrics or (k and model.world.all_sum(len(held_out.hits))):
         metrics |= _ranking(model, held_out, scorer)
     return metrics
 
 
-def assess(model: TrainedModel, test: HeldOut, scorer: Scorer, may_repeat: bool) -> dict[str, Any]:
+def assess(model: TrainedModel, test: HeldOut, scorer: Scorer, given: bool) -> dict[str, Any]:
     """Test a model. Returns the summary's `metrics`, `baseline`, `baselines` and `test`.
 
-    A model of ratings is ranked too, because small errors say nothing of its lists.
+    `given` edges are the user's, and may include training edges. A model of ratings is ranked too,
+    because small errors say nothing of its lists.
     """
-    counts: dict[str, Any] = _counts(test, may_repeat)
+    test, counts = _screened(test, given)
     metrics, k, share = validate(model, test, scorer), test.measuring.k or DEFAULT_K, 1.0
     if f"ndcg@{k}" not in metrics and model.world.all_sum(len(test.hits)):
         users = max(_LEAST_USERS, _UNASKED_SCORES // len(model.items.directory))
@@ -59,21 +61,32 @@ def _ranking(
     return held_out.ranking(lister, held_out.measuring.k or DEFAULT_K, share)
 
 
-def _counts(test: HeldOut, may_repeat: bool) -> dict[str, int]:
-    """Count the test's cold edges and its repeats, and warn of what looks like a mistake."""
+def _screened(test: HeldOut, given: bool) -> tuple[HeldOut, dict[str, Any]]:
+    """Leave out the edges that were trained on, and count those, the repeats and the cold ones."""
     world, counts = test.graph.group, test.cold_counts()
-    repeats = world.all_sum(test.are_seen(test.edges).sum()) if may_repeat else 0
+    may_repeat = given or test.edges.times is not None
+    counts["repeats"] = repeats = (
+        world.all_sum(test.are_seen(test.edges).sum()) if may_repeat else 0
+    )
+    if given and repeats and not test.measuring.include_trained:
+        trained = test.trained_on()
+        counts["trained"] = count = world.all_sum(trained.sum())
+        targets = True if test.edges.targets is None else test.edges.targets
+        require(
+            world.all_sum((targets & ~trained).sum()),
+            "The model was trained on all of these edges, so they cannot test it. Give later or "
+            "other rows, or pass include_trained=true to score them all the same.",
+        )
+        if count:
+            notify(world, f"Left out {count:,} test edges that the model was trained on.")
+        test, repeats = test.without(trained), repeats - count
     if repeats and not test.measuring.keep_seen:
-        fate = "are left out of the lists' metrics" if test.later else "cannot be hits"
-        said = f"{repeats:,} test edges repeat a training edge, and {fate}. See keep_seen."
-        notify(world, said, warning=True)
-    elif repeats and not test.later:
-        said = f"{repeats:,} test edges repeat a training edge. Unless they are later, that leaks."
-        notify(world, said, warning=True)
+        said = f"{repeats:,} test edges repeat a training edge, so lists cannot hit them."
+        notify(world, f"{said} They are left out, unless keep_seen=true.")
     if counts["cold_edges"] > counts["edges"] / 2:
         said = "Most test edges have an unknown id. Check data.user and data.item."
         notify(world, said, warning=True)
-    return counts | {"repeats": repeats}
+    return test, counts
 
 
 def _warn_if_beaten(
@@ -89,7 +102,7 @@ def _warn_if_beaten(
     if "tuning" in model.summary:
         remedy = "A longer search may help."
     if model.family.ranker.predicts_ratings:
-        remedy = "It fits ratings, not what users pick. For lists use algo=softmax."
+        remedy = "It fits ratings, not what users pick. For lists, add ranker=ials."
     notify(
         model.world,
         f"{TITLES[strongest]} make better lists than this model: {name} is "

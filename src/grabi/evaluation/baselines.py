@@ -46,7 +46,9 @@ class Baselines:
             listers["recent"] = self._lister(self._counts(recents))
         if self.keep_seen:  # a user's own items by their weighted counts, and then the popular ones
             most = max(self.model.world.all_gather(float(popularity.max(initial=0))))
-            listers["again"] = self._lister(popularity, Repeats(1000 * (1 + most)))
+            listers["again"] = self._lister(
+                popularity, Repeats(1000 * (1 + most), self.model.family.ranker.scale)
+            )
         return listers
 
     def _counts(self, chosen: np.ndarray | None) -> np.ndarray:

@@ -39,7 +39,11 @@ def cold_items(
         return {}
 
     features, history = _features_by_number(model, known), model.seen.user_edges
-    liked = (history.edges.floats > 0).astype(np.float32), history.edges.items, history.starts
+    liked = (
+        (model.family.ranker.scale.preferences(history.edges.floats, np) > 0).astype(np.float32),
+        history.edges.items,
+        history.starts,
+    )
     own = scipy.sparse.csr_array(liked, (len(history), features.shape[0]))
     candidates = features[numbers].T.tocsr()
 

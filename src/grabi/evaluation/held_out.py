@@ -22,21 +22,22 @@ from grabi.serving.catalogue import Filter
 from grabi.serving.request import filter_of
 
 _BLOCK_RESULTS = 1 << 20
+_NEARLY_ALL = 0.9
+_SAME_TIME = 1e-6  # seconds, which is more than a float64 rounds a date by
 
 
 @dataclass(frozen=True, eq=False)
 class HeldOut:
     """Edges, matched once to the ids of a model that has `seen` others.
 
-    A user's edges are all at its owner, and all ranks must call each method. If the edges are
-    `later` rows of the same log, those that repeat a training edge are hits only with `keep_seen`.
+    A user's edges are all at its owner, and all ranks must call each method. An edge that repeats
+    a training edge is a hit only with `keep_seen`.
     """
 
     graph: Graph
     edges: Edges
     seen: Seen
     measuring: Measuring
-    later: bool
     #: The model's number for each of the graph's users and items, or UNKNOWN.
     users: np.ndarray
     items: np.ndarray
@@ -44,11 +45,35 @@ class HeldOut:
     wanted: Filter = field(default_factory=Filter)
 
     @classmethod
-    def of(cls, graph: Graph, seen: Seen, measuring: Measuring, later: bool = False) -> "HeldOut":
+    def of(cls, graph: Graph, seen: Seen, measuring: Measuring) -> "HeldOut":
         users, items = (
             seen.graph.side(side).directory.find(graph.side(side).fetch_ids()) for side in SIDES
         )
-        return cls(graph, graph.edges, seen, measuring, later, users, items)
+        if measuring.include_trained:
+            measuring = measuring.replace(keep_seen=True)
+        return cls(graph, graph.edges, seen, measuring, users, items)
+
+    def trained_on(self) -> np.ndarray:
+        """Which edges the model has learned, and so must not be tested on.
+
+        A pair that it has seen is new if its row is later. Where times cannot show that,
+        `keep_seen` says that pairs do recur, unless nearly all of them are known.
+        """
+        edges, world = self.edges, self.graph.group
+        seen = self.are_seen(edges)
+        if not world.all_sum(seen.sum()):
+            return seen
+        if edges.times is not None and self.seen.graph.edges.times is not None:
+            known = self.seen.user_edges
+            pairs = self._rows[edges.users][seen], self.items[edges.items][seen]
+            places = arrays.find_in_runs(known.starts, known.edges.items, *pairs)
+            seen[seen] = edges.times[seen] <= known.edges.times[places] + _SAME_TIME  # type: ignore[index]
+        elif self.measuring.keep_seen:
+            seen &= world.all_sum(seen.sum()) > _NEARLY_ALL * world.all_sum(len(seen))
+        return seen
+
+    def without(self, dropped: np.ndarray) -> "HeldOut":
+        return replace(self, edges=self.edges[~dropped])
 
     def among(self, items: np.ndarray, wanted: Filter) -> "HeldOut":
         """The edges of the graph's marked `items`, with lists of the `wanted` items alone."""
@@ -69,7 +94,7 @@ class HeldOut:
         """The edges that lists should hold."""
         chosen = self.would_hit(self.edges)
         hits = self.edges if chosen is None else self.edges[chosen]
-        return hits[~self.are_seen(hits)] if self.later and not self.measuring.keep_seen else hits
+        return hits[~self.are_seen(hits)] if not self.measuring.keep_seen else hits
 
     def would_hit(self, edges: Edges) -> np.ndarray | None:
         """Which edges have the value and the kind of a hit. None stands for all."""
@@ -77,8 +102,8 @@ class HeldOut:
         if edges.values is None:
             require(least is None, "min_hit cannot act on edges without values.")
             return chosen
-        liked = edges.values > 0 if least is None else edges.values >= np.float32(least)
-        return liked if chosen is None else liked & chosen
+        liked = self.seen.liked(edges) if least is None else edges.values >= np.float32(least)
+        return liked if chosen is None or liked is None else liked & chosen
 
     def are_seen(self, edges: Edges) -> np.ndarray:
         return self.seen.partners("users").contain(self._rows[edges.users], self.items[edges.items])
@@ -120,7 +145,8 @@ class HeldOut:
         users = sampled if world.all_sum(len(sampled)) else users  # numbers are in hash order
         count = world.all_sum(len(users))
         require(
-            count, "The held-out edges have no positive value to rank. See min_hit and keep_seen."
+            count,
+            "No held-out edge is a hit: each is a dislike or a repeat. See min_hit and keep_seen.",
         )
 
         sums, shown = np.zeros(len(PER_USER)), np.zeros(len(known.ids), bool)

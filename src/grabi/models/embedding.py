@@ -1,6 +1,7 @@
 """One side of a model: a full row for each vertex, at the vertex's owner."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
@@ -11,6 +12,13 @@ from grabi.data import ids
 from grabi.data.directory import UNKNOWN, Directory
 from grabi.data.ids import types_that_keep
 from grabi.storage.folder import FolderReader, FolderWriter
+
+
+class Rows(NamedTuple):
+    """A vector and a bias for each of some vertices."""
+
+    vectors: np.ndarray
+    biases: np.ndarray
 
 
 @dataclass
@@ -34,8 +42,13 @@ class Embedding:
 
     @property
     def likes(self) -> np.ndarray:
-        """How many of each vertex's edges have a value above 0."""
+        """How many of each vertex's edges are no dislikes."""
         return self.columns.get("likes", self.degrees)
+
+    @property
+    def has_priors(self) -> bool:
+        """Whether `prior_vector` and `prior_bias` hold what each vertex's features predict."""
+        return "prior_vector" in self.columns
 
     def extended(self, ids: pa.LargeStringArray, columns: dict[str, np.ndarray]) -> "Embedding":
         """Add vertices, which any rank may give. The columns that they lack are 0."""

@@ -1,5 +1,7 @@
 """Vectors for other tools, in the units of the user's values."""
 
+import re
+
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
@@ -7,10 +9,11 @@ import pyarrow.compute as pc
 from grabi.base.notices import logger
 from grabi.comm import Group
 from grabi.data.edges import SIDES
-from grabi.data.results import ResultFile
+from grabi.data.results import ResultFile, header_of
 from grabi.models.embedding import to_arrow
 from grabi.models.families.base import Factorization
 from grabi.storage.files import Location
+from grabi.storage.ownership import ResultKind, json_in
 
 BLOCK_NUMBERS = 1 << 21
 _SCALE = "export.json"
@@ -55,10 +58,29 @@ def export(
     (location / _SCALE).write_json({"mean": mean, "low": scale.low, "high": scale.high})
 
 
-def files_in(location: Location) -> list[str]:
-    """What an earlier export may have left there, which must not mix with a new one."""
-    endings = ".npy", "_id.npy", "_id.json", "_bias.npy", ".parquet", ".tsv"
-    return [side + end for side in SIDES for end in endings] if (location / _SCALE).exists() else []
+def _exported_files(location: Location) -> list[str]:
+    """List the files of an earlier export, which writes each kind of file for both sides."""
+    if json_in(location / _SCALE).keys() != {"mean", "low", "high"}:
+        return []
+    present, files = {*location.children()}, [_SCALE]
+
+    def for_both(ending: str) -> list[str]:
+        names = [side + ending for side in SIDES]
+        return names if present.issuperset(names) else []
+
+    for ending, header in ((".parquet", r"id(,bias)?,vector"), (".tsv", r"id(,bias)?(,v\d+)+")):
+        names = for_both(ending)
+        files += [name for name in names if re.fullmatch(header, header_of(location / name))]
+    ids = [
+        next((name for name in (f"{side}_id.npy", f"{side}_id.json") if name in present), "")
+        for side in SIDES
+    ]
+    if all(ids) and for_both(".npy"):
+        files += ids + for_both(".npy") + for_both("_bias.npy")
+    return files
+
+
+EXPORT_RESULT = ResultKind(_exported_files, (_SCALE,))
 
 
 def _save_ids(location: Location, side: str, ids: pa.Array) -> None:

@@ -16,8 +16,9 @@ from grabi.data.edges import SIDES
 from grabi.data.graph import Graph
 from grabi.data.stored import columns_in, known_edges, schema_of, write_edges
 from grabi.models.embedding import Embedding
-from grabi.models.families import family_of
+from grabi.models.families import assembled, family_of
 from grabi.models.families.base import Factorization, features_table
+from grabi.models.families.paired import PREFIX
 from grabi.models.feature_map import FeatureMap
 from grabi.models.scale import Scale
 from grabi.models.seen import Seen
@@ -52,8 +53,10 @@ def read_model(location: Location, world: Group, seen: bool = True) -> TrainedMo
 def _model_in(folder: FolderReader, seen: bool) -> TrainedModel:
     manifest = folder.manifest
     try:
-        family = _factorization(folder, manifest)
-        known = family.users.directory, family.items.directory, columns_in(manifest["seen"])
+        parts = [predictor := _factorization(folder, manifest, "")]
+        if "ranker" in manifest:
+            parts.append(_factorization(folder, manifest["ranker"], PREFIX))
+        known = predictor.users.directory, predictor.items.directory, columns_in(manifest["seen"])
         edges = partial(_parsed, list(folder.parts("seen")) if seen else None, *known)
     except (KeyError, TypeError, ValueError) as error:
         raise GrabiError(f"The manifest of {folder.location} is damaged: {error!r}") from None
@@ -62,17 +65,28 @@ def _model_in(folder: FolderReader, seen: bool) -> TrainedModel:
     if "summary" not in manifest:  # version 1 kept it apart
         with contextlib.suppress(GrabiError):
             summary = (folder.location / SUMMARY).read_json()
-    recipe = Recipe(manifest.get("keys", {}))
-    return TrainedModel(family, Seen(edges, family.predicts_ratings), summary, recipe)
+    trained_on = Seen(edges, predictor.predicts_ratings, predictor.scale.dislike_below)
+    return TrainedModel(assembled(parts), trained_on, summary, _recipe(manifest))
 
 
-def _factorization(folder: FolderReader, manifest: dict[str, Any]) -> Factorization:
+def _recipe(manifest: dict[str, Any]) -> Recipe:
+    """Format 2 stored two keys that its models did not go by, and format 1 stored none."""
+    keys = dict(manifest.get("keys", {}))
+    if manifest["version"] < 3:
+        keys.pop("keep_seen", None)
+        if keys.get("data.duplicates") == "mean":  # the default, whatever the values were
+            del keys["data.duplicates"]
+    return Recipe(keys)
+
+
+def _factorization(folder: FolderReader, manifest: dict[str, Any], prefix: str) -> Factorization:
     algo = Algorithm.from_record({"name": manifest["algo"], **manifest["options"]})
-    scale = Scale(*(manifest[spec.name] for spec in fields(Scale)))
-    users, items = (Embedding.load(folder, side, manifest[side]) for side in SIDES)
+    scale = Scale(**{s.name: manifest[s.name] for s in fields(Scale) if s.name in manifest})
+    users, items = (Embedding.load(folder, prefix + side, manifest[side]) for side in SIDES)
     maps = {
         side: FeatureMap(
-            Embedding.load(folder, features_table(side), schema, whole=True), schema["length"]
+            Embedding.load(folder, prefix + features_table(side), schema, whole=True),
+            schema["length"],
         )
         for side, schema in manifest.get("features", {}).items()
     }

@@ -16,6 +16,14 @@ class Scale:
     high: float | None = None
     #: The prediction for an unknown id, in a model that has no mean to fall back on.
     cold: float | None = None
+    #: A rating below this is a dislike. None if the values are no ratings on a known scale.
+    dislike_below: float | None = None
+
+    def preferences(self, values: Any, arrays: Any) -> Any:
+        """The values, with no dislike above 0. `arrays` is NumPy or torch."""
+        if self.dislike_below is None or self.dislike_below <= 0:
+            return values
+        return arrays.where((values < self.dislike_below) & (values > 0), 0, values)
 
     def standardized(self, values: Any) -> Any:
         standard = values - self.mean

@@ -10,6 +10,7 @@ from grabi.data.directory import Directory
 from grabi.data.edges import SIDES, Edges
 from grabi.data.graph import Graph, Vertices
 from grabi.data.sparse_rows import SparseRows
+from grabi.models.scale import Scale
 from grabi.models.user_edges import UserEdges
 from grabi.native import arrays
 
@@ -17,12 +18,28 @@ from grabi.native import arrays
 class Seen:
     """A graph that has each edge once, on any rank, and numbers the vertices as the model does.
 
-    If `source` is a function, it is called when the graph is first needed. Unless it `keeps_zeros`,
-    an edge with the value 0 is the same as none. All ranks must call each method.
+    If `source` is a function, it is called when the graph is first needed. All ranks must call
+    each method.
     """
 
-    def __init__(self, source: Graph | Callable[[], Graph], keeps_zeros: bool) -> None:
-        self._source, self.keeps_zeros = source, keeps_zeros
+    def __init__(
+        self,
+        source: Graph | Callable[[], Graph],
+        predicts_ratings: bool,
+        dislike_below: float | None,
+    ) -> None:
+        self._source, self._predicts_ratings = source, predicts_ratings
+        self._scale = Scale(dislike_below=dislike_below)
+        #: Whether an edge with the value 0 is a rating. Otherwise it is the same as no edge.
+        self.keeps_zeros = predicts_ratings or dislike_below is not None
+
+    def of_graph(self, graph: Graph) -> "Seen":
+        """Other edges, whose values mean the same."""
+        return Seen(graph, self._predicts_ratings, self._scale.dislike_below)
+
+    def liked(self, edges: Edges) -> np.ndarray | None:
+        """Which edges speak for their items. None stands for all."""
+        return None if edges.values is None else self._scale.preferences(edges.values, np) > 0
 
     @once
     def graph(self) -> Graph:
@@ -32,13 +49,27 @@ class Seen:
 
     @once
     def tallies(self) -> dict[str, dict[str, np.ndarray]]:
-        """Each side's `degree`, and its `likes` if some value is not above 0."""
-        values, graph = self.graph.edges.values, self.graph
+        """Each side's `degree` and `popularity`, and its `likes` if not all edges are liked."""
+        liked, graph = self.liked(self.graph.edges), self.graph
         tallies = {side: {"degree": graph.degree_table(side)} for side in SIDES}
-        if values is not None and graph.group.all_sum(values.min(initial=1) <= 0):
+        if liked is not None and graph.group.all_sum(not liked.all()):
             for side in SIDES:
-                tallies[side]["likes"] = self.count(side, values > 0)
+                tallies[side]["likes"] = self.count(side, liked)
+        for side, columns in tallies.items():
+            weighted = graph.edges.weights is not None
+            totals = (
+                self.weigh(side, liked) if weighted else columns.get("likes", columns["degree"])
+            )
+            columns["popularity"] = totals.astype(np.float32)
         return tallies
+
+    def weigh(self, side: str, chosen: np.ndarray | None) -> np.ndarray:
+        """Add up the weights of the `chosen` edges of each vertex that this rank owns."""
+        vertices, edges = self.graph.side(side), self.graph.edges
+        sums = np.zeros(len(vertices))
+        for some in (edges if chosen is None else edges[chosen]).blocks():
+            sums += np.bincount(some.ends(side), some.weights, len(vertices))
+        return vertices.directory.add_up(vertices.numbers, sums)
 
     def count(self, side: str, chosen: np.ndarray) -> np.ndarray:
         """Count the `chosen` edges of each vertex that this rank owns."""
@@ -52,7 +83,7 @@ class Seen:
         """The same edges, for a model that knows more ids. Numbers keep their order."""
         old = self.graph.side(side)
         new = Vertices(larger, larger.find(old.fetch_ids()), old.keys)
-        return Seen(replace(self.graph, **{side: new}), self.keeps_zeros)  # type: ignore[arg-type]
+        return self.of_graph(replace(self.graph, **{side: new}))  # type: ignore[arg-type]
 
     def partners(self, side: str) -> SparseRows:
         """The sorted numbers of what each vertex that this rank owns has seen."""

@@ -11,7 +11,7 @@ from grabi.config.recipe import Recipe
 from grabi.data.features import Features
 from grabi.data.stored import EdgeRows, known_edges
 from grabi.models.embedding import Embedding
-from grabi.models.families.base import Factorization
+from grabi.models.families import Family
 from grabi.models.seen import Seen
 
 
@@ -19,7 +19,7 @@ from grabi.models.seen import Seen
 class TrainedModel:
     """Inside a job each rank holds its share of the rows, and all ranks must call each method."""
 
-    family: Factorization
+    family: Family
     seen: Seen
     #: What summary.json holds about the run that trained it.
     summary: dict[str, Any] = field(default_factory=dict)
@@ -50,7 +50,7 @@ class TrainedModel:
 
     def fact(self, name: str) -> Any:
         """One of the `Facts` of its training data, or None if its summary lacks that."""
-        return self.summary.get("data", {}).get(name)
+        return self.summary.get("refit", self.summary).get("data", {}).get(name)
 
     def with_summary(self, more: dict[str, Any]) -> "TrainedModel":
         return replace(self, summary=self.summary | more)
@@ -68,5 +68,5 @@ class TrainedModel:
         family, graph = self.family.gathered(), self.seen.graph
         rows = all_to_all_tables(self.world, [EdgeRows(graph)(slice(None))] * self.world.size)
         directories = family.predictor.users.directory, family.predictor.items.directory
-        seen = Seen(known_edges(rows, *directories, graph.edges.stored), self.seen.keeps_zeros)
+        seen = self.seen.of_graph(known_edges(rows, *directories, graph.edges.stored))
         return replace(self, family=family, seen=seen)

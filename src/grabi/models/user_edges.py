@@ -6,6 +6,7 @@ import numpy as np
 
 from grabi.data.edges import Edges
 from grabi.data.sparse_rows import SparseRows, places_of
+from grabi.models.embedding import Rows
 from grabi.native import arrays
 
 
@@ -15,6 +16,8 @@ class UserEdges:
 
     edges: Edges
     starts: np.ndarray
+    #: What the users' features predict of their vectors and biases, in a model that has some.
+    priors: Rows | None = None
 
     @classmethod
     def of(cls, edges: Edges, users: int, keeps_zeros: bool) -> "UserEdges":

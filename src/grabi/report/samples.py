@@ -17,7 +17,8 @@ USERS, ITEMS = 3, 5
 def sample_recommendations(model: TrainedModel) -> pa.Table:
     """Make a few users' lists. Only their edges travel, where `recommend` would move them all.
 
-    All ranks must call it.
+    A report is shared, so it numbers the users, and marks the items that are users too. All ranks
+    must call it.
     """
     graph, users = model.seen.graph, model.family.ranker.users
     count = min(USERS, len(users.directory))  # the first numbers are a hashed sample
@@ -31,9 +32,12 @@ def sample_recommendations(model: TrainedModel) -> pa.Table:
     batch = QueryBatch(vectors, biases, rows == UNKNOWN, history.seen, history)
     best, scores = ranker.best(batch, ITEMS)
     found = best != UNKNOWN
+    items = model.items.directory.fetch_ids(best[found])
+    are_text = users.directory.id_type == model.items.directory.id_type == "string"
     columns = {
-        "user": users.directory.ids.take(rows[np.nonzero(found)[0]]),
-        "item": model.items.directory.fetch_ids(best[found]),
+        "user": numbers[np.nonzero(found)[0]] + 1,
+        "item": items,
+        "is_user": (users.directory.find(items) != UNKNOWN) & are_text,  # integers meet by chance
         "score": scores[found],
     }
     mine = pa.table(columns)

@@ -1,4 +1,4 @@
-"""The forms in which Python's callers give ids, a history, or pairs to deny."""
+"""The forms in which Python's callers give ids, a history, or a filter."""
 
 import os
 from typing import Any
@@ -7,12 +7,16 @@ import numpy as np
 import pyarrow as pa
 
 from grabi.base.errors import require
+from grabi.base.text import public
 from grabi.config.data import Data
 from grabi.data import ids
+from grabi.data.directory import UNKNOWN
 from grabi.data.ids import Ids
 from grabi.data.readers import as_input
-from grabi.data.readers.side_tables import read_id_file, read_pairs
+from grabi.data.readers.side_tables import read_id_file
+from grabi.data.readers.tables import as_table
 from grabi.models.trained import TrainedModel
+from grabi.serving import filters
 from grabi.serving.history import History
 
 _VISITOR = ids.text_of("visitor")
@@ -22,6 +26,8 @@ def history_of(
     model: TrainedModel, users: Ids | None, history: Any, add: Any, data: Data | None
 ) -> History | None:
     """Build the History that a call gives in `history` or in `add`, for its `users`."""
+    if users is not None and (add is not None or history is not None):
+        users = model.users.directory.spelled(users)
     if add is not None:
         require(history is None and users is not None, "add needs users, and no history.")
         return History.of_items(ids.as_text(users), ids.listed(add), model, adds=True)
@@ -44,12 +50,26 @@ def listed(given: Any, side: str) -> Ids | None:
     return None if given is None else ids.listed(given)
 
 
-def pairs_in(deny: Any) -> tuple[pa.Array, pa.Array] | None:
+def filter_in(model: TrainedModel, key: str, given: Any, side: str) -> Ids | None:
+    """The ids of one `side` in `allow` or `deny`. A lone string must be an id of the model."""
+    if isinstance(given, os.PathLike):
+        return filters.read_filter(key, os.fspath(given), model, side)
+    found = listed(given, side)
+    if isinstance(given, str | bytes) and found is not None:
+        require(
+            model.side(side).directory.find(found)[0] != UNKNOWN,
+            f"{key}={public(str(given))!r:.200} is no id of the model. Give several ids, or one "
+            "that is not known yet, as a list, and a file as a pathlib.Path.",
+        )
+    return found
+
+
+def pairs_in(model: TrainedModel, deny: Any) -> tuple[pa.Array, pa.Array] | None:
     """The users and the items of the pairs in `deny`, or None if it lists single ids."""
     if deny is None:
         return None
     if isinstance(deny, os.PathLike):
-        return read_pairs(os.fspath(deny))
+        return filters.read_pairs(os.fspath(deny), model)
     if (
         isinstance(deny, list | set)
         and deny
@@ -62,7 +82,7 @@ def pairs_in(deny: Any) -> tuple[pa.Array, pa.Array] | None:
         or len(getattr(deny, "column_names", getattr(deny, "columns", []))) > 1
     ):
         named = not isinstance(deny, dict) or all(isinstance(key, str) for key in deny)
-        pairs = read_pairs(deny) if named else None
+        pairs = filters.read_pairs(as_table(deny), model) if named else None
         require(
             pairs, "deny takes ids, (user, item) tuples, or a table with columns `user` and `item`."
         )

@@ -48,4 +48,7 @@ def with_reasons(
     if family.has_biases:
         biases = family.scale.scale * family.items.fetch(items, "bias")[0]
         table = table.append_column("bias", from_numpy(biases[rows]))
+    if family.has_biases and history.priors:
+        priors = family.explain_prior(history, users, items).astype(np.float32)
+        table = table.append_column("prior", from_numpy(priors[rows]))
     return table

@@ -7,13 +7,16 @@ import pyarrow as pa
 
 from grabi.base.errors import require
 from grabi.base.notices import notify
+from grabi.comm.route import Route
 from grabi.config.data import Data
 from grabi.data import ids, ingest
 from grabi.data.directory import UNKNOWN, Directory
 from grabi.data.duplicates import merge_duplicates
 from grabi.data.edges import Edges
-from grabi.data.merging import decayed
-from grabi.data.readers import Input, Source
+from grabi.data.merging import decayed, floor_weights, move_signs_to_values
+from grabi.data.readers import Input
+from grabi.data.readers.names import guess_value_kind
+from grabi.data.values import resolved
 from grabi.models.trained import TrainedModel
 from grabi.models.user_edges import UserEdges
 
@@ -43,12 +46,21 @@ class History:
             "value" in opened.extras or not rows or not model.family.ranker.predicts_ratings,
             f"A history for {model.algo.name} needs ratings.",
         )
-        users, numbers = Directory.of(world, ids.as_text(_ids(arrived, "user")), opened.id_types[0])
+        named = ids.as_text(model.users.directory.spelled(_ids(arrived, "user")))
+        users, numbers = Directory.of(world, named, opened.id_types[0])
         edges = Edges(
-            numbers - users.first,
+            numbers,
             model.items.directory.find(_ids(arrived, "item")),
-            **{f"{role}s": _column(arrived, role) for role in _roles(opened, data)},
+            **{f"{role}s": _column(arrived, role) for role in opened.batch_columns(data)},
         )
+        # A user whose id was respelled may have another owner.
+        edges = edges.map(Route(world, users.owners(numbers)).send)
+        edges.users = edges.users - users.first
+        if edges.values is None and model.fact("scale"):
+            edges.values = np.full(len(edges), _usual_value(model), np.float32)
+        elif data.value_kind == "auto" and edges.values is not None:  # the model knows only clicks
+            edges.values = _as_clicks(edges.values, opened.value_name, data)
+        move_signs_to_values(edges, data)
         return cls(users, _merged(edges, users, data, model))
 
     @classmethod
@@ -61,9 +73,7 @@ class History:
         if len(numbers) and numbers[0] == UNKNOWN:
             notify(model.world, "The model has not seen some of these items.", warning=True)
             numbers = numbers[1:]
-        usual = np.expm1(model.fact("mean_log_value") or np.log(2))
-        value = model.family.ranker.scale.high if model.family.ranker.predicts_ratings else usual
-        starts = len(numbers) * np.arange(count + 1)
+        starts, value = len(numbers) * np.arange(count + 1), _usual_value(model)
         columns = {
             "items": np.concatenate([numbers] * (count or 1))[: starts[-1]],
             "values": np.full(starts[-1], value, "f4"),
@@ -71,9 +81,18 @@ class History:
         return cls(directory, UserEdges(Edges.in_runs(starts, columns), starts), adds)
 
 
-def _roles(opened: Source, data: Data) -> list[str]:
-    events = {"weight": data.weights, "target": data.target} if "event" in opened.extras else {}
-    return [role for role in _COLUMNS if role in opened.extras or events.get(role)]
+def _usual_value(model: TrainedModel) -> float:
+    """What an item in a history counts as if it has no value: the top rating, or a usual amount."""
+    if scale := model.fact("scale"):
+        return scale[1]
+    high = model.family.predictor.scale.high
+    return np.expm1(model.fact("mean_log_value") or np.log(2)) if high is None else high
+
+
+def _as_clicks(values: np.ndarray, name: str, data: Data) -> np.ndarray:
+    """Values for a model that was trained without any. A dislike among them must not attract."""
+    scale = resolved(data, name, values).scale if guess_value_kind(name) == "ratings" else None
+    return np.where(values < sum(scale) / 2, -1, values).astype("f4") if scale else values
 
 
 def _ids(batches: list[pa.Table], role: str) -> ids.Ids:
@@ -106,5 +125,5 @@ def _merged(edges: Edges, users: Directory, data: Data, model: TrainedModel) -> 
         return users.ids.take(some.users).to_pylist() + items.to_pylist()
 
     merge_duplicates(edges, data.duplicates, model.world, name)
-    edges.times = None
+    floor_weights(edges, data)
     return UserEdges.of(edges, len(users.ids), model.seen.keeps_zeros)

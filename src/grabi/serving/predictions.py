@@ -18,6 +18,12 @@ from grabi.kernels.api import Scorer
 from grabi.models.trained import TrainedModel
 
 UNSEEN_PAIRS = "{:,} pairs have a user or an item that the model has not seen."
+_PAIRS_ONLY = {
+    "value": "none",
+    "event": "none",
+    "weight": None,
+    "keep_times": False,
+} | Weighting().values()
 
 
 def numbers_of(model: TrainedModel, users: Any, items: Any) -> tuple[np.ndarray, np.ndarray]:
@@ -33,7 +39,7 @@ def predictions(
 ) -> Iterator[pa.Table | None]:
     """Predict each of the `rows`. Rank 0 reads alone, which keeps their order."""
     world, batches = model.world, iter(list[pa.Table]())
-    data = model.recipe.reading(data).replace(value="none", **Weighting().values())
+    data = model.recipe.reading(data).replace(**_PAIRS_ONLY)
     with world.sharing_errors():
         if world.rank == 0:
             source, read = open_batches(rows, data, ALONE)

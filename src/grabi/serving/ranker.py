@@ -56,7 +56,10 @@ class Catalogues:
 
     @once
     def by_popularity(self) -> Catalogue:
-        return Catalogue.of(self.scorer, self.side.directory, self.side.likes)
+        """Scores are shares of the highest popularity. Formats 1 and 2 have only counts."""
+        totals = self.side.columns.get("popularity", self.side.likes)
+        most = max(self.side.directory.group.all_gather(float(totals.max(initial=0))))
+        return Catalogue.of(self.scorer, self.side.directory, totals / (most or 1))
 
     @once
     def by_cosine(self) -> Catalogue:
@@ -98,11 +101,14 @@ class Ranker:
         excluded = (
             SparseRows.empty(len(rows)) if self.keep_seen else seen.partners(self.side).pick(rows)
         )
-        history = seen.user_edges.pick(rows) if with_history or self.terms else None
+        history = None
+        if with_history or self.terms:
+            history = self.family.with_priors(seen.user_edges.pick(rows), rows)
         return QueryBatch(vectors, biases, cold, excluded, history)
 
-    def folded(self, history: UserEdges) -> QueryBatch:
-        """The batch of users who have these edges."""
+    def folded(self, history: UserEdges, rows: np.ndarray) -> QueryBatch:
+        """The batch of users who have these edges, and these rows of the model or UNKNOWN."""
+        history = self.family.with_priors(history, rows)
         excluded = SparseRows.empty(len(history)) if self.keep_seen else history.seen
         return QueryBatch(*self.family.fold_in(history), excluded, history)
 
@@ -123,7 +129,9 @@ class Ranker:
             cold = np.flatnonzero(batch.cold)
             blank = Queries(np.zeros((len(cold), 1), np.float32), batch.excluded.pick(cold))
             popular, wanted = self._popular
-            numbers[cold], scores[cold] = ranks.top(popular, blank, k, wanted)[0], scale.cold or 0
+            numbers[cold], scores[cold] = ranks.top(popular, blank, k, wanted)
+            if scale.cold is not None or "popularity" not in self._partners.side.columns:
+                scores[cold] = scale.cold or 0  # as `predict` has it
         return Ranking(numbers, scores)
 
     @once

@@ -12,6 +12,7 @@ from grabi.data.edges import other
 from grabi.data.ids import from_numpy
 from grabi.data.sparse_rows import SparseRows
 from grabi.kernels.api import Scorer
+from grabi.models.embedding import Embedding
 from grabi.models.trained import TrainedModel
 from grabi.native.jit import jit
 from grabi.serving import ranks
@@ -39,16 +40,19 @@ class Recommender:
         trained, partners = model.side(side).directory, model.side(other(side)).directory
         known = history.users if history else trained
         id_type = (known if request.ids is None else trained).id_type
-        subjects = Subjects.of(known, request.ids, id_type)
+        asked = trained.spelled(request.ids) if history and request.ids is not None else request.ids
+        subjects = Subjects.of(known, asked, id_type)
         wanted = filter_of(partners, request.allow, request.deny)
         count = len(subjects.rows) * model.world.size
         ranker = Ranker(model, self.catalogues, side, wanted, count, request.keep_seen)
-        denied, cold = denied_partners(request, subjects, partners), 0
-        trained_rows = _trained_rows(subjects, history, trained) if history else subjects.rows
+        denied, cold = denied_partners(request, subjects, trained, partners), 0
+        own_rows, trained_rows = (
+            _rows_with_history(subjects, history, model.users) if history else (subjects.rows,) * 2
+        )
 
         for block in _blocks(ranker.catalogue, subjects, request.k * (request.because or 1)):
             if history:
-                batch = self._folded(ranker, history, subjects.rows[block], trained_rows[block])
+                batch = self._folded(ranker, history, own_rows[block], trained_rows[block])
             else:
                 batch = ranker.trained(trained_rows[block], with_history=bool(request.because))
             if denied:
@@ -110,34 +114,40 @@ class Recommender:
         for role, found, given in (("user", row, user), ("item", number, item)):
             require(found[0] != UNKNOWN, f"The model has not seen the {role} {given[0].as_py()!r}.")
         pair = [users.fetch_typed_ids(row), items.fetch_typed_ids(number)]
-        table, history = pa.Table.from_arrays(pair, ["user", "item"]), self.model.seen.user_edges
-        return with_reasons(table, self.model, history.pick(row), np.zeros(1, np.int32), number, k)
+        history = self.model.family.ranker.with_priors(self.model.seen.user_edges.pick(row), row)
+        table = pa.Table.from_arrays(pair, ["user", "item"])
+        return with_reasons(table, self.model, history, np.zeros(1, np.int32), number, k)
 
     def _folded(
-        self, ranker: Ranker, history: History, rows: np.ndarray, trained_rows: np.ndarray
+        self, ranker: Ranker, history: History, rows: np.ndarray, known: np.ndarray
     ) -> QueryBatch:
-        """The batch of users in these `rows` of a history.
+        """The batch of users in these `rows` of a history, and in the `known` rows of the model.
 
-        One that it lacks is answered as usual.
+        One that the history lacks is answered as usual.
         """
-        edges = history.edges.pick(rows)
-        if not self.model.world.all_sum(len(rows) - count_unknown(trained_rows)):
-            return ranker.folded(edges)
-        batch = ranker.folded(self.model.seen.user_edges.pick(trained_rows).joined(edges))
-        absent = (rows == UNKNOWN) | (
-            history.adds & batch.cold
-        )  # features may be all that is known
-        kept = ranker.trained(trained_rows[absent])
+        edges, keeps = history.edges.pick(rows), history.adds | (rows == UNKNOWN)
+        if not self.model.world.all_sum(int(np.count_nonzero(keeps))):
+            return ranker.folded(edges, known)
+        trained = self.model.seen.user_edges.pick(np.where(keeps, known, UNKNOWN))
+        batch = ranker.folded(trained.joined(edges), known)
+        absent = (rows == UNKNOWN) | (keeps & batch.cold)  # features may be all that is known
+        kept = ranker.trained(known[absent])
         for table, theirs in zip(batch[:3], kept[:3], strict=True):
             table[absent] = theirs
         return batch
 
 
-def _trained_rows(subjects: Subjects, history: History, trained: Directory) -> np.ndarray:
-    """The subjects' rows in the model, or UNKNOWN for those whom the history replaces there."""
-    if not (history.adds or count_unknown(subjects.rows)):
-        return np.full(len(subjects.rows), UNKNOWN, np.int32)
-    return np.where(history.adds | (subjects.rows == UNKNOWN), subjects.rows_in(trained), UNKNOWN)
+def _rows_with_history(
+    subjects: Subjects, history: History, trained: Embedding
+) -> tuple[np.ndarray, np.ndarray]:
+    """The subjects' rows in the history and in the model. Where one does not count, it is UNKNOWN.
+
+    A history without a known item does not count, and so does not replace the model's row.
+    """
+    rows = np.where(np.append(history.edges.degrees, 0)[subjects.rows], subjects.rows, UNKNOWN)
+    if history.adds or trained.has_priors or count_unknown(rows):
+        return rows, subjects.rows_in(trained.directory)
+    return rows, np.full(len(rows), UNKNOWN, np.int32)
 
 
 def _mean_direction(catalogue: Catalogue, rows: np.ndarray) -> Queries:

@@ -77,8 +77,12 @@ class Subjects(NamedTuple):
 def at_owners(directory: Directory, ids: Ids) -> tuple[Ids, np.ndarray]:
     """Those of all ranks' `ids` that this rank would own, and their rows here or UNKNOWN."""
     if directory.group.size > 1:
-        ids = as_text(ids)
+        ids = as_text(directory.spelled(ids))
         ids = route_to_owners(directory.group, ids).send_text(ids)
+    elif count_unknown(rows := directory.rows_of(ids)):
+        ids = directory.spelled(ids)
+    else:
+        return ids, rows
     return ids, directory.rows_of(ids)
 
 
@@ -104,11 +108,14 @@ def filter_of(directory: Directory, allow: Ids | None, deny: Ids | None = None) 
     return Filter(rows_of(allow, "allow"), rows_of(deny, "deny"))
 
 
-def denied_partners(request: Request, subjects: Subjects, partners: Directory) -> SparseRows | None:
+def denied_partners(
+    request: Request, subjects: Subjects, trained: Directory, partners: Directory
+) -> SparseRows | None:
     """The numbers that `denied_pairs` bars for each subject. All ranks must call it."""
     if not request.denied_pairs:
         return None
     mine, theirs = request.denied_pairs[:: 1 if request.side == "users" else -1]
+    mine = subjects.directory.spelled(trained.spelled(mine))
     holders, numbers = Directory.of(partners.group, as_text(mine), "string")
     route, rows = holders.visit(numbers)
     barred = route.send(partners.find(theirs))

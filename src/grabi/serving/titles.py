@@ -2,12 +2,13 @@
 
 from typing import Any
 
+import numpy as np
 import pyarrow as pa
-import pyarrow.compute as pc
 
-from grabi.base.notices import logger
-from grabi.comm import Group
+from grabi.base.errors import require
+from grabi.comm import ALONE, Group
 from grabi.data import ids
+from grabi.data.directory import UNKNOWN, Directory
 from grabi.data.readers.side_tables import read_titles
 
 
@@ -15,22 +16,35 @@ class Titles:
     """An optional table of items' titles, which rank 0 holds."""
 
     def __init__(self, source: Any, world: Group, encoding: str | None = None) -> None:
+        self._is_given = source is not None
+        table = pa.schema(dict.fromkeys(("id", "title"), pa.large_string())).empty_table()
         with world.sharing_errors():
-            wanted = source is not None and world.rank == 0
-            self._table = read_titles(source, encoding) if wanted else None
+            if self._is_given and world.rank == 0:
+                table = read_titles(source, encoding)
+        self._items, numbers = Directory.of(ALONE, ids.as_text(table["id"]), "string")
+        self._titles = table["title"].take(ids.from_numpy(np.unique(numbers, return_index=True)[1]))
+
+    def require_some_of(self, items: Directory) -> None:
+        """Refuse titles that are of none of a model's `items`. All ranks must call it."""
+        if not self._is_given:
+            return
+        world, own = items.group, self._items.ids
+        known = world.all_sum(int(np.count_nonzero(items.find(own) != UNKNOWN)))
+        example = world.from_rank0(own[:1].to_pylist())
+        require(
+            known or not example,
+            f"None of the ids in titles, such as {example!s:.100}, is an item of the model. "
+            "Name the column of ids `item`.",
+        )
 
     def joined(self, results: pa.Table) -> pa.Table:
         """Add the results' `title`. Other columns of items get `item_title` or `because_title`."""
-        if self._table is None:
+        if not self._is_given:
             return results
         names = [name for name in ("similar", "item", "because") if name in results.column_names]
         for name in names:
-            items = ids.as_text(results[name])
-            rows = pc.index_in(items, self._table["id"])
-            if name == names[0] and len(rows) and rows.null_count == len(rows):
-                logger.warning(
-                    "The titles file has none of these items, such as %r.", items[0].as_py()
-                )
+            rows = self._items.find(ids.as_text(results[name]).fill_null(""))
             label = "title" if name == names[0] else f"{name}_title"
-            results = results.append_column(label, self._table["title"].take(rows))
+            titles = self._titles.take(pa.array(rows, mask=rows == UNKNOWN))
+            results = results.append_column(label, titles)
         return results

@@ -6,12 +6,11 @@ import json
 import os
 import re
 import shutil
-import stat
 import tempfile
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from pathlib import Path, PurePosixPath
 from typing import IO, Any, BinaryIO, Self
 from urllib.parse import quote
@@ -19,8 +18,9 @@ from urllib.parse import quote
 import pyarrow as pa
 from pyarrow import fs
 
-from grabi.base.errors import GrabiError
+from grabi.base.errors import GrabiError, require
 from grabi.base.text import URI, public
+from grabi.storage.access import Access
 
 #: On these file systems an object appears atomically, when its stream is closed.
 _OBJECT_STORES = ("s3", "gcs", "abfs")
@@ -38,15 +38,18 @@ class Location(ABC):
         if not isinstance(name, str | os.PathLike) or "\0" in str(name):
             raise GrabiError(f"Expected a path, not {name!r:.40}.")
         name = os.fspath(name)
+        require(name, "A path is empty.")
         if not (uri := URI.fullmatch(name)):
             return OnDisk(os.path.normpath(Path(name).expanduser().absolute()), name)
         key = quote(re.sub(r"%(?![0-9a-fA-F]{2})", "%25", uri["key"]), safe="/%")
-        with explained(public(name)):
-            system, path = fs.FileSystem.from_uri(
-                name[: uri.start("key")] + key + name[uri.end("key") :]
-            )
+        quoted = name[: uri.start("key")] + key + name[uri.end("key") :]
+        try:
+            system, path = fs.FileSystem.from_uri(quoted)
+        except (OSError, pa.ArrowException) as error:
+            reason = str(error).replace(quoted, public(name)).strip().partition("\n")[0]
+            raise GrabiError(f"Cannot read {public(name)}: {reason}") from None
         if isinstance(system, fs.LocalFileSystem):
-            return OnDisk(path, name)
+            return OnDisk(path, public(name))
         return Remote(path.rstrip("/"), public(name), system)
 
     def __truediv__(self, child: str) -> Self:
@@ -64,6 +67,24 @@ class Location(ABC):
         path, name = (os.path.dirname(one.rstrip("/")) for one in (self.path, self.name))  # noqa: PTH120
         return replace(self, path=path, name=name or ".")
 
+    @property
+    @abstractmethod
+    def identity(self) -> object:
+        """A value that is equal for all paths that lead to one file or folder."""
+
+    def ancestry(self) -> list[Self]:
+        """Return this location and the folders above it, without any links."""
+        above = self.parent
+        return [self] if above.path in (self.path, "") else [self, *above.ancestry()]
+
+    def access_of(self, names: list[str]) -> dict[str, Access]:
+        """Return what files below this folder allow, for `replacing`. Only disks know that."""
+        return {}
+
+    def replacing(self, access: dict[str, Access]) -> Self:
+        """Return this folder, such that new files in it are no more open than `access` allows."""
+        return self
+
     @abstractmethod
     def exists(self) -> bool: ...
 
@@ -73,6 +94,10 @@ class Location(ABC):
     @abstractmethod
     def size(self) -> int | None:
         """Return the file's size in bytes, or None if this is not a file."""
+
+    def is_same(self, other: "Location") -> bool:
+        """Whether both name one file or folder, perhaps through a link."""
+        return os.path.realpath(self.path) == os.path.realpath(other.path)
 
     def is_file(self) -> bool:
         return self.size() is not None
@@ -124,8 +149,44 @@ class Location(ABC):
             raise GrabiError(f"{self} is damaged: {error}") from None
 
 
+@dataclass(frozen=True)
 class OnDisk(Location):
     """A local path. It uses Python's calls, as pyarrow's need UTF-8 names and cannot fsync."""
+
+    #: The access that a new file gets, by its own path or else that of the nearest folder.
+    limits: dict[str, Access] = field(default_factory=dict, compare=False)
+
+    @property
+    def identity(self) -> object:
+        try:
+            status = Path(self.path).stat()
+        except OSError:
+            return os.path.realpath(self.path)
+        return status.st_dev, status.st_ino
+
+    def ancestry(self) -> list[Self]:
+        real = Path(os.path.realpath(self.path))
+        return [replace(self, path=str(path)) for path in (real, *real.parents)]
+
+    def access_of(self, names: list[str]) -> dict[str, Access]:
+        """Return the strictest access in each entry of this folder, and in all of them as `.`."""
+        found: dict[str, list[Access]] = {}
+        with explained(self):
+            for name in names:
+                if access := Access.of(Path(self.path, name), Path(self.path)):
+                    for entry in (name.partition("/")[0], "."):
+                        found.setdefault(entry, []).append(access)
+        return {entry: Access.strictest(some) for entry, some in found.items()}
+
+    def replacing(self, access: dict[str, Access]) -> Self:
+        limits = {str(Path(self.path, entry)): Access(*one) for entry, one in access.items()}
+        return replace(self, limits=limits)
+
+    def _access(self) -> Access | None:
+        """Return the access of the file that is here, or else the limit for a new one."""
+        path = Path(self.path)
+        limits = (self.limits.get(str(one)) for one in (path, *path.parents))
+        return Access.of(path) or next(filter(None, limits), None)
 
     def exists(self) -> bool:
         return os.path.exists(self.path)  # noqa: PTH110  (pathlib raises on a name too long)
@@ -162,18 +223,21 @@ class OnDisk(Location):
         draft = final.with_name(f".{final.name}.draft")
         with explained(self, "write"):
             final.parent.mkdir(parents=True, exist_ok=True)
-            with locked_file(draft, self) as stream:
+            access = self._access()
+            with locked_file(draft, self, 0o600 if access else 0o666) as stream:
                 stream.truncate(0)
-                with contextlib.suppress(OSError):  # a private file stays private
-                    draft.chmod(final.stat().st_mode | stat.S_IWUSR)
                 yield stream
                 stream.flush()
                 os.fsync(stream.fileno())
+                if access:
+                    access.give_to(draft)
                 draft.replace(final)
             _fsync_folder(final.parent)
 
     def move(self, target: Location) -> None:
         with explained(target, "write"):
+            if isinstance(target, OnDisk) and (access := target._access()):
+                access.give_to(Path(self.path))
             Path(self.path).replace(target.path)
 
     def remove(self) -> None:
@@ -190,6 +254,10 @@ class Remote(Location):
     """A path on one of pyarrow's file systems."""
 
     system: fs.FileSystem
+
+    @property
+    def identity(self) -> object:
+        return self.system.type_name, self.path
 
     def _info(self) -> fs.FileInfo:
         with explained(self):
@@ -255,7 +323,7 @@ class Remote(Location):
 
 
 @contextlib.contextmanager
-def locked_file(path: Path, target: Location) -> Iterator[BinaryIO]:
+def locked_file(path: Path, target: Location, mode: int = 0o666) -> Iterator[BinaryIO]:
     """Open and lock a temporary file, and remove it afterwards unless it has been renamed.
 
     The system releases the lock if the process dies. `target` is the path that an error names.
@@ -267,7 +335,7 @@ def locked_file(path: Path, target: Location) -> Iterator[BinaryIO]:
         return False
 
     while True:
-        with os.fdopen(os.open(path, os.O_WRONLY | os.O_CREAT, 0o666), "wb") as stream:
+        with os.fdopen(os.open(path, os.O_WRONLY | os.O_CREAT, mode), "wb") as stream:
             try_lock(stream, target)
             if not still_there(stream):  # its previous holder has just moved or removed it
                 continue
@@ -316,5 +384,4 @@ def explained(location: object, action: str = "read") -> Iterator[None]:
     except (OSError, EOFError, pa.ArrowException) as error:
         code = getattr(error, "errno", None)
         reason = os.strerror(code) if code else str(error).strip().partition("\n")[0]
-        reason = re.sub(r"\S+://\S+", lambda uri: public(uri[0]), reason)
         raise GrabiError(f"Cannot {action} {location}: {reason}") from None

@@ -19,9 +19,9 @@ class Format:
     version: int
 
 
-MODEL = Format("grabi model", 2)
-CHECKPOINT = Format("grabi checkpoint", 2)
-SHARDS = Format("grabi shards", 2)
+MODEL = Format("grabi model", 3)
+CHECKPOINT = Format("grabi checkpoint", 3)
+SHARDS = Format("grabi shards", 3)
 
 
 def part_name(table: str, rank: int, number: int, generation: int) -> str:

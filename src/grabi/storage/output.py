@@ -2,7 +2,8 @@
 
 New parts are written beside the old ones, under other names, and replacing the manifest commits
 them. A journal, written first, records both sets. So this job or the next can remove the old parts
-after a commit, or the new ones after a failure. No other files are removed.
+after a commit, or the new ones after a failure. No other files are removed, and only a result
+of the same kind is replaced.
 """
 
 import contextlib
@@ -17,10 +18,19 @@ from grabi.storage.claim import claimed
 from grabi.storage.files import Location
 from grabi.storage.folder import FolderWriter
 from grabi.storage.manifest import MANIFEST, generation_of, listed_parts
+from grabi.storage.ownership import (
+    CHECKPOINTS,
+    MODEL_RESULT,
+    REPORT,
+    SUMMARY,
+    ResultKind,
+    annotations_in,
+    checkpoint_names,
+    parts_in,
+    require_replaceable,
+)
 
-SUMMARY, REPORT = "summary.json", "report.html"
-CHECKPOINTS = "checkpoints"
-_JOURNAL, _STAGE = ".unfinished.json", ".new"
+_JOURNAL, _STAGE = ".unfinished.json", ".grabi-staging"
 
 
 class Output(contextlib.ExitStack):
@@ -30,15 +40,20 @@ class Output(contextlib.ExitStack):
     """
 
     def __init__(
-        self, location: Location, overwrite: bool, world: Group, resumable: bool = False
+        self,
+        location: Location,
+        overwrite: bool,
+        world: Group,
+        kind: ResultKind = MODEL_RESULT,
+        resumable: bool = False,
     ) -> None:
         """Record the options. If `resumable`, the folder may hold an unfinished run's files."""
         super().__init__()
         self.location, self.world = location, world
-        self.overwrite, self.resumable = overwrite, resumable
+        self.overwrite, self.kind, self.resumable = overwrite, kind, resumable
 
     def __enter__(self) -> Self:
-        location = self.location
+        location, access = self.location, {}
         with contextlib.ExitStack() as stack:
             with self.world.sharing_errors():
                 if self.world.rank == 0:
@@ -49,6 +64,8 @@ class Output(contextlib.ExitStack):
                     stack.enter_context(claimed(location))
                     self._clean_up()
                     self._require_empty()
+                    access = location.access_of(self._earlier_files(self.kind.names))
+            self.location = location.replacing(self.world.from_rank0(access))
             self.push(stack.pop_all())
         return self
 
@@ -78,11 +95,11 @@ class Output(contextlib.ExitStack):
                     file.write_json(content)
 
     @contextlib.contextmanager
-    def staging(self, earlier: Iterable[str] = ()) -> Iterator[Location]:
+    def staging(self) -> Iterator[Location]:
         """Yield a hidden folder in which to write files that have no manifest, such as exports.
 
-        If the block succeeds, the files are moved into the output folder, and those `earlier` files
-        that they do not replace are removed.
+        If the block succeeds, the files are moved into the output folder, and the earlier result's
+        files that they do not replace are removed.
         """
         stage = self.location / _STAGE
         try:
@@ -91,6 +108,7 @@ class Output(contextlib.ExitStack):
             with self.world.sharing_errors():
                 if self.world.rank == 0:
                     names = stage.children()
+                    earlier = self._earlier_files(names)
                     for name in names:
                         (stage / name).move(self.location / name)
                     _remove(self.location, {*earlier} - {*names})
@@ -98,6 +116,13 @@ class Output(contextlib.ExitStack):
             if self.world.rank == 0:
                 with contextlib.suppress(GrabiError):  # the first error is the one to report
                     self._clean_up()
+
+    def _earlier_files(self, needed: Iterable[str]) -> list[str]:
+        """List the files of the earlier result. Raise if another file has a `needed` name."""
+        earlier, taken = self.kind.files_in(self.location), self.location.children()
+        for name in needed:
+            require_replaceable(self.location / name, name in earlier or name not in taken)
+        return earlier
 
     def _require_empty(self) -> None:
         """Raise if the folder holds files, unless this job may overwrite them or resume."""
@@ -114,7 +139,7 @@ class Output(contextlib.ExitStack):
 
     def _write_journal(self) -> int:
         """Record the existing parts and the generation of the new ones, and return the latter."""
-        found, listed = _parts_in(self.location), listed_parts(self.location)
+        found, listed = parts_in(self.location), listed_parts(self.location)
         # If the manifest is too damaged to list its parts, go by the files' names.
         earlier = list(found) if listed is None else listed
         generation = 1 + max(
@@ -134,12 +159,12 @@ class Output(contextlib.ExitStack):
         generation, earlier = _read_journal(location)
         new = {
             name
-            for name, part_generation in _parts_in(location).items()
+            for name, part_generation in parts_in(location).items()
             if part_generation == generation
         }
         current = {*(listed_parts(location) or [])}
         if new & current:
-            _remove(location, [SUMMARY, REPORT] if earlier else [])
+            _remove(location, annotations_in(location) if earlier else [])
             _remove(location, earlier - current)
             for name in checkpoint_names(location):
                 remove_checkpoint(location, name)
@@ -147,15 +172,10 @@ class Output(contextlib.ExitStack):
         (location / _JOURNAL).remove()
 
 
-def checkpoint_names(out: Location) -> list[str]:
-    """Return the names of all checkpoints, complete or not, oldest first."""
-    return [name for name in (out / CHECKPOINTS).children() if re.fullmatch(r"epoch-\d{9}", name)]
-
-
 def remove_checkpoint(out: Location, name: str) -> None:
     """Remove a checkpoint, manifest first, so that a partly removed one never looks complete."""
     folder = out / CHECKPOINTS / name
-    _remove(folder, [MANIFEST, *_parts_in(folder)])
+    _remove(folder, [MANIFEST, *parts_in(folder)])
     _remove_temporary_files(folder, MANIFEST)
     for emptied in (*(folder / table for table in folder.children()), folder, folder.parent):
         emptied.prune()
@@ -177,22 +197,6 @@ def _remove_temporary_files(location: Location, *files: str) -> None:
     """Remove what a killed job left: `is_shared`'s probe files, and the drafts of `files`."""
     drafts, probe = {f".{name}.draft" for name in files}, r"\.?\.probe-[0-9a-f]{32}(\.draft)?"
     _remove(location, [n for n in location.children() if n in drafts or re.fullmatch(probe, n)])
-
-
-def _parts_in(location: Location) -> dict[str, int]:
-    """Return the generation of each file in the result's tables that is named like a part."""
-    tables = r"users|items|seen|test|validation|\w+_features|shard-\d{5}"
-    names = (
-        f"{table}/{name}"
-        for table in location.children()
-        if re.fullmatch(tables, table) and (location / table).is_folder()
-        for name in (location / table).listing()
-    )
-    return {
-        name: part_generation
-        for name in names
-        if (part_generation := generation_of(name)) is not None
-    }
 
 
 def _holds_files(location: Location) -> bool:

@@ -15,7 +15,7 @@ _LARGE_LOG = 2_000_000  # edges, from which the third conjugate-gradient step is
 @register
 @dataclass(frozen=True, kw_only=True)
 class Auto(Algorithm):
-    """Chooses `als` for ratings and `ials` for clicks or counts, with options that suit the log."""
+    """Makes lists by `ials` and predicts any ratings by `als`, with options that suit the log."""
 
     name = "auto"
 
@@ -33,15 +33,18 @@ class Auto(Algorithm):
         return True
 
     def for_data(self, facts: Facts) -> Algorithm:
-        if facts.values == "ratings" and facts.has_values:
+        if facts.values == "ratings":
             steps = 2 if facts.edges >= _LARGE_LOG else ALS.cg_steps
             return self._applied_to(ALS().with_defaults(cg_steps=steps))
         return self._applied_to(IALS.suited_to(facts, self.dim))
 
+    def ranker_for(self, resolved: Algorithm) -> Algorithm | None:
+        return IALS() if resolved.predicts_ratings else None
+
     def following(self, earlier: Algorithm) -> Algorithm:
         """The earlier algorithm and its options, with the usual number of epochs."""
         usual = earlier.values() | {"epochs": type(earlier).epochs}
-        return self._applied_to(type(earlier)().with_defaults(**usual))
+        return self._applied_to(type(earlier)(**usual))
 
     def candidates(self, for_errors: bool, facts: Facts | None) -> list[Algorithm]:
         require(

@@ -68,7 +68,7 @@ class Algorithm(Options):
     def from_record(record: dict[str, Any]) -> "Algorithm":
         """The reverse of `record`."""
         options = dict(record)
-        return ALGORITHMS[options.pop("name")]().with_defaults(**options)
+        return ALGORITHMS[options.pop("name")](**options)
 
     def record(self) -> dict[str, Any]:
         """Its name and options, as summaries and checkpoints hold them."""
@@ -104,6 +104,21 @@ class Algorithm(Options):
 
     def following(self, earlier: "Algorithm") -> "Algorithm":
         """The algorithm to train, when it starts from a model that `earlier` made."""
+        return self
+
+    def ranker_for(self, resolved: "Algorithm") -> "Algorithm | None":
+        """What `ranker=auto` stands for.
+
+        A named algorithm gets no second set of vectors unasked.
+        """
+        return None
+
+    def beside(self, predictor: "Algorithm", facts: Facts) -> "Algorithm | None":
+        """As the key `ranker`: what makes the lists of a model that predicts ratings."""
+        require(
+            predictor.predicts_ratings,
+            f"ranker cannot act beside algo={predictor.name}, which makes the lists itself.",
+        )
         return self
 
     def candidates(self, for_errors: bool, facts: Facts | None) -> list["Algorithm"]:

@@ -1,6 +1,6 @@
 """The options of the algorithms that take a blank cell for a lack of interest."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, ClassVar
 
 from grabi.config.algorithms.base import (
@@ -49,6 +49,26 @@ class IALS(Algorithm):
 
     def penalty(self, degrees: Any) -> Any:
         return self.reg + self.reg_per_edge * degrees
+
+    def for_data(self, facts: Facts) -> "IALS":
+        return self.with_defaults(confidence="log") if facts.long_tail else self
+
+    def beside(self, predictor: Algorithm, facts: Facts) -> "IALS":
+        """It takes each rating that is no dislike for a click.
+
+        The options were chosen on validation edges of four logs, as docs/algorithms.md says.
+        """
+        super().beside(predictor, facts)
+        clicks = self.suited_to(replace(facts, values="none", weighted=None), predictor.dim)
+        epochs = predictor.epochs if predictor.epochs <= 2 * IALS.epochs else IALS.epochs
+        return self.with_defaults(
+            dim=predictor.dim if "dim" in predictor.given else 2 * predictor.dim,
+            epochs=epochs,
+            alpha=_rounded(clicks.alpha / 2 / (facts.mean_weight or 1)),
+            confidence="none",
+            reg=clicks.reg,
+            reg_per_edge=_rounded(0.06 * clicks.alpha**0.5),
+        )
 
     @classmethod
     def suited_to(cls, facts: Facts, dim: int) -> "IALS":

@@ -16,6 +16,7 @@ from grabi.data.generators.planted import rated
 from grabi.native import threads
 from grabi.storage.files import Location, explained
 from grabi.storage.folder import is_shared, serialized
+from grabi.storage.ownership import ResultKind
 
 PART_EDGES = 1 << 21
 
@@ -48,14 +49,25 @@ def write_graph(options: Synthetic, seed: int, location: Location, world: Group)
     return world.all_sum(edges)
 
 
-def generated_parts(location: Location) -> list[str]:
-    """List the files that `write_graph` wrote to `location`, recognized by name and columns."""
+def _generated_parts(location: Location) -> list[str]:
+    """List the files that `write_graph` wrote, known by their names, columns and encodings."""
     columns = rated(np.zeros(1, np.int32), np.zeros(1, np.int32), 0).column_names
 
-    def generated(file: Location) -> bool:
+    def is_generated(file: Location) -> bool:
         with explained(file), file.open() as stream:
-            parquet = pq.ParquetFile(stream)
-            return parquet.schema_arrow.names == columns and not parquet.schema_arrow.metadata
+            try:
+                footer = pq.read_metadata(stream)
+            except pa.ArrowInvalid:
+                return False
+        schema = footer.schema.to_arrow_schema()
+        if schema.names != columns or schema.metadata or not footer.num_row_groups:
+            return False
+        # Other writers give a dictionary to all columns, or to none.
+        has_dictionary = [footer.row_group(0).column(n).has_dictionary_page for n in range(3)]
+        return has_dictionary == [False, True, False]
 
     names = [name for name in location.children() if re.fullmatch(r"part-\d{5}\.parquet", name)]
-    return [name for name in names if generated(location / name)]
+    return [name for name in names if is_generated(location / name)]
+
+
+GENERATED_RESULT = ResultKind(_generated_parts)

@@ -7,6 +7,7 @@ from grabi.data.hashing import salt, uniform_rows
 
 PLANTED_RANK = 8
 NOISE = 0.5
+DEMO_USERS, DEMO_ITEMS, DEMO_EDGES = 3000, 1000, 200_000
 
 
 def planted_values(users: np.ndarray, items: np.ndarray, seed: int = 0) -> np.ndarray:
@@ -47,7 +48,7 @@ def log_normal(
 
 def demo() -> pa.Table:
     """Generate the demo's ratings, from 1 to 5. Users tend to rate popular items that they like."""
-    random, users, items, edges = np.random.default_rng(0), 3000, 1000, 200_000
+    random, users, items, edges = np.random.default_rng(0), DEMO_USERS, DEMO_ITEMS, DEMO_EDGES
     x, y = _planted_vectors(
         np.arange(users, dtype=np.uint64), np.arange(items, dtype=np.uint64), seed=0
     )

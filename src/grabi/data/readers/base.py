@@ -11,7 +11,7 @@ import pyarrow as pa
 from grabi.base.errors import GrabiError, require
 from grabi.config.data import Data
 from grabi.data.ids import UNTYPED
-from grabi.data.readers.cells import BadRows
+from grabi.data.readers.cells import BadRows, Blanks, find_blanks
 from grabi.data.readers.inputs import InputFile
 from grabi.data.readers.schema import Cells, Sample, Schema
 
@@ -51,6 +51,7 @@ class Reader(ABC):
     def __init__(self, name: object, data: Data, schema: Schema) -> None:
         self.name, self.data, self.schema = str(name), data, schema
         self.warnings = list(schema.warnings)
+        self.blanks: Blanks = {}
         # Counts of rows, batch by batch. They are lists so that threads can append to them.
         self.accepted: list[int] = []
         self.skipped: list[int] = []
@@ -114,9 +115,13 @@ class Reader(ABC):
         bad_rows, skipped = BadRows(), raw.skipped
         columns = self.schema.convert(raw.cells, bad_rows)
         table = pa.Table.from_arrays(list(columns.values()), list(columns))
+        left_out = find_blanks(columns, self.blanks, bad_rows) if self.blanks else None
+        if bad_rows.mask is not None and self.data.bad_rows == "error":
+            raise self.bad_row(raw.locate(bad_rows.first), bad_rows.reason)
+        if left_out is not None and left_out.any():
+            bad_rows.add(left_out, str)
+            self.warnings.append("Left out the rows with the id NA, which stands for a blank.")
         if bad_rows.mask is not None:
-            if self.data.bad_rows == "error":
-                raise self.bad_row(raw.locate(bad_rows.first), bad_rows.reason)
             skipped += int(bad_rows.mask.sum())
             table = table.filter(np.logical_not(bad_rows.mask))
         if skipped:

@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import pyarrow as pa
@@ -23,6 +23,11 @@ _SPACES = "[ \u00a0\u202f'\u2019]"
 _FLOAT32 = pa.float32()
 _PLAIN_IDS = (pa.IntegerArray, pa.LargeStringArray)
 _is_local_number = re.compile(LOCAL_NUMBER).fullmatch
+
+#: For "user" and "item", the words that stand for a blank id.
+Blanks: TypeAlias = dict[str, list[str]]
+#: R's word for a blank. Rows that have it are left out and counted, but stop no job.
+_NOT_AVAILABLE = "NA"
 
 
 class BadRows:
@@ -73,18 +78,34 @@ def parse_ids(cells: pa.Array, role: str, bad_rows: BadRows) -> pa.Array:
     return cells
 
 
-def parse_values(cells: pa.Array, decimal: str, bad_rows: BadRows) -> pa.Array:
-    """Return values as float32. One that is not a finite number is bad."""
+def find_blanks(columns: dict[str, pa.Array], blanks: Blanks, bad_rows: BadRows) -> np.ndarray:
+    """Mark the rows whose ids stand for a blank as bad. Return the rows to leave out anyway."""
+    left_out = np.zeros(len(next(iter(columns.values()))), bool)
+    for role, words in blanks.items():
+        for word in words if is_text(columns[role]) else ():
+            found = ids.to_numpy(pc.equal(columns[role], word).fill_null(False))
+            if word == _NOT_AVAILABLE:
+                left_out |= found
+            else:
+                reason = f"the {role} id is {word}, which stands for a blank"
+                bad_rows.add(found, lambda _, reason=reason: reason)  # type: ignore[misc]
+    return left_out
+
+
+def parse_values(cells: pa.Array, decimal: str, bad_rows: BadRows, role: str = "value") -> pa.Array:
+    """Return values or weights as float32. One that is not a finite number is bad."""
     try:
         values = parse_numbers(cells, decimal) if is_text(cells) else _to_float32(cells)
     except pa.ArrowException:
-        raise GrabiError(f"Values must be numbers, not {cells.type}. See data.value.") from None
+        raise GrabiError(
+            f"{role.title()}s must be numbers, not {cells.type}. See data.{role}."
+        ) from None
 
     def explain(row: int) -> str:
         cell = cells[row].as_py()
         if cell in (None, ""):
-            return "the value is empty (data.value=none ignores values)"
-        return f"the value {excerpt(cell)} is not a finite number"
+            return f"the {role} is empty (data.{role}=none ignores {role}s)"
+        return f"the {role} {excerpt(cell)} is not a finite number"
 
     numbers = ids.to_numpy(values.fill_null(np.nan) if values.null_count else values)
     bad_rows.add(~np.isfinite(numbers), explain)

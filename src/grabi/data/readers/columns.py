@@ -13,14 +13,17 @@ from grabi.base.errors import GrabiError, require, unknown
 from grabi.config.data import Data
 from grabi.data.readers.cells import excerpt, is_number
 from grabi.data.readers.names import (
+    AGAINST,
     CERTAIN,
     ID_ROLES,
     ID_SUFFIX,
+    IN_FAVOUR,
     LIKELY,
     POSSIBLE,
     ROLES,
     RoleGuess,
     guess_role,
+    guess_value_kind,
     normalize_name,
 )
 from grabi.data.readers.schema import Sample
@@ -29,6 +32,7 @@ _INDEX = re.compile(r"|id|index|rowid|unnamed\d+|indexlevel\d+")
 _TIMESTAMP = re.compile(r"\d{9,}(\.\d*)?|(19|20)\d\d[01]\d[0-3]\d")
 _DATE = re.compile(r"\d{1,4}([-/.])\w{1,3}\1\d{2,4}([ T].*)?")
 _SURE_DATE = re.compile(r"((19|20)\d\d([-/.])\d\d?\3\d\d?|\d\d?([-/.])\d\d?\4(19|20)\d\d)([ T].*)?")
+_MOST_KINDS = 12  # of event, in a column whose name does not say that it holds them
 
 
 class Columns:
@@ -81,6 +85,10 @@ class Columns:
         return self._cells(self._roles[role]) if role in self._roles else []
 
     @property
+    def value_name(self) -> str:
+        return self.names[self.roles["value"]] if "value" in self.roles else ""
+
+    @property
     def id_names(self) -> str | None:
         names = (normalize_name(self.names[self.roles[role]]) for role in ID_ROLES)
         return " and ".join(names) if self.is_named else None
@@ -97,7 +105,7 @@ class Columns:
 
     def _key(self, role: str) -> int | str | None:
         """Return the key for a role: the given one, or the model's if this table fits it."""
-        key = getattr(self.data, role)
+        key = "none" if role == "value" and self.data.ignores_values else getattr(self.data, role)
         if key is None or role in self.data.given:
             return key
         if isinstance(key, int):
@@ -233,6 +241,7 @@ class Columns:
         numeric = [n for n in free if self._is_numeric(n) and not self._is_row_index(n)]
         if self.is_named:
             named = [n for n in numeric if not ID_SUFFIX.search(normalize_name(self.names[n]))]
+            named = [n for n in named if not self._describes_an_id(n)]
             full = [n for n in named if 2 * len(self._cells(n)) >= self._sample.rows]
             numeric = [n for n in full if not _is_boolean(self._cells(n)[0])]
             if len(numeric) > 1:
@@ -244,14 +253,26 @@ class Columns:
         if not numeric:
             return
         column = self._roles["value"] = min(numeric, key=lambda n: _is_boolean(self._cells(n)[0]))
-        if self.is_named:
-            self.warnings.append(
-                f"Took the column {excerpt(self.names[column])} for values. See data.value."
-            )
-        elif self._is_item_category(column):
-            raise self._question("value", advice=f" Column {column} looks like ids of categories.")
-        else:
+        if not self.is_named:
+            if self._is_item_category(column):
+                advice = f" Column {column} looks like ids of categories."
+                raise self._question("value", advice=advice)
             self._by_position.add("value")
+
+    def _describes_an_id(self, column: int) -> bool:
+        """Whether a column tells of the user or of the item alone, as an age or a price does."""
+        if kind := guess_value_kind(self.names[column]):
+            return kind == "other"
+        cells = self._cells(column)
+        for ids in (self._cells(self._roles[role]) for role in ID_ROLES):
+            repeated = len(ids) == len(cells) and len({*ids}) < len(ids) - 10
+            if (
+                repeated
+                and len({*cells}) > 1
+                and len({*zip(ids, cells, strict=True)}) == len({*ids})
+            ):
+                return True
+        return False
 
     def _is_numeric(self, column: int) -> bool:
         cells = self._cells(column)
@@ -285,17 +306,22 @@ class Columns:
             raise self._question("time")
 
     def _assign_event(self) -> None:
-        if self.data.needs_events:
-            if "event" not in self._roles and self.data.requires_events:
-                raise self._question("event")
-        else:
-            kinds, column = sorted({*self._cells_of("event")}), self._roles.pop("event", 0)
-            if len(kinds) > 1 and not self.data.is_for_a_model:
-                self.warnings.append(
-                    f"The column {excerpt(self.names[column])} holds kinds of event, such as "
-                    f"{excerpt(kinds[0])} and {excerpt(kinds[1])}, which all count alike. "
-                    "To weigh them, see data.weights and data.target."
-                )
+        """Find the kinds of event. Without `data.weights` they are read only to be checked."""
+        if "event" not in self._roles and "event" not in self._given and self.is_named:
+            found = [n for n in self._free() if self._holds_opinions(n)]
+            self._roles |= {"event": found[0]} if found else {}
+        if "event" not in self._roles and self.data.requires_events:
+            raise self._question("event")
+        if "event" in self._roles and not self.data.needs_events:
+            name = excerpt(self.names[self._roles["event"]])
+            if len({*self._cells_of("event")}) > 1:
+                self.warnings.append(f"All kinds in {name} count alike. See data.weights.")
+
+    def _holds_opinions(self, column: int) -> bool:
+        kinds = {*self._cells(column)}
+        few = len(kinds) <= min(_MOST_KINDS, max(2, len(self._cells(column)) // 4))
+        names = map(normalize_name, kinds if few else ())
+        return any(AGAINST.fullmatch(name) or IN_FAVOUR.fullmatch(name) for name in names)
 
     def _question(self, *roles: str, among: Sequence[int] = (), advice: str = "") -> GrabiError:
         """Build the error that asks the user which columns have these roles."""

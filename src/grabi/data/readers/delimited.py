@@ -112,10 +112,6 @@ class Delimited(Reader):
         yield from self.file.blocks(
             part, parts, self.dialect.skip, quoting if self._is_quoted else None
         )
-        if self.file.is_guessed_cp1252:
-            self.warnings.append(
-                f"{self.file} is not UTF-8, and was taken for Windows-1252. See data.encoding."
-            )
 
     def parse(self, block: Block) -> RawRows:
         text, cells, malformed = self._with_delimiter(block.text), None, 0

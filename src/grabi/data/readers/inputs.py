@@ -2,6 +2,7 @@
 
 import contextlib
 import fnmatch
+import hashlib
 import lzma
 import re
 import tarfile
@@ -128,6 +129,18 @@ def find_files(pattern: str) -> Found:
             found.files.append(InputFile(file, keys=_keys(file.path[len(root.path) :])))
         found.ignored += ignored
     return found
+
+
+def checksum_of(pattern: str) -> str | None:
+    """Hash the bytes and the partition keys of the files at a path, or return None for no files."""
+    files = {file.location.path: file for file in find_files(pattern).files}
+    digest = hashlib.sha256()
+    for file in files.values():
+        digest.update(repr((file.keys, file.location.size())).encode())
+        with InputFile(file.location).stream() as stream:
+            while chunk := stream.read(HEAD_BYTES):
+                digest.update(chunk)
+    return digest.hexdigest() if files else None
 
 
 def _data_files(source: object, names: list[str]) -> tuple[list[str], list[str]]:

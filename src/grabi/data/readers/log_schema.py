@@ -8,12 +8,12 @@ import pyarrow as pa
 
 from grabi.base.errors import GrabiError
 from grabi.config.data import Data
-from grabi.data.ids import text_of
-from grabi.data.readers.cells import BadRows, parse_events, parse_ids, parse_values
+from grabi.data.ids import as_text, from_numpy, text_of, to_numpy
+from grabi.data.readers.cells import BadRows, excerpt, parse_events, parse_ids, parse_values
 from grabi.data.readers.columns import Columns
 from grabi.data.readers.dates import TimeParser
 from grabi.data.readers.dialect import decimal_mark
-from grabi.data.readers.names import ID_ROLES
+from grabi.data.readers.names import AGAINST, ID_ROLES, normalize_name
 from grabi.data.readers.schema import Cells, Sample, Schema
 
 _DECIMAL_MARKS = {"comma": ",", "dot": "."}
@@ -27,7 +27,7 @@ class LogSchema(Schema):
     """
 
     def __init__(self, source: str, data: Data, extras: Sequence[str] = ()) -> None:
-        self.data, self.extras = data, tuple(extras)
+        self.source, self.data, self.extras = source, data, tuple(extras)
         self.positions, self.warnings = {}, []
         self.decimal = _DECIMAL_MARKS.get(data.decimal or "")
         self.times = TimeParser(source, data.date_order)
@@ -81,16 +81,50 @@ class LogSchema(Schema):
         columns = {role: parse_ids(cells[role], role, bad_rows) for role in ID_ROLES}
         if "value" in cells:
             columns["value"] = parse_values(cells["value"], self.decimal or ".", bad_rows)
+            self._check_ratings(columns["value"], bad_rows)
         if "time" in cells:
             columns |= self.times.parse(cells["time"], bad_rows)
         if "event" in cells:
+            self._check_kinds(cells["event"])
             columns |= parse_events(cells["event"], self.data, bad_rows, self.target_kinds)
+        if "weight" in cells:
+            columns["weight"] = self._weights(cells["weight"], columns.get("weight"), bad_rows)
         return columns
 
+    def _check_ratings(self, values: pa.Array, bad_rows: BadRows) -> None:
+        if limits := self.data.rating_limits:
+            numbers, (low, high) = (
+                to_numpy(values.fill_null(0) if values.null_count else values),
+                self.data.scale,
+            )
+            bad_rows.add(
+                (numbers < limits[0]) | (numbers > limits[1]),
+                lambda row: (
+                    f"the rating {numbers[row]:g} is far outside the scale of {low:g} to {high:g} "
+                    "(see data.scale and data.value_kind)"
+                ),
+            )
+
+    def _check_kinds(self, events: pa.Array) -> None:
+        """Without weights, an event such as a dislike would count for its item."""
+        kinds = [] if self.data.weights else as_text(events).unique().drop_null().to_pylist()
+        for kind in sorted(kind for kind in kinds if AGAINST.fullmatch(normalize_name(kind))):
+            others = "".join(f"{other}:1," for other in sorted({*kinds} - {kind})[:5])
+            raise GrabiError(
+                f"{self.source} has {excerpt(kind)} events, which speak against an item. "
+                f"Give each kind a weight, as in 'data.weights={{{others[:200]}{kind}:-1}}'."
+            )
+
+    def _weights(self, cells: pa.Array, by_kind: pa.Array | None, bad_rows: BadRows) -> pa.Array:
+        own = to_numpy(parse_values(cells, self.decimal or ".", bad_rows, "weight").fill_null(0))
+        bad_rows.add(own < 0, lambda row: f"the weight {own[row]:g} is negative")
+        return from_numpy(own if by_kind is None else own * to_numpy(by_kind))
+
     def _decimal_in(self, sample: Sample) -> str | None:
-        if not sample.separator or "value" not in self.extras:
+        role = next((role for role in ("value", "weight") if role in self.extras), None)
+        if not (sample.separator and role):
             return None
-        column = self.positions.get("value")
-        cells = [self._constants["value"]] if column is None else sample.cells(column)
+        column = self.positions.get(role)
+        cells = [self._constants[role]] if column is None else sample.cells(column)
         texts = [cell for cell in cells if isinstance(cell, str)]
         return decimal_mark(sample.source, texts, sample.separator)

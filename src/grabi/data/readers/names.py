@@ -8,14 +8,14 @@ from typing import NamedTuple
 _WORDS = {
     "user": (
         "user uid u",
-        "customer member visitor reviewer client account person reader listener player "
+        "customer member visitor reviewer client account person reader listener player profile "
         "kunde nutzer benutzer utilisateur usuario cliente utente",
         "doc document row source src",
     ),
     "item": (
         "item iid i",
         "movie product asin isbn book artist song track article game anime business place venue "
-        "sku film artikel produkt produit producto prodotto pelicula",
+        "sku film content artikel produkt produit producto prodotto pelicula",
         "app word term col column target dst",
     ),
     "value": (
@@ -27,8 +27,27 @@ _WORDS = {
     "time": (
         "timestamp time datetime date ts unixreviewtime createdat eventtime day datum zeit fecha",
     ),
-    "event": ("event eventtype action actiontype behavior behaviortype behaviour interactiontype",),
+    "event": (
+        "event eventtype action actiontype behavior behaviortype behaviour interactiontype",
+        "feedback reaction",
+    ),
+    "weight": (),  # only `data.weight` names this one
 }
+#: What a column of values holds, if its name says so. `other` is a number that is no value.
+_VALUE_WORDS = {
+    "ratings": "rating ratings stars star overall note nota bewertung voto liked like recommended",
+    "amounts": "count counts playcount plays listens clicks views visits quantity qty amount units "
+    "purchases orders frequency hours minutes seconds duration playtime menge anzahl",
+    "other": "price prices unitprice cost preis prix precio discount age year position rank "
+    "lat latitude lon lng longitude zip zipcode postcode",
+}
+#: Kinds of event that speak against an item.
+AGAINST = re.compile(
+    r"dislike.*|unlike.*|thumbs?down|downvote.*|hate[ds]?|negative|notinterested|hid(e|den)"
+    r"|block(ed)?|dismiss(ed)?|skip(ped|s)?|return(ed|s)?|refund.*|remove.*|cancel.*"
+)
+#: Kinds of event that tell of such a column before its first dislike.
+IN_FAVOUR = re.compile(r"liked?|loved?|thumbs?up|upvote.*|positive")
 ROLES = tuple(_WORDS)
 ID_ROLES = ("user", "item")
 CERTAIN, LIKELY, POSSIBLE, LAST_RESORT = range(4)
@@ -63,6 +82,16 @@ def guess_role(name: str) -> RoleGuess | None:
                     tier = max(tier, best_tier)
                     return RoleGuess(role, tier, known.index(word), stem == whole, word)
     return None
+
+
+@functools.lru_cache(maxsize=1024)
+def guess_value_kind(name: str) -> str | None:
+    """Return `ratings`, `amounts` or `other`, if a column's name or its last word says which."""
+    last = re.split(r"[\s_-]+|(?<=[a-z])(?=[A-Z])", re.sub(r":(token|float)$", "", name.strip()))[
+        -1
+    ]
+    words = {normalize_name(name), normalize_name(last)}
+    return next((kind for kind, known in _VALUE_WORDS.items() if words & {*known.split()}), None)
 
 
 @functools.lru_cache(maxsize=1024)

@@ -18,6 +18,7 @@ class SideSchema(Schema):
     def __init__(self, sample: Sample, data: Data, role: str, ids_only: bool = False) -> None:
         require(sample.width, f"{sample.source} has no columns.")
         self.names, self.role, self.is_text = sample.names, role, sample.separator is not None
+        self.width = sample.width
         key = find_id_column(sample.names or [], role) or 0
         wanted = [key] if ids_only else range(sample.width)
         self.positions = {role if n == key else str(n): n for n in wanted}

@@ -11,9 +11,13 @@ import pyarrow.compute as pc
 
 from grabi.base.errors import GrabiError, require
 from grabi.base.notices import logger
-from grabi.base.text import public
+from grabi.base.text import public, without_secrets
+from grabi.comm import ALONE
 from grabi.config.data import Data
 from grabi.data import ids
+from grabi.data.directory import Directory
+from grabi.data.ids import UNTYPED
+from grabi.data.lookalikes import blank_words, unified
 from grabi.data.readers.base import RawRows, Reader
 from grabi.data.readers.cells import LOCAL_NUMBER, excerpt, is_text, parse_numbers
 from grabi.data.readers.delimited import Delimited
@@ -21,7 +25,6 @@ from grabi.data.readers.dialect import decimal_mark, split
 from grabi.data.readers.formats import Opener, is_json, require_table
 from grabi.data.readers.inputs import find_files
 from grabi.data.readers.json_lines import JsonLines
-from grabi.data.readers.names import guess_role
 from grabi.data.readers.schema import Sample
 from grabi.data.readers.side_schema import SideSchema, find_id_column, sniff_side_table
 from grabi.data.readers.tables import Frame, as_table
@@ -46,41 +49,61 @@ class SideTable:
 
 
 def read_table(
-    source: Any, role: str, encoding: str | None = None, numbers: bool = False
+    source: Any, role: str, encoding: str | None = None, ids_only: bool = False
 ) -> SideTable:
     """Read a path or a frame. Its ids are in the first column, unless a header names them.
 
-    `role` is "user" or "item". With `numbers`, the columns of numbers in a text file are rewritten
-    with decimal dots and without marks for thousands.
+    `role` is "user" or "item".
     """
-    return _concatenate(_open(source, role, encoding), numbers)
+    return _concatenate(_open(source, role, encoding, ids_only))
+
+
+def read_entities(source: Any, role: str, encoding: str | None = None) -> SideTable:
+    """Read a table whose ids may join a model, by the rules for a log's ids.
+
+    In a text file, columns of numbers get decimal dots and lose their marks for thousands.
+    """
+    readers = _open(source, role, encoding)
+    table = _concatenate(readers, numbers=True)
+    directory, numbers = Directory.of(ALONE, table.ids, UNTYPED)
+    if words := blank_words(directory):
+        for reader in readers:
+            reader.blanks = {role: words}
+        table = _concatenate(readers, numbers=True)
+        directory, numbers = Directory.of(ALONE, table.ids, UNTYPED)
+    if fewer := unified(directory, role, UNTYPED):
+        table.columns[table.key] = fewer[0].fetch_ids(fewer[1][numbers])
+    return table
+
+
+def is_id_file(given: str) -> bool:
+    """Whether a key's text names a file of ids. Otherwise it is the ids, between commas."""
+    if (len(given) <= 250 or "," not in given) and Location.of(given).is_file():
+        return True
+    has_secrets = without_secrets(given) != given
+    is_path = _FILE_SUFFIX.search(given) or has_secrets or ("," not in given and "://" in given)
+    require(not is_path, f"No file matches {public(given)}.")
+    return False
+
+
+def split_ids(given: str) -> pa.LargeStringArray:
+    return ids.text_of([one for one in map(str.strip, given.split(",")) if one])
 
 
 def read_ids(given: str, role: str, encoding: str | None = None) -> pa.LargeStringArray:
-    """Read a file of ids: one on each line, all on one line, or a table.
-
-    If `given` is not a file, it is the ids themselves, between commas.
-    """
-    if len(given) > 250 or not Location.of(given).is_file():
-        require(not _FILE_SUFFIX.search(given), f"No file matches {public(given)}.")
-        return ids.text_of(given.split(","))
-    return read_id_file(given, role, encoding)
+    """Read a file of ids, or else take `given` for the ids themselves."""
+    return read_id_file(given, role, encoding) if is_id_file(given) else split_ids(given)
 
 
 def read_id_file(path: str, role: str, encoding: str | None = None) -> pa.LargeStringArray:
-    return _concatenate(_open(path, role, encoding, ids_only=True)).ids
+    """Read a file of ids: one on each line, all on one line, or a table."""
+    return read_table(path, role, encoding, ids_only=True).ids
 
 
-def read_pairs(source: Any, encoding: str | None = None) -> tuple[pa.Array, pa.Array] | None:
-    """Read the users and the items of a table. Return None unless its header names both."""
-    source = source if isinstance(source, str) else as_table(source)
-    readers = _open(source, "item", encoding, ids_only=True)
-    names = (_schema(readers[0]).names if readers else None) or []
-    if not {"user", "item"} <= {guess.role for guess in map(guess_role, names) if guess}:
-        return None
-    table = read_table(source, "item", encoding)
-    users = table.columns[find_id_column(names, "user") or 0]
-    return ids.as_text(users).fill_null(""), table.ids
+def read_header(source: Any, role: str, encoding: str | None = None) -> tuple[list[str], int]:
+    """Return the names of a table of ids, which may be none, and its number of columns."""
+    readers = _open(source, role, encoding, ids_only=True)
+    return (_schema(readers[0]).names or [], _schema(readers[0]).width) if readers else ([], 0)
 
 
 def read_titles(source: Any, encoding: str | None = None) -> pa.Table:

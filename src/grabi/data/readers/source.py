@@ -57,6 +57,23 @@ class Source:
         return sum(sum(share.reader.skipped) for share in self.shares)
 
     @property
+    def value_name(self) -> str:
+        """The name of the column of values in this rank's first file, if it has one."""
+        columns = _schema(self.shares[0].reader).columns if self.shares else None
+        return columns.value_name if columns else ""
+
+    def batch_columns(self, data: Data) -> list[str]:
+        """The columns that its batches have beside the ids."""
+        events = "event" in self.extras
+        present = {
+            "value": "value" in self.extras,
+            "weight": "weight" in self.extras or (events and data.weights),
+            "target": events and data.target,
+            "time": "time" in self.extras,
+        }
+        return [column for column in present if present[column]]
+
+    @property
     def target_kinds(self) -> set[str]:
         """The kinds of event in `data.target` that this rank has read."""
         return {kind for share in self.shares for kind in _schema(share.reader).target_kinds}

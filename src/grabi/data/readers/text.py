@@ -16,6 +16,12 @@ BLOCK_BYTES = 1 << 22
 MAX_LINE_BYTES = 1 << 24
 
 _NARROW, _WIDE = ["utf_8", "cp1252"], ["utf_16", "utf_16_le", "utf_16_be", "utf_32"]
+#: Western words have few accented letters in a row. Other scripts, read as Windows-1252, have whole
+#: words of them, and Shift-JIS has signs such as `ƒ` before ASCII.
+_OTHER_SCRIPT = re.compile(
+    r"(?<![A-Za-z\x80-\xff])(?![äöüÄÖÜßé]+(?![\x80-\xff]))[\x80-\xff]{2,}(?![A-Za-z\x80-\xff])"
+    r"|(?![äöüÄÖÜßé]{4})[\x80-\xff]{4,}|\x83[@-~]|[\x81-\x9f][@\[-`{-~]".encode("cp1252")
+)
 
 
 @dataclass
@@ -121,10 +127,6 @@ class TextFile:
         return self.encoding.replace("ascii", "utf-8")
 
     @property
-    def is_guessed_cp1252(self) -> bool:
-        return self.encoding == "cp1252" and not self._is_encoding_given
-
-    @property
     def _is_narrow(self) -> bool:
         return self.encoding in ("ascii", "utf-8", "cp1252")
 
@@ -191,7 +193,11 @@ class TextFile:
 
 
 def _encoding_of(sample: bytes, whole: bool) -> str:
-    """Detect the encoding. Valid UTF-8 always wins, as ids are not prose to judge others by."""
+    """Detect the encoding. Valid UTF-8 always wins, as ids are not prose to judge others by.
+
+    For the same reason no other script's encoding is guessed. Such a file is taken for UTF-8, so
+    that an error asks for its encoding if a column that is read needs it.
+    """
     wide = 50 * sample.count(0) > len(sample) and sample.count(0) > 1
     if sample.isascii() and not wide:
         return "ascii"
@@ -205,4 +211,11 @@ def _encoding_of(sample: bytes, whole: bool) -> str:
         sample, cp_isolation=among, threshold=100, preemptive_behaviour=False
     )
     best = min(found, key=lambda match: match.encoding != "utf_8", default=None)
+    if among is _NARROW and (not best or (best.encoding == "cp1252" and not _is_western(sample))):
+        return "utf-8"
     return codecs.lookup(best.encoding).name if best else ""
+
+
+def _is_western(sample: bytes) -> bool:
+    others = sum(map(len, _OTHER_SCRIPT.findall(sample)))
+    return 4 * others < int(np.count_nonzero(np.frombuffer(sample, np.uint8) > 127))

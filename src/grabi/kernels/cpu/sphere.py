@@ -64,7 +64,7 @@ def fold_in(
     push: float32,
     out: ndarray,
 ) -> None:
-    """Fill the rows of `out` that have an edge of some weight, by descent with momentum."""
+    """Fill `out` by descent with momentum. It comes with what else pulls each row, or zeros."""
     size = len(sample) + -len(sample) % _STRIP
     ones, powers, kept_weights = (
         np.ones(size, float32),
@@ -74,11 +74,12 @@ def fold_in(
     everything, kept = np.arange(len(sample)), np.empty(len(sample), np.int64)
     room, sharpness = (powers, powers.view(_STRIPS.dtype)), float32(1 / math.log(2)) / temperature
     for row in range(first, stop):
-        mean, total = zero(others), float32(0)
+        mean, total = load(out, row), float32(0)
         for edge in range(starts[row], starts[row + 1]):
             mean = axpy(weights[edge], load(others, neighbours[edge]), mean)
             total += weights[edge]
         if total <= 0:
+            store(out, row, zero(others))
             continue
         mean = scale(1 / total, mean)
         x, velocity = _unit(mean), zero(others)

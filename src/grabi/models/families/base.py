@@ -11,20 +11,13 @@ from grabi.data.directory import UNKNOWN
 from grabi.data.edges import SIDES
 from grabi.data.features import Features
 from grabi.kernels.api import Scorer
-from grabi.models.embedding import Embedding
+from grabi.models.embedding import Embedding, Rows
 from grabi.models.feature_map import FeatureMap
 from grabi.models.scale import Scale
 from grabi.models.user_edges import UserEdges
 from grabi.native import arrays
 
 BLOCK_NUMBERS = 1 << 24
-
-
-class Rows(NamedTuple):
-    """A vector and a bias for each of some vertices."""
-
-    vectors: np.ndarray
-    biases: np.ndarray
 
 
 class Folded(NamedTuple):
@@ -65,6 +58,11 @@ class Factorization:
         return self
 
     @property
+    def parts(self) -> tuple["Factorization", ...]:
+        """Its sets of vectors, with the predictor first."""
+        return (self,)
+
+    @property
     def predicts_ratings(self) -> bool:
         return self.algo.predicts_ratings
 
@@ -94,6 +92,12 @@ class Factorization:
         unliked = (embedding.likes == 0) & (embedding.degrees > 0)
         return unliked | ~embedding.vectors.any(-1)
 
+    def with_priors(self, history: UserEdges, rows: np.ndarray) -> UserEdges:
+        """Add what features say of the users, who are these `rows` of this rank or UNKNOWN."""
+        if not self.users.has_priors:
+            return history
+        return replace(history, priors=Rows(*self.users.at(rows, "prior_vector", "prior_bias")))
+
     def fold_in(self, history: UserEdges) -> Folded:
         """Find the vectors of users from their edges, against the items as they were trained."""
         raise GrabiError(f"A model of {self.algo.name} cannot take a history.")
@@ -106,11 +110,16 @@ class Factorization:
         """
         raise GrabiError(f"A model of {self.algo.name} cannot explain its lists.")
 
+    def explain_prior(self, history: UserEdges, users: np.ndarray, items: np.ndarray) -> np.ndarray:
+        """What the users' features contribute to the same scores."""
+        raise GrabiError(f"A model of {self.algo.name} cannot explain its lists.")
+
     def with_ids(self, side: str, features: Features) -> Self:
         """Add those of the ids that it lacks, with the vectors that their features predict."""
         require(side in self.feature_maps, f"The model was trained without features of its {side}.")
         new = self.side(side).directory.find(features.ids) == UNKNOWN
         columns = self.feature_maps[side].predicted(features)
+        columns |= {f"prior_{name}": table for name, table in columns.items()}
         larger = self.side(side).extended(
             features.ids.filter(new), {name: table[new] for name, table in columns.items()}
         )

@@ -8,8 +8,10 @@ from grabi.base.once import once
 from grabi.config.algorithms import Softmax
 from grabi.kernels.cpu import sphere
 from grabi.kernels.cpu.runs import over_runs
+from grabi.models.embedding import Embedding
 from grabi.models.families.base import Factorization, Folded, float_rows, pairs_by_user
 from grabi.models.families.implicit import strengths
+from grabi.models.scale import Scale
 from grabi.models.user_edges import UserEdges
 from grabi.native import threads
 from grabi.native.row_vectors import as_rows
@@ -24,17 +26,22 @@ class Cosine(Factorization):
     algo: Softmax
 
     @staticmethod
-    def edge_weights(algo: Softmax, values: Any, weights: Any | None, arrays: Any) -> Any:
+    def edge_weights(
+        algo: Softmax, scale: Scale, values: Any, weights: Any | None, arrays: Any
+    ) -> Any:
         """Each edge's weight in the loss.
 
         `arrays` is NumPy or torch, since training shares this.
         """
-        return arrays.where(values > 0, strengths(algo.confidence, values, weights, arrays), 0)
+        liked = scale.preferences(values, arrays) > 0
+        return arrays.where(liked, strengths(algo.confidence, values, weights, arrays), 0)
 
     def fold_in(self, history: UserEdges) -> Folded:
         """Descend each user's own part of the training loss, against one sample of the items."""
         (y, _), neighbours = float_rows(self.items, history.edges.items)
         x = np.zeros((len(history), self.algo.dim), np.float32)
+        if history.priors:
+            x += self.algo.feature_pull * history.priors.vectors
         edges = history.starts, neighbours, self._weights(history), as_rows(y)
         loss = self._sample, np.float32(self.algo.temperature), np.float32(self.algo.push)
         over_runs(sphere.fold_in, *edges, *loss, as_rows(x), row_cost=SAMPLED_ITEMS)
@@ -51,10 +58,18 @@ class Cosine(Factorization):
             ]
 
     def _weights(self, history: UserEdges) -> np.ndarray:
-        return self.edge_weights(self.algo, history.edges.floats, history.edges.weights, np)
+        edges = history.edges
+        return self.edge_weights(self.algo, self.scale, edges.floats, edges.weights, np)
 
     @once
     def _sample(self) -> np.ndarray:
-        """Some items, the same on every rank. Numbers are in hash order, so the first will do."""
-        numbers = np.arange(min(SAMPLED_ITEMS, len(self.items.directory)), dtype=np.int32)
-        return as_rows(self.items.fetch(numbers, "vector")[0].astype(np.float32))
+        return as_rows(self.items.fetch(sampled(self.items), "vector")[0].astype(np.float32))
+
+
+def sampled(side: Embedding) -> np.ndarray:
+    """Some vertices with edges, the same on every rank.
+
+    Numbers are hashed, so the first will do.
+    """
+    mine = side.directory.owned[side.degrees > 0][:SAMPLED_ITEMS].tolist()
+    return np.concatenate(side.directory.group.all_gather(mine))[:SAMPLED_ITEMS].astype(np.int32)

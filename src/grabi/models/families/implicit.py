@@ -19,6 +19,7 @@ class Implicit(LeastSquares):
     def edge_terms(
         algo: Any, scale: Scale, values: Any, weights: Any | None, arrays: Any
     ) -> tuple[Any, Any]:
-        """A negative value has the preference 0, with the confidence of its size."""
+        """A dislike is as a blank cell. A negative value also has the confidence of its size."""
+        values = scale.preferences(values, arrays)
         extra = algo.alpha * strengths(algo.confidence, values, weights, arrays)
         return arrays.where(values > 0, 1 + extra, 0), extra

@@ -1,5 +1,6 @@
 """Models whose vectors minimize a squared error. A new user's vector is one linear solve."""
 
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -47,6 +48,7 @@ class LeastSquares(Factorization):
         x = np.zeros((len(history), self.algo.dim), np.float32)
         b, degrees = np.zeros(len(history), np.float32), history.degrees
         biases = (b, c) if self.has_biases else (NO_BIASES, NO_BIASES)
+        pulls, bias_pulls = self._right_sides(history)
         over_runs(
             conjugate.least_squares,
             history.starts,
@@ -56,33 +58,51 @@ class LeastSquares(Factorization):
             self.algo.penalty(degrees.astype(np.float32)),
             np.float32(self.algo.bias_reg),
             as_rows(self._gram),
-            *(as_rows(x[:0]), NO_BIASES),
+            *(as_rows(pulls), bias_pulls),
             *(STEPS, _SETTLED),
         )
         return Folded(x, b, degrees == 0 if self.predicts_ratings else np.count_nonzero(x, 1) == 0)
 
     def explain(self, history: UserEdges, users: np.ndarray, items: np.ndarray) -> list[np.ndarray]:
-        """A user's vector is A⁻¹·Σ target·y, so each edge has an exact part in any score."""
-        (y, c), places = float_rows(self.items, history.edges.items)
-        (asked,) = self.items.fetch(items, "vector")
-        targets, weights = (np.broadcast_to(term, len(places)) for term in self._terms(history))
-        targets, gram = self.scale.scale * (targets - weights * c[places]), self._gram
+        """A user's vector is A⁻¹·(Σ target·y + its prior's part), so each has an exact share."""
+        (_, c), places = float_rows(self.items, history.edges.items)
+        targets, weights = self._terms(history)
+        targets = self.scale.scale * (targets - weights * c[places])
+        solved = self._solved(history, users, items)
+        return [inverse @ own.T * targets[edges] for inverse, own, edges in solved]
 
-        def amounts(pairs: slice, edges: slice) -> np.ndarray:
-            own, wanted = y[places[edges]].astype(np.float64), asked[pairs]
-            if not (len(own) and len(wanted)):
-                return np.empty((len(wanted), len(own)))
-            system = np.eye(self.algo.dim) * (self.algo.penalty(len(own)) + 1e-12)
-            system += gram if len(gram) else 0
-            if self.has_biases:  # the user's bias is one more unknown
-                own, wanted = (np.column_stack([t, np.ones(len(t))]) for t in (own, wanted))
-                system = np.pad(system, (0, 1))
-                system[-1, -1] = self.algo.bias_reg + 1e-12
-            system += own.T * weights[edges] @ own
-            return np.linalg.solve(system, wanted.T).T @ own.T * targets[edges]
+    def explain_prior(self, history: UserEdges, users: np.ndarray, items: np.ndarray) -> np.ndarray:
+        vectors, biases = self._right_sides(history)
+        sides = np.column_stack([vectors, biases]) if self.has_biases else vectors
+        solved = zip(self._solved(history, users, items), sides, strict=True)
+        parts = (inverse @ side for (inverse, _, _), side in solved)
+        return self.scale.scale * np.concatenate([np.empty(0), *parts])
 
+    def _solved(
+        self, history: UserEdges, users: np.ndarray, items: np.ndarray
+    ) -> Iterator[tuple[np.ndarray, np.ndarray, slice]]:
+        """For each user: its pairs' items times A⁻¹, the items of its edges, and those edges."""
+        (y, _), places = float_rows(self.items, history.edges.items)
+        (asked,), gram = self.items.fetch(items, "vector"), self._gram
+        weights = np.broadcast_to(self._terms(history)[1], len(places))
         with threads.one_blas_thread():
-            return [amounts(*runs) for runs in pairs_by_user(history, users)]
+            for pairs, edges in pairs_by_user(history, users):
+                own, wanted = y[places[edges]].astype(np.float64), asked[pairs]
+                system = np.eye(self.algo.dim) * (self.algo.penalty(len(own)) + 1e-12)
+                system += gram if len(gram) else 0
+                if self.has_biases:  # the user's bias is one more unknown
+                    own, wanted = (np.column_stack([t, np.ones(len(t))]) for t in (own, wanted))
+                    system = np.pad(system, (0, 1))
+                    system[-1, -1] = self.algo.bias_reg + 1e-12
+                system += own.T * weights[edges] @ own
+                yield np.linalg.solve(system, wanted.T).T if len(wanted) else wanted, own, edges
+
+    def _right_sides(self, history: UserEdges) -> tuple[np.ndarray, np.ndarray]:
+        """The part `reg` of a penalty, and a bias's, is measured from the prior and not from 0."""
+        if not history.priors:
+            return np.empty((0, self.algo.dim), np.float32), NO_BIASES
+        vectors, biases = (table.astype(np.float32) for table in history.priors)
+        return self.algo.penalty(0) * vectors, self.algo.bias_reg * biases
 
     def _terms(self, history: UserEdges) -> tuple[np.ndarray, np.ndarray]:
         edges = history.edges
@@ -91,8 +111,9 @@ class LeastSquares(Factorization):
     @once
     def _gram(self) -> np.ndarray:
         """YᵀY, which is what all blank cells cost a user. It has no rows if they cost nothing."""
-        vectors = self.items.vectors
+        vectors, trained = self.items.vectors, self.items.degrees > 0
         if self.predicts_ratings:
             return vectors[:0].astype(np.float32)
+        vectors = vectors if trained.all() else vectors[trained]  # nobody has passed over the rest
         with threads.one_blas_thread():
             return self.items.directory.group.all_sum(vectors.T @ vectors).astype(np.float32)

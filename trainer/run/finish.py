@@ -1,0 +1,66 @@
+"""The steps after fitting: test a model, save it, and describe it. All ranks call each function."""
+
+from dataclasses import replace
+from typing import Any
+
+from grabi import report
+from grabi.config.data import FeatureTables, Paths
+from grabi.config.jobs import Train
+from grabi.config.recipe import Recipe
+from grabi.evaluation.assessment import assess
+from grabi.evaluation.cold import cold_items
+from grabi.evaluation.held_out import HeldOut
+from grabi.models.files import write_manifest, write_model
+from grabi.models.trained import TrainedModel
+from grabi.report.samples import sample_recommendations
+from grabi.storage.folder import FolderWriter
+from grabi.storage.output import REPORT, SUMMARY
+from grabi.trainer.run.costs import costs
+from grabi.trainer.run.prepared import Prepared
+from grabi.trainer.run.run import Run
+
+
+def completed(model: TrainedModel, job: Train, prepared: Prepared) -> TrainedModel:
+    """Add the ids that have only features, and the recipe."""
+    for side, encoded in prepared.features.items():
+        model = model.with_ids(side, encoded.features)
+    own = {f"data.{name}" for name in (*Paths.names(), *FeatureTables.names())}
+    found = {f"data.{name}": value for name, value in prepared.dataset.data.as_keys().items()}
+    keys = job.deciding_keys() | {key: value for key, value in found.items() if key not in own}
+    return replace(model, recipe=Recipe(keys)).with_summary({"metrics": {}})
+
+
+def test(model: TrainedModel, job: Train, prepared: Prepared, run: Run) -> dict[str, Any]:
+    """The test's part of the summary. A test that fails costs only a warning."""
+    dataset, scorer = prepared.dataset, prepared.kernels.scorer
+    results: dict[str, Any] = {}
+    if "test" in dataset.held_out:
+        with run.clock("evaluate"), run.dispensable("The test"):
+            held_out = HeldOut.of(dataset.held_out["test"], model.seen, job)
+            results |= assess(model, held_out, scorer, dataset.facts.test_given)
+            if "items" in prepared.features:
+                results |= cold_items(model, held_out, scorer, prepared.features["items"].features)
+    return results
+
+
+def save(model: TrainedModel, run: Run) -> FolderWriter | None:
+    if not run.output:
+        return None
+    with run.clock("save"), run.output.publishing() as folder:
+        model = model.with_summary(costs(run.clock, run.world))
+        write_model(model, folder)
+    with run.dispensable(SUMMARY):
+        run.output.annotate(SUMMARY, model.summary)
+    return folder
+
+
+def describe(model: TrainedModel, job: Train, run: Run, folder: FolderWriter) -> None:
+    """Bring the saved model's summary up to date, and write its report."""
+    assert run.output
+    with run.dispensable(SUMMARY):
+        write_manifest(model, folder)
+        run.output.annotate(SUMMARY, model.summary)
+    if job.report:
+        with run.dispensable(REPORT):
+            samples = run.titles.joined(sample_recommendations(model))
+            run.output.annotate(REPORT, report.render(model.summary, samples))
