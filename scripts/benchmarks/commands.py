@@ -32,6 +32,7 @@ def start_up(folder: Path, options: argparse.Namespace) -> None:
         "train",
         f"data.path={train}",
         f"data.test_path={test}",
+        "algo=als",
         f"out={folder}/m",
         "overwrite=true",
     )

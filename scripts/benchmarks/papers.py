@@ -63,12 +63,12 @@ def cut_seconds(dataset: Dataset, cut: str) -> float:
 
 def loading_bytes(world: Group, edges: pa.Table, cut: str) -> int:
     """Counted, up to the point where each rank has its shard."""
-    from grabi.trainer.run.run import opened
+    from grabi.trainer.run.run import open_run
     from grabi.trainer.run.sources import Source
 
     before = world.meter.bytes
     job = job_of(Train, {"partition": cut, "whole": "off", "holdout": 0})
-    with opened(job, world) as run:
+    with open_run(job, world) as run:
         Source(world, edges).prepare(job, run)
     return world.meter.bytes - before
 

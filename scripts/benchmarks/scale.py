@@ -37,6 +37,7 @@ def main() -> None:
                 round_to_stars(graph)
             keys = [f"data.path={graph}", f"out={model}", "overwrite=true", *options.keys]
             keys += ["data.value=none"] * (kind == "clicks")
+            keys += ["refit=false", "ranker=none"]  # one training of one set of vectors
             run(*GRABI, "train", "algo.dim=64", f"algo.epochs={options.epochs}", *keys)
             summary = json.loads((model / "summary.json").read_text())
             seconds = " | ".join(f"{summary['seconds'][phase]:.1f}" for phase in PHASES)

@@ -8,6 +8,7 @@ import pytest
 
 import grabi
 from grabi.base.errors import Stopped
+from grabi.cli.config import run_jobs
 from grabi.comm import ALONE
 from grabi.config.jobs import Train
 from grabi.config.keys import job_of
@@ -166,7 +167,20 @@ def test_edges_that_init_has_learned_test_nothing():
 
 def test_an_hours_rows_do_not_replace_the_model_that_they_start_from(tmp_path):
     grabi.fit(CLICKS, out=tmp_path, **SMALL)
-    with pytest.raises(grabi.GrabiError, match=r"56 of its 60 users would vanish.*grabi update"):
+    with pytest.raises(grabi.GrabiError, match=r"56 of its 60 users would vanish.*the whole log"):
         grabi.fit(CLICKS[CLICKS.user < 4], init=tmp_path, out=tmp_path, overwrite=True)
     assert len(grabi.load(tmp_path).vectors("users")) == 60
     grabi.fit(CLICKS[CLICKS.user > 4], init=tmp_path, out=tmp_path, overwrite=True)
+
+
+def test_an_export_has_the_vectors_that_make_the_lists_too(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    model = grabi.fit(RATINGS, out="two", **SMALL)
+    run_jobs("export", ["model=two", "out=vectors"])
+    x, y = (np.load(f"vectors/ranker_{side}.npy") for side in ("users", "items"))
+    best = model.recommend(7, k=3, keep_seen=True)
+    np.testing.assert_allclose(best["score"], np.sort(y @ x[7])[:-4:-1], rtol=1e-5)
+
+    grabi.fit(RATINGS, "als", out="one", **SMALL)
+    run_jobs("export", ["model=one", "out=vectors", "overwrite=true"])
+    assert not [*tmp_path.glob("vectors/ranker_*")]

@@ -97,7 +97,7 @@ def test_a_failed_test_or_report_is_a_warning(tmp_path, monkeypatch, caplog, exp
     monkeypatch.setattr(step, fail)
     model = grabi.fit(EDGES, SMALL, holdout=0.1, out=tmp_path)
     assert (scores(model) == expected).all() and (scores(grabi.load(tmp_path)) == expected).all()
-    assert "is missing, but the model is whole" in caplog.text
+    assert "is missing, but the model is intact" in caplog.text
 
 
 @pytest.mark.parametrize("status", ["Name:\tpython\n", None])

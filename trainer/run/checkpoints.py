@@ -79,7 +79,7 @@ class Checkpoint:
         )
 
     def _if_alike(self, job: Train, ours: dict[str, Any], required: bool) -> "Checkpoint | None":
-        """Unless `required`, a key that it lacks is one that a later release has added."""
+        """Return it, if it matches `ours`. Keys that it lacks are ignored unless `required`."""
         theirs = self.folder.manifest["run"]
         changed = [k for k in ours if (required or k in theirs) and ours[k] != theirs.get(k)]
         if not changed or job.overwrite:
@@ -146,11 +146,11 @@ class Checkpointer:
         try:
             yield
         except BaseException as error:
-            # No write may outlast the claim on the folder, but one that has lost a rank never ends.
+            # Finish the write before releasing the folder, unless a lost rank could make it hang.
             if self._writing and (type(error) is GrabiError or self.world.size == 1):
                 self._writing.exception()
             raise
-        if self._writing:  # if that one failed, there is a model to save now
+        if self._writing:  # a failed write does not matter to a finished run
             self._writing.exception()
 
     def after_epoch(self, training: Training) -> None:

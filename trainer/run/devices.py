@@ -42,7 +42,7 @@ _SURELY_NEEDED = 0.75  # of the estimated memory
 
 @dataclass(frozen=True)
 class Devices:
-    """A training job's choice of a device. `demanded` is the GPU that its keys insist on."""
+    """A training job's choice of a device. `demanded` is the GPU that its keys require."""
 
     job: Train
     world: Group
@@ -131,7 +131,7 @@ class Devices:
     def _price(self, facts: Facts, on_gpus: bool, ranks: int | None = None) -> Cost:
         job, machine = self.job, Machine.assumed(self.job.network)
         work = workload_of(job.algorithms(facts), facts.users, facts.items)
-        # A large log's values may be as small as a byte, and only a sure lack should refuse a job.
+        # A large log may store 1-byte values. Assume so, to avoid refusing a job that would fit.
         may_be_narrow = facts.edges > SLAB_EDGES and self.world.size == 1 and not on_gpus
         work = work.for_values(facts.has_values * (1 if may_be_narrow else 4))
         machine = machine.on_gpus() if on_gpus else machine

@@ -20,7 +20,7 @@ from grabi.trainer.run.prepared import Prepared
 from grabi.trainer.run.run import Run
 
 
-def completed(model: TrainedModel, job: Train, prepared: Prepared) -> TrainedModel:
+def finalize(model: TrainedModel, job: Train, prepared: Prepared) -> TrainedModel:
     """Add the ids that have only features, and the recipe."""
     for side, encoded in prepared.features.items():
         model = model.with_ids(side, encoded.features)

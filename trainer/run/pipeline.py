@@ -22,10 +22,10 @@ from grabi.trainer.run.costs import costs
 from grabi.trainer.run.fit import OnEpoch, fit
 from grabi.trainer.run.layout import with_layout
 from grabi.trainer.run.prepared import Prepared, cut
-from grabi.trainer.run.run import Run, opened
+from grabi.trainer.run.run import Run, open_run
 from grabi.trainer.run.sources import Source
 from grabi.trainer.run.start import Start
-from grabi.trainer.run.warm_start import require_most_ids_stay, review, without_learned
+from grabi.trainer.run.warm_start import check_compatible, require_most_ids_stay, without_learned
 
 #: What the summary says of the second training, under `refit`. The rest is of the tested one.
 _OF_THE_REFIT = ("data", "epochs", "resumed_from_epoch")
@@ -33,7 +33,7 @@ _OF_THE_REFIT = ("data", "epochs", "resumed_from_epoch")
 
 def train(job: Train, source: Source, on_epoch: OnEpoch | None = None) -> TrainedModel:
     """Run a job. Without `job.out` nothing is written."""
-    with opened(job, source.world) as run:
+    with open_run(job, source.world) as run:
         return train_in(run, job, source, on_epoch)
 
 
@@ -42,13 +42,13 @@ def train_in(
 ) -> TrainedModel:
     """Run a job whose folder is open. `more` is added to the summary.
 
-    The model is saved before any test that follows it, so that no later trouble can cost it.
+    The model is saved before any test that follows it, so that a later failure cannot lose it.
     """
     start = Start.of(job, run)
     job = start.job
     if job.holds_out and job.refits(job.data.chooses_test_rows or source.test is not None):
         source = source.holding_rows()
-    prepared = _screened(start, source.prepare(job, run))
+    prepared = _checked_data(start, source.prepare(job, run))
     facts = prepared.dataset.facts
     refits = bool(facts.test_edges or facts.validation_edges) and job.refits(
         bool(facts.test_chosen)
@@ -70,7 +70,7 @@ def train_in(
             prepared = prepared.with_features(source.features(job))
         model, prepared = _fit(start, prepared, source, run, on_epoch, tested)
         with run.stopping_safely(signal.SIGINT, signal.SIGHUP, INTERRUPT):
-            model = finish.completed(model, job, prepared).with_summary(more or {})
+            model = finish.finalize(model, job, prepared).with_summary(more or {})
             model = _with_test_figures(model, tested) if tested else model
             folder = finish.save(model, run)
     if run.world.all_sum(run.asked_to_stop.is_set()):
@@ -82,8 +82,8 @@ def train_in(
     return model
 
 
-def _screened(start: Start, prepared: Prepared) -> Prepared:
-    """Say what the job goes by, and keep what `init` has learned out of the held-out edges."""
+def _checked_data(start: Start, prepared: Prepared) -> Prepared:
+    """Say how the data is read, and keep what `init` has learned out of the held-out edges."""
     dataset, world = prepared.dataset, prepared.shard.graph.group
     if dataset.facts.has_values and "value_kind" not in dataset.data.given:
         notify(world, _meaning_of_values(prepared))
@@ -91,7 +91,7 @@ def _screened(start: Start, prepared: Prepared) -> Prepared:
         encoded.announce(side, world)
     if not start.earlier:
         return prepared
-    review(start.earlier, start.job.algo.for_data(dataset.facts), dataset)
+    check_compatible(start.earlier, start.job.algo.for_data(dataset.facts), dataset)
     if start.replaces_earlier:
         require_most_ids_stay(start.earlier, dataset)
     return replace(prepared, dataset=without_learned(dataset, start.earlier, start.job))
@@ -113,7 +113,7 @@ def _tested(
     if not prepared.dataset.held_out:  # `init` has learned them all
         return {"layout": prepared.layout}
     model, prepared = _fit(start, prepared, source, run, on_epoch, ends_the_job=False)
-    model = finish.completed(model, start.job, prepared).with_summary(more)
+    model = finish.finalize(model, start.job, prepared).with_summary(more)
     return model.summary | finish.test(model, start.job, prepared, run)
 
 

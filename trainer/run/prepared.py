@@ -61,7 +61,7 @@ def cut(dataset: Dataset, job: Train, run: Run) -> Prepared:
     return Prepared(dataset, shard, layout, kernels, job.network.wire != "full")
 
 
-def stored(path: str, job: Train, run: Run) -> Prepared:
+def load_stored(path: str, job: Train, run: Run) -> Prepared:
     """Read the shards that `grabi partition` wrote."""
 
     def load(folder: FolderReader) -> tuple[Dataset, Shard, dict[str, Any]]:
@@ -70,15 +70,15 @@ def stored(path: str, job: Train, run: Run) -> Prepared:
 
     with run.clock("read"):
         dataset, shard, layout = read_whole(Location.of(path), SHARDS, run.world, load)
-    return priced(dataset, shard, layout, job, run)
+    return reprice(dataset, shard, layout, job, run)
 
 
-def priced(
+def reprice(
     dataset: Dataset, shard: Shard, layout: dict[str, Any], job: Train, run: Run
 ) -> Prepared:
-    """Take a cut that exists.
+    """Estimate the cost of an existing cut for this job.
 
-    It suits any job, but its cost and its whole vertices depend on that.
+    Any job can reuse it, but its estimated cost and the threshold `whole` depend on the job.
     """
     with run.clock("partition"):
         kernels = run.devices.for_job(job).for_training(dataset.facts)

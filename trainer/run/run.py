@@ -44,18 +44,18 @@ class Run:
 
     @contextlib.contextmanager
     def dispensable(self, what: str) -> Iterator[None]:
-        """Around a step that is not worth a model. Ranks go on only if all share its failure."""
+        """Turn an optional step's error into a warning, unless it may have hit only some ranks."""
         try:
             yield
         except Exception as error:
             if type(error) is not GrabiError and self.world.size > 1:
                 raise
             cause = str(error) if isinstance(error, GrabiError) else repr(error)
-            notify(self.world, f"{what} is missing, but the model is whole. {cause}", warning=True)
+            notify(self.world, f"{what} is missing, but the model is intact. {cause}", warning=True)
 
 
 @contextlib.contextmanager
-def opened(job: Train, world: Group) -> Iterator[Run]:
+def open_run(job: Train, world: Group) -> Iterator[Run]:
     """Claim the job's folder, and check all that can be checked before any work."""
     output = output_of(job, MODEL_RESULT, world) if job.out else None
     with computing(job, world) as devices, output or contextlib.nullcontext():

@@ -56,7 +56,7 @@ class Source:
 
     def cut(self, job: Train, run: Run) -> Prepared:
         if job.data.shards:
-            return steps.stored(job.data.shards, job, run)
+            return steps.load_stored(job.data.shards, job, run)
         return steps.cut(self.split(job, run), job, run)
 
     def grid(self, prepared: Prepared, dim: int) -> Grid:
@@ -115,7 +115,7 @@ class CachedSource(HeldRows):
             return found
         if job.data.shards:  # its layers suited the last job's keys, and may not suit these
             layouts.stored_layer_count(job, found.layout["shards"], self.world.size)
-        return steps.priced(found.dataset, found.shard, found.layout, job, run)
+        return steps.reprice(found.dataset, found.shard, found.layout, job, run)
 
     def grid(self, prepared: Prepared, dim: int) -> Grid:
         kernels, graph = prepared.kernels, prepared.shard.graph

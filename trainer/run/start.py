@@ -14,7 +14,7 @@ from grabi.trainer.run.run import Run
 
 @dataclass(frozen=True)
 class Start:
-    """`job` follows the checkpoint and the earlier model.
+    """`job` includes the settings inherited from the checkpoint and from the `init` model.
 
     `identity` is of the job as it was given.
     """

@@ -19,7 +19,7 @@ from grabi.trainer.algorithms.base import Solver
 from grabi.trainer.grid.tables import from_owners
 
 
-def review(earlier: TrainedModel, algo: Algorithm, dataset: Dataset) -> None:
+def check_compatible(earlier: TrainedModel, algo: Algorithm, dataset: Dataset) -> None:
     """Refuse a model that does not fit the job, and say which of its options differ."""
     theirs, world = earlier.algo, dataset.train.group
     require(
@@ -49,7 +49,7 @@ def require_most_ids_stay(earlier: TrainedModel, dataset: Dataset) -> None:
         require(
             2 * gone <= len(known),
             f"This job would replace init, and {gone:,} of its {len(known):,} {side} would vanish. "
-            "To add new rows to a model, use `grabi update`. Otherwise choose another out.",
+            "Train on the whole log, and not on its new rows alone, or choose another out.",
         )
 
 

@@ -19,7 +19,7 @@ from grabi.models.trained import TrainedModel
 from grabi.trainer.run.fit import OnEpoch
 from grabi.trainer.run.pipeline import train_in
 from grabi.trainer.run.prepared import Prepared, with_validation
-from grabi.trainer.run.run import Run, opened
+from grabi.trainer.run.run import Run, open_run
 from grabi.trainer.run.sources import CachedSource, Source
 from grabi.trainer.tuning.command import PLACEHOLDER, command_for, without_test
 from grabi.trainer.tuning.runner import Runner
@@ -32,7 +32,7 @@ def tune(job: Tune, source: Source, on_epoch: OnEpoch | None = None) -> TrainedM
     start, searched = time.perf_counter(), _searched(job)
     first = _candidates(searched, None)[0]
     source = CachedSource(source.world, source.edges, source.test)
-    with opened(_training(job, first), source.world) as run:
+    with open_run(_training(job, first), source.world) as run:
         trial_job = _trial_job(searched, first, source, run)
 
         @functools.lru_cache(maxsize=1)

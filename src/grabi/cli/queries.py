@@ -87,8 +87,8 @@ def export(job: Export, world: Group, display: Display) -> None:
     output = output_of(job, exports.EXPORT_RESULT, world)
     with output, output.staging() as stage, world.sharing_errors():
         if world.rank == 0:
-            model = read_model(Location.of(job.model), Group(), seen=False).family.predictor
-            exports.export(model, stage, job.format, job.fold_biases, job.spreadsheet_safe)
+            model = read_model(Location.of(job.model), Group(), seen=False)
+            exports.export(model.family, stage, job.format, job.fold_biases, job.spreadsheet_safe)
     display.wrote(job.out)
 
 

@@ -15,7 +15,7 @@ from grabi.launch.destination import protect_from_demo
 from grabi.storage.files import Location
 from grabi.storage.manifest import MODEL, read_manifest
 from grabi.trainer.run import pipeline
-from grabi.trainer.run.run import opened
+from grabi.trainer.run.run import open_run
 from grabi.trainer.run.sources import CachedSource, Source
 
 
@@ -55,7 +55,7 @@ def sweep(job: Train, world: Group, display: Display, sweep_id: str) -> dict[str
             notify(world, f"Keeping the finished job in {public(job.out)}. See overwrite.")
             return summary
         job = job.replace(overwrite=True)  # it was stopped before its test
-    with opened(job, world) as run:
+    with open_run(job, world) as run:
         return pipeline.train_in(run, job, shared.source, display.epoch, more).summary
 
 

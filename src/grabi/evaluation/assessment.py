@@ -35,7 +35,7 @@ def assess(model: TrainedModel, test: HeldOut, scorer: Scorer, given: bool) -> d
     `given` edges are the user's, and may include training edges. A model of ratings is ranked too,
     because small errors say nothing of its lists.
     """
-    test, counts = _screened(test, given)
+    test, counts = _drop_trained(test, given)
     metrics, k, share = validate(model, test, scorer), test.measuring.k or DEFAULT_K, 1.0
     if f"ndcg@{k}" not in metrics and model.world.all_sum(len(test.hits)):
         users = max(_LEAST_USERS, _UNASKED_SCORES // len(model.items.directory))
@@ -61,7 +61,7 @@ def _ranking(
     return held_out.ranking(lister, held_out.measuring.k or DEFAULT_K, share)
 
 
-def _screened(test: HeldOut, given: bool) -> tuple[HeldOut, dict[str, Any]]:
+def _drop_trained(test: HeldOut, given: bool) -> tuple[HeldOut, dict[str, Any]]:
     """Leave out the edges that were trained on, and count those, the repeats and the cold ones."""
     world, counts = test.graph.group, test.cold_counts()
     may_repeat = given or test.edges.times is not None

@@ -7,7 +7,7 @@ import numpy as np
 from grabi.kernels.api import Scorer
 from grabi.models.trained import TrainedModel
 from grabi.serving.catalogue import Filter
-from grabi.serving.ranker import Catalogues, Ranker
+from grabi.serving.retriever import Catalogues, Retriever
 
 #: Takes rows of this rank's table of users, or UNKNOWN, and a k. Returns a row of at most k item
 #: numbers for each, best first and filled up with UNKNOWN. All ranks must call it.
@@ -17,5 +17,7 @@ MANY = 1 << 30
 
 
 def lists_of(model: TrainedModel, scorer: Scorer, wanted: Filter, keep_seen: bool) -> Lister:
-    ranker = Ranker(model, Catalogues.by_side(model, scorer), "users", wanted, MANY, keep_seen)
-    return lambda rows, k: ranker.best(ranker.trained(rows), k).numbers
+    retriever = Retriever(
+        model, Catalogues.by_side(model, scorer), "users", wanted, MANY, keep_seen
+    )
+    return lambda rows, k: retriever.best(retriever.trained(rows), k).numbers

@@ -100,7 +100,7 @@ class Embedding:
     def save(self, folder: FolderWriter, name: str) -> None:
         """Write the table. If every rank has all of it, rank 0 alone writes.
 
-        It talks through `folder` alone, because a checkpoint is written while training talks.
+        It communicates only through `folder`, as training goes on while a checkpoint is written.
         """
         texts = self.directory.ids
         copied = self.directory.group.size < folder.world.size and folder.world.rank > 0

@@ -37,7 +37,7 @@ def write_model(model: TrainedModel, folder: FolderWriter) -> None:
 
 
 def write_manifest(model: TrainedModel, folder: FolderWriter) -> None:
-    """It holds the summary too, because two files could not be replaced at one stroke."""
+    """Write the manifest. It holds the summary, as two files cannot be replaced atomically."""
     about = {"keys": model.recipe.keys, "summary": model.summary}
     folder.finish(MODEL, model.family.manifest() | {"seen": schema_of(model.seen.graph), **about})
 
@@ -70,7 +70,7 @@ def _model_in(folder: FolderReader, seen: bool) -> TrainedModel:
 
 
 def _recipe(manifest: dict[str, Any]) -> Recipe:
-    """Format 2 stored two keys that its models did not go by, and format 1 stored none."""
+    """Read the stored keys. Format 1 has none, and format 2 has two that had no effect."""
     keys = dict(manifest.get("keys", {}))
     if manifest["version"] < 3:
         keys.pop("keep_seen", None)

@@ -20,7 +20,7 @@ class Scale:
     dislike_below: float | None = None
 
     def preferences(self, values: Any, arrays: Any) -> Any:
-        """The values, with no dislike above 0. `arrays` is NumPy or torch."""
+        """The values, with positive dislikes set to 0. `arrays` is NumPy or torch."""
         if self.dislike_below is None or self.dislike_below <= 0:
             return values
         return arrays.where((values < self.dislike_below) & (values > 0), 0, values)

@@ -38,7 +38,7 @@ class Seen:
         return Seen(graph, self._predicts_ratings, self._scale.dislike_below)
 
     def liked(self, edges: Edges) -> np.ndarray | None:
-        """Which edges speak for their items. None stands for all."""
+        """A mask of the edges that are positive feedback. None means that all are."""
         return None if edges.values is None else self._scale.preferences(edges.values, np) > 0
 
     @once

@@ -38,7 +38,7 @@ class UserEdges:
     def seen(self) -> SparseRows:
         """The items to keep out of each user's list.
 
-        A view need not count, where a purchase does.
+        If only some edges are targets, such as purchases among views, only those count as seen.
         """
         edges, targets = self.edges, self.edges.targets
         if targets is None:

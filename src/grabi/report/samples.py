@@ -9,7 +9,7 @@ from grabi.data.graph import Graph
 from grabi.kernels.cpu.scorer import CpuScorer
 from grabi.models.trained import TrainedModel
 from grabi.serving.catalogue import Filter
-from grabi.serving.ranker import Catalogues, QueryBatch, Ranker
+from grabi.serving.retriever import Catalogues, QueryBatch, Retriever
 
 USERS, ITEMS = 3, 5
 
@@ -27,7 +27,9 @@ def sample_recommendations(model: TrainedModel) -> pa.Table:
     rows = numbers - users.directory.first
     history = model.seen.at_owners(Graph(graph.users, graph.items, edges)).pick(rows)
 
-    ranker = Ranker(model, Catalogues.by_side(model, CpuScorer()), "users", Filter(), count, False)
+    ranker = Retriever(
+        model, Catalogues.by_side(model, CpuScorer()), "users", Filter(), count, False
+    )
     vectors, biases = users.at(rows, "vector", "bias")
     batch = QueryBatch(vectors, biases, rows == UNKNOWN, history.seen, history)
     best, scores = ranker.best(batch, ITEMS)

@@ -99,7 +99,7 @@ def _is_a_list_of_ids(history: Any) -> bool:
 
 
 def _rows_for(users: pa.LargeStringArray, matrix: pa.Table) -> pa.Table:
-    """A matrix with a row for each of the users that were asked for, as implicit takes it."""
+    """Relabel row n of `matrix` as `users[n]`, which is the convention of `implicit`."""
     asked, numbered = users.to_pylist(), [str(row) for row in range(len(users))]
     require(
         asked == numbered or sorted(asked) != sorted(numbered),

@@ -42,7 +42,7 @@ class Filter(NamedTuple):
     denied: np.ndarray | None = None
 
     def permitted(self, size: int) -> np.ndarray:
-        """Which of so many rows may be results."""
+        """A mask of the rows that may be results, in a table of this `size`."""
         mask = np.full(size, self.allowed is None)
         for rows, verdict in ((self.allowed, True), (self.denied, False)):
             if rows is not None:
@@ -72,7 +72,7 @@ class Catalogue:
         return cls(scorer, directory, next(tables), next(tables), directory.text_order)
 
     def for_queries(self, wanted: Filter, count: int) -> tuple["Catalogue", Filter]:
-        """The catalogue and the filter that apply `wanted` soonest to so many queries.
+        """The catalogue and the filter that apply `wanted` fastest for `count` queries.
 
         Many queries gain from tiles that hold only what is permitted. A few do not.
         """

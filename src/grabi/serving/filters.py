@@ -54,7 +54,7 @@ def read_filter(
 
     position = find_id_column(names, role)
     is_named = position is not None
-    # Where the header and the ids agree, only a column that is named for them too is a rival.
+    # If the id column is named and has known ids, check only other columns named for this role.
     named = _named_columns(names, role)
     is_sure = is_named and count
     rivals = ([] if position in named else named) if is_sure else range(width)
@@ -124,7 +124,7 @@ def read_pairs(
 
 
 def _require_no_near_miss(name: str, ids: pa.Array, known: Directory) -> None:
-    """Refuse an unknown id that is known ones misspelled: `[120`, `120 130`, or `7` for `007`."""
+    """Refuse an unknown id that is a garbled known one: `[120`, `120 130`, or `7` for `007`."""
     world = known.group
     unknown = ids.filter(known.find(ids) == UNKNOWN)[:_MOST_CHECKED].to_pylist()
     if not world.all_sum(len(unknown)):

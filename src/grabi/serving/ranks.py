@@ -20,7 +20,7 @@ def top(catalogue: Catalogue, queries: Queries, k: int, wanted: Filter) -> Ranki
         return catalogue.top(queries, k, wanted)
     answers = []
     for sender in range(world.size):
-        numbers, scores = catalogue.top(_shown_by(sender, queries, world), k, wanted)
+        numbers, scores = catalogue.top(_broadcast_from(sender, queries, world), k, wanted)
         rows = np.where(numbers == UNKNOWN, -1, numbers - catalogue.directory.first)
         ties = np.append(catalogue.ties, np.int32(0))[rows]
         answers.append(np.stack([numbers, scores.view(np.int32), ties], axis=2))
@@ -34,14 +34,14 @@ def top(catalogue: Catalogue, queries: Queries, k: int, wanted: Filter) -> Ranki
 
 
 def query_blocks(catalogue: Catalogue, count: int, k: int, id_bytes: int = 0) -> list[slice]:
-    """Divide so many queries into blocks whose vectors, results and ids take bounded memory."""
+    """Divide `count` queries into blocks whose vectors, results and ids take bounded memory."""
     world = catalogue.directory.group
     results = (3 * world.size + id_bytes // 4) * min(k, len(catalogue.directory))
     size = 2 * BLOCK_NUMBERS // (results + catalogue.vectors.shape[1])
     return world.blocks(count, max(1, size))
 
 
-def _shown_by(sender: int, queries: Queries, world: Group) -> Queries:
+def _broadcast_from(sender: int, queries: Queries, world: Group) -> Queries:
     """The sender's queries, on every rank."""
     vectors, excluded, bonuses = queries
     mine = [vectors, excluded.starts, excluded.entries, *(a for some in bonuses for a in some)]

@@ -19,8 +19,8 @@ from grabi.serving import ranks
 from grabi.serving.catalogue import Catalogue, Queries, Ranking
 from grabi.serving.explanations import with_reasons
 from grabi.serving.history import History
-from grabi.serving.ranker import Catalogues, QueryBatch, Ranker
 from grabi.serving.request import Request, Subjects, count_unknown, denied_partners, filter_of
+from grabi.serving.retriever import Catalogues, QueryBatch, Retriever
 
 
 class Recommender:
@@ -34,7 +34,7 @@ class Recommender:
         self.catalogues = Catalogues.by_side(model, scorer)
 
     def recommend(self, request: Request) -> Iterator[pa.Table]:
-        """The best partners of each subject, in blocks of bounded size."""
+        """The top k items for each user, or users for each item, in blocks of bounded size."""
         model, side, history = self.model, request.side, request.history
         require(not (request.because and side == "items"), "because explains only lists for users.")
         trained, partners = model.side(side).directory, model.side(other(side)).directory
@@ -44,22 +44,22 @@ class Recommender:
         subjects = Subjects.of(known, asked, id_type)
         wanted = filter_of(partners, request.allow, request.deny)
         count = len(subjects.rows) * model.world.size
-        ranker = Ranker(model, self.catalogues, side, wanted, count, request.keep_seen)
+        retriever = Retriever(model, self.catalogues, side, wanted, count, request.keep_seen)
         denied, cold = denied_partners(request, subjects, trained, partners), 0
         own_rows, trained_rows = (
             _rows_with_history(subjects, history, model.users) if history else (subjects.rows,) * 2
         )
 
-        for block in _blocks(ranker.catalogue, subjects, request.k * (request.because or 1)):
+        for block in _blocks(retriever.catalogue, subjects, request.k * (request.because or 1)):
             if history:
-                batch = self._folded(ranker, history, own_rows[block], trained_rows[block])
+                batch = self._folded(retriever, history, own_rows[block], trained_rows[block])
             else:
-                batch = ranker.trained(trained_rows[block], with_history=bool(request.because))
+                batch = retriever.trained(trained_rows[block], with_history=bool(request.because))
             if denied:
                 barred = denied.pick(np.arange(block.start, block.stop))
                 batch = batch._replace(excluded=batch.excluded.joined(barred))
             cold += int(np.count_nonzero(batch.cold))
-            rows, numbers, *rest = _flattened(*ranker.best(batch, request.k))
+            rows, numbers, *rest = _flattened(*retriever.best(batch, request.k))
             names = side.removesuffix("s"), other(side).removesuffix("s")
             table = _table(names, subjects.ids_at(rows + block.start), partners, numbers, *rest)
             if request.flag_fallback:
@@ -119,7 +119,7 @@ class Recommender:
         return with_reasons(table, self.model, history, np.zeros(1, np.int32), number, k)
 
     def _folded(
-        self, ranker: Ranker, history: History, rows: np.ndarray, known: np.ndarray
+        self, retriever: Retriever, history: History, rows: np.ndarray, known: np.ndarray
     ) -> QueryBatch:
         """The batch of users in these `rows` of a history, and in the `known` rows of the model.
 
@@ -127,11 +127,11 @@ class Recommender:
         """
         edges, keeps = history.edges.pick(rows), history.adds | (rows == UNKNOWN)
         if not self.model.world.all_sum(int(np.count_nonzero(keeps))):
-            return ranker.folded(edges, known)
+            return retriever.folded(edges, known)
         trained = self.model.seen.user_edges.pick(np.where(keeps, known, UNKNOWN))
-        batch = ranker.folded(trained.joined(edges), known)
+        batch = retriever.folded(trained.joined(edges), known)
         absent = (rows == UNKNOWN) | (keeps & batch.cold)  # features may be all that is known
-        kept = ranker.trained(known[absent])
+        kept = retriever.trained(known[absent])
         for table, theirs in zip(batch[:3], kept[:3], strict=True):
             table[absent] = theirs
         return batch

@@ -21,7 +21,7 @@ BLOCK_NUMBERS = 1 << 24
 
 
 class Folded(NamedTuple):
-    """What histories say of their users. Of a `cold` user they say nothing."""
+    """Users' folded-in vectors and biases. `cold` marks those without a usable history."""
 
     vectors: np.ndarray
     biases: np.ndarray
@@ -85,7 +85,7 @@ class Factorization:
         return values
 
     def learned_nothing(self, side: str) -> np.ndarray:
-        """Which of this rank's rows say nothing of their vertices' tastes."""
+        """A mask of this rank's cold rows, which have a zero vector or only dislikes."""
         embedding = self.side(side)
         if self.predicts_ratings:
             return np.zeros(len(embedding.degrees), bool)

@@ -69,7 +69,7 @@ class Cosine(Factorization):
 def sampled(side: Embedding) -> np.ndarray:
     """Some vertices with edges, the same on every rank.
 
-    Numbers are hashed, so the first will do.
+    Vertices are numbered in hash order, so the first ones are a random sample.
     """
     mine = side.directory.owned[side.degrees > 0][:SAMPLED_ITEMS].tolist()
     return np.concatenate(side.directory.group.all_gather(mine))[:SAMPLED_ITEMS].astype(np.int32)

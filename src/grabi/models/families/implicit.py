@@ -19,7 +19,7 @@ class Implicit(LeastSquares):
     def edge_terms(
         algo: Any, scale: Scale, values: Any, weights: Any | None, arrays: Any
     ) -> tuple[Any, Any]:
-        """A dislike is as a blank cell. A negative value also has the confidence of its size."""
+        """A dislike counts as unobserved. A negative value adds confidence by its magnitude."""
         values = scale.preferences(values, arrays)
         extra = algo.alpha * strengths(algo.confidence, values, weights, arrays)
         return arrays.where(values > 0, 1 + extra, 0), extra

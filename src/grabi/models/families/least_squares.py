@@ -26,7 +26,7 @@ def weighted(numbers: Any, weights: Any | None) -> Any:
 
 
 class LeastSquares(Factorization):
-    """Blank cells are unknown if it predicts ratings, and otherwise zeros."""
+    """Unobserved entries are ignored in a model of ratings, and otherwise count as zeros."""
 
     @staticmethod
     def edge_terms(
@@ -34,7 +34,7 @@ class LeastSquares(Factorization):
     ) -> tuple[Any, Any]:
         """Each edge's target and weight: an edge that scores s costs weight·s² − 2·target·s.
 
-        If blank cells count, every cell costs s² already, so an edge adds only the difference.
+        If unobserved entries count, each costs s² already, so an edge adds only the difference.
         `arrays` is NumPy or torch, since training shares this. One number may stand for all edges.
         """
         targets = weighted(scale.standardized(values), weights)
@@ -98,7 +98,7 @@ class LeastSquares(Factorization):
                 yield np.linalg.solve(system, wanted.T).T if len(wanted) else wanted, own, edges
 
     def _right_sides(self, history: UserEdges) -> tuple[np.ndarray, np.ndarray]:
-        """The part `reg` of a penalty, and a bias's, is measured from the prior and not from 0."""
+        """The priors' right-hand sides: `reg` and `bias_reg` shrink towards the prior, not to 0."""
         if not history.priors:
             return np.empty((0, self.algo.dim), np.float32), NO_BIASES
         vectors, biases = (table.astype(np.float32) for table in history.priors)
@@ -110,10 +110,10 @@ class LeastSquares(Factorization):
 
     @once
     def _gram(self) -> np.ndarray:
-        """YᵀY, which is what all blank cells cost a user. It has no rows if they cost nothing."""
+        """YᵀY, for the loss of a user's unobserved entries. It has no rows if they are ignored."""
         vectors, trained = self.items.vectors, self.items.degrees > 0
         if self.predicts_ratings:
             return vectors[:0].astype(np.float32)
-        vectors = vectors if trained.all() else vectors[trained]  # nobody has passed over the rest
+        vectors = vectors if trained.all() else vectors[trained]  # skip items without edges
         with threads.one_blas_thread():
             return self.items.directory.group.all_sum(vectors.T @ vectors).astype(np.float32)

@@ -28,7 +28,7 @@ class Repeats:
     def added_to(self, queries: Queries, history: UserEdges) -> Queries:
         edges, count = history.edges, len(history)
         gains = np.log1p(edges.amounts().clip(0)) * (self.scale.preferences(edges.floats, np) > 0)
-        # Each user is the one source of its own bonuses.
+        # Query n takes its bonuses from user n's edges alone, scaled by `gain`.
         own = (
             np.arange(count + 1),
             np.arange(count, dtype=np.int32),

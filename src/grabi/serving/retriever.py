@@ -68,7 +68,7 @@ class Catalogues:
         return Catalogue.of(self.scorer, self.side.directory, np.zeros(len(units)), units)
 
 
-class Ranker:
+class Retriever:
     """Ranks for one request, which has `count` vertices of `side`, and may come in many batches.
 
     All ranks must call each method.
