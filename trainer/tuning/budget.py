@@ -9,7 +9,7 @@ from grabi.trainer.tuning.trials import Trial
 
 _FINAL = 1.3  # the final training has more edges than a trial, and is tested and saved
 _SLACK = 0.05  # of the time, for starting up and for noise
-_COMPILING = 0.08  # of the time, up to 15 seconds, for kernels of a new width
+_COMPILING = 0.08  # share of the time budget, at most 15 s, to compile kernels for a new `dim`
 
 
 @dataclass
@@ -32,7 +32,7 @@ class Budget:
         return max(len(self.trials) / self.most_trials, self._clock / self.most_seconds)
 
     def seconds_of(self, algo: Algorithm) -> float:
-        """From the trial of this algorithm that is nearest in size, or else from any."""
+        """Estimate the time from the finished trial closest in cost, of this algorithm if any."""
         done = [trial for trial in self.trials if trial.final is not None]
         alike = [trial for trial in done if trial.algo.name == algo.name] or done
         if not alike:
@@ -47,7 +47,7 @@ class Budget:
         return ratio * trial.seconds
 
     def deadline(self, algo: Algorithm, best: Algorithm | None) -> float:
-        """When a trial must end, so that there is time to train it or `best` for good."""
+        """When a trial must end to leave time for the final training of `algo` or `best`."""
         final = max(self.seconds_of(one) for one in (algo, best or algo))
         return (1 - _SLACK) * self.most_seconds - self.reserve(final)
 

@@ -40,7 +40,7 @@ def _keys(group: str, options: Options) -> dict[str, Any]:
 
 
 def _choice(group: str, algo: Algorithm, unasked: Algorithm | None) -> dict[str, Any]:
-    """An option at its default is needed too, if the data would move it."""
+    """The algorithm's keys, including defaults that data-dependent defaults would override."""
     moved = [name for name in algo.names() if unasked and name in algo.given & unasked.inherited]
     return (
         {group: algo.name} | _keys(group, algo) | {f"{group}.{n}": getattr(algo, n) for n in moved}

@@ -23,7 +23,7 @@ from grabi.trainer.tuning.search import Search
 from grabi.trainer.tuning.trials import Journal, Trial
 
 _EARLY = 0.4  # of a trial's epochs, after which it may be given up
-#: Without a budget: so many trials, or the time of so many default trainings, within bounds.
+#: The default budget: 40 trials, or the time of 40 default trainings, usually 2 to 30 minutes.
 _USUAL_TRIALS, _USUAL_TRAININGS, _USUAL_MINUTES = 40, 40, (2, 30)
 
 
@@ -120,7 +120,7 @@ class Runner:
     def _attempt(self, algo: Algorithm, gives_up: Callable[[float], bool]) -> Trial | None:
         algo = Algorithm.from_record(
             self.world.from_rank0(algo.record())
-        )  # samplers round by the CPU
+        )  # use rank 0's values, because the sampler's rounding can differ between CPUs
         done, best = self.budget.trials, self.search.best.algo if self.search.best else None
         if same := [t for t in done if (t.algo, t.half_life) == (algo, self.search.half_life)]:
             return same[0]

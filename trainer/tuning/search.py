@@ -1,4 +1,4 @@
-"""The order of a search: the defaults, and then rounds of exploring shapes and growing sizes."""
+"""The search order: defaults, then rounds that tune cost-free options and raise costly ones."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -14,7 +14,7 @@ from grabi.trainer.tuning.budget import Budget
 from grabi.trainer.tuning.trials import Trial
 
 _ROUND = 14  # the most trials in a round of exploring
-_NARROWING = 0.5  # of the neighbourhood, in all rounds but the first
+_NARROWING = 0.5  # scales the search range in every round after the first
 _SHARES_OF_SPAN = (1 / 3, 1 / 9, 1 / 27)  # the half-lives to start from
 _GAIN = 1e-3  # the relative gain for which a size doubles again
 
@@ -25,7 +25,7 @@ Attempt = Callable[[Algorithm, Callable[[float], bool]], Trial | None]
 
 @dataclass
 class Search:
-    """Every rank runs it, and takes the same turns because its trials have the same results."""
+    """Every rank runs the search and decides alike, because all see the same trial results."""
 
     attempt: Attempt
     budget: Budget
@@ -114,7 +114,7 @@ class Search:
         return [first, *rivals[:1]]
 
     def _study(self, centre: Algorithm, reach: float) -> tuple[optuna.Study, dict]:
-        """A study of the shapes near `centre`, which knows the trials that were made there."""
+        """An Optuna study of the non-size options near `centre`, seeded with past trials there."""
         space = spaces.shapes(centre, reach, self.has_values)
         space = {name: kind for name, kind in space.items() if name not in self.fixed}
         seed = (self.seed + 1009 * len(self.budget.trials)) % 2**32
@@ -137,7 +137,7 @@ class Search:
         return lambda early: len(others) >= 2 and sign * early < median(others)
 
     def _imputed_score(self, trial: Trial) -> float:
-        """What a trial reached, or would have if it had gained as much as the others did."""
+        """The final score. For a pruned trial, its early score plus similar trials' median gain."""
         if trial.final is not None:
             return self._score(trial)
         done = [t for t in self._alike(trial.algo) if t.final is not None]

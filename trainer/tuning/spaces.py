@@ -15,7 +15,7 @@ from grabi.config.search import Choice, Factor, Size, Step
 
 
 def shapes(algo: Algorithm, reach: float, has_values: bool) -> dict[str, BaseDistribution]:
-    """The neighbourhood of `algo`. A `reach` below 1 narrows it, and keeps the choices made."""
+    """The search space around `algo`. A `reach` below 1 narrows it and fixes the categoricals."""
     space: dict[str, BaseDistribution] = {}
     for spec in fields(algo):
         value = algo.value_of(spec.name)

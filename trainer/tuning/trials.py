@@ -34,7 +34,7 @@ class Trial:
 
 
 class Journal:
-    """Finished trials, kept in `out` until the model is. All ranks must call each method.
+    """Finished trials, kept in `out` until the model is saved. All ranks must call each method.
 
     The search is a function of its trials' results, so replaying them restores all its state.
     """

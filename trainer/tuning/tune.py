@@ -79,7 +79,7 @@ def _other_vectors(job: Tune, facts: Facts) -> Algorithm | None:
 
 
 def _with_placeholders(job: Train, source: Source) -> Train:
-    """The job as a command can give it."""
+    """The job with a placeholder path for each table that was passed in from Python."""
     tables = {"path": source.edges, "test_path": source.test}
     absent = [
         key for key, table in tables.items() if table is not None and not getattr(job.data, key)
@@ -89,14 +89,14 @@ def _with_placeholders(job: Train, source: Source) -> Train:
 
 def _trial_job(job: Tune, algo: Algorithm, source: Source, run: Run) -> Train:
     """The job that prepares the trials' edges, with validation edges held out."""
-    # Only some algorithms can make vertices whole, and one cut must serve all candidates.
+    # Only some algorithms support the `whole` option, and all candidates share one partition.
     mixed = job.whole == "auto" and len(_candidates(job, None)) > 1
     training = _training(job, algo).replace(whole="off" if mixed else job.whole)
     if job.data.shards:
         return training
     share = job.data.validation or _VALIDATION
     if job.data.split_at and job.data.validation is None:
-        # A model that must last longer wants a longer half-life, so validate as far ahead.
+        # The best half-life grows with the forecast horizon, so size validation like the test set.
         facts = source.split(training, run).facts
         share = min(max(share, (facts.test_edges or 0) / facts.edges), _MOST_VALIDATION)
     return training.replace(data=job.data.replace(validation=share))

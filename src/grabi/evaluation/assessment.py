@@ -12,14 +12,14 @@ from grabi.evaluation.metrics import DEFAULT_K
 from grabi.kernels.api import Scorer
 from grabi.models.trained import TrainedModel
 
-_UNASKED_SCORES = 1 << 30  # the user–item pairs to score for a ranking that was not asked for
+_UNASKED_SCORES = 1 << 30  # user–item pairs to score for ranking metrics when `k` is not given
 _LEAST_USERS = 1000
 
 
 def validate(model: TrainedModel, held_out: HeldOut, scorer: Scorer) -> dict[str, float]:
     """Measure a model of ratings by its errors, and by its lists if `k` is given.
 
-    Others only rank.
+    Any other model gets only ranking metrics.
     """
     k, predictor, metrics = held_out.measuring.k, model.family.predictor, {}
     if predictor.predicts_ratings and not (k and held_out.edges.values is None):
@@ -32,7 +32,7 @@ def validate(model: TrainedModel, held_out: HeldOut, scorer: Scorer) -> dict[str
 def assess(model: TrainedModel, test: HeldOut, scorer: Scorer, given: bool) -> dict[str, Any]:
     """Test a model. Returns the summary's `metrics`, `baseline`, `baselines` and `test`.
 
-    `given` edges are the user's, and may include training edges. A model of ratings is ranked too,
+    `given`: the caller supplied `test`, so it may overlap training. A rating model is ranked too,
     because small errors say nothing of its lists.
     """
     test, counts = _drop_trained(test, given)

@@ -28,7 +28,7 @@ _SAME_TIME = 1e-6  # seconds, which is more than a float64 rounds a date by
 
 @dataclass(frozen=True, eq=False)
 class HeldOut:
-    """Edges, matched once to the ids of a model that has `seen` others.
+    """Held-out edges, with their ids mapped once to those of a model trained on `seen`.
 
     A user's edges are all at its owner, and all ranks must call each method. An edge that repeats
     a training edge is a hit only with `keep_seen`.
@@ -56,8 +56,8 @@ class HeldOut:
     def trained_on(self) -> np.ndarray:
         """Which edges the model has learned, and so must not be tested on.
 
-        A pair that it has seen is new if its row is later. Where times cannot show that,
-        `keep_seen` says that pairs do recur, unless nearly all of them are known.
+        A pair seen in training counts as new if its timestamp is later. Without timestamps,
+        seen pairs count as new only with `keep_seen`, and only if at most 90% of edges are seen.
         """
         edges, world = self.edges, self.graph.group
         seen = self.are_seen(edges)
@@ -134,7 +134,7 @@ class HeldOut:
     def ranking(self, lister: Lister, k: int, share: float = 1) -> dict[str, float]:
         """The ranking metrics, over a `share` of the users with a hit.
 
-        An unknown item is missed.
+        A held-out item that the model does not know counts as a miss.
         """
         world, known, hits = self.graph.group, self.seen.graph.items.directory, self.hits
         items = self.items[hits.items]

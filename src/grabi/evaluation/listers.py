@@ -12,7 +12,7 @@ from grabi.serving.retriever import Catalogues, Retriever
 #: Takes rows of this rank's table of users, or UNKNOWN, and a k. Returns a row of at most k item
 #: numbers for each, best first and filled up with UNKNOWN. All ranks must call it.
 Lister = Callable[[np.ndarray, int], np.ndarray]
-#: The number of queries for which a lister prepares its filter.
+#: A large query count, so that `Catalogue.for_queries` optimizes the filter for bulk scoring.
 MANY = 1 << 30
 
 

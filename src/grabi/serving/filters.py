@@ -1,7 +1,7 @@
 """Read `allow` and `deny` from text and files, and refuse a filter that may have been misread.
 
 A filter may hold ids that the model does not know, as a ban may come before the first sale. So
-unknown ids stop a job only if something shows that known ones were meant. Rank 0 reads, and gets
+unknown ids stop a job only if they look like a mistake. Rank 0 does the reading, and alone gets
 the ids. All ranks must call each function.
 """
 
@@ -31,7 +31,7 @@ _MOST_CHECKED = 10_000  # unknown ids, in which to look for known ones
 
 
 def parse_filter(key: str, text: str, model: TrainedModel, side: str) -> pa.Array:
-    """Take `text` for ids between commas. If none is known, it may be a mistyped path."""
+    """Parse `text` as comma-separated ids. Fail if none is known: it may be a mistyped path."""
     known, name = model.side(side).directory, f"{key}={public(text):.200}"
     ids = split_ids(text) if model.world.rank == 0 else _NO_IDS
     advice = " To bar an id that is not known yet, list it in a file." if key == "deny" else ""
@@ -137,7 +137,7 @@ def _require_no_near_miss(name: str, ids: pa.Array, known: Directory) -> None:
     for one in unknown:
         if one.isdigit():
             readings += [(one, [one.zfill(width)]), (one, [one.lstrip("0") or "0"])]
-        # Beside known names, `red mug` is a new one, even if `red` and `mug` are known too.
+        # If the list has known text ids, `red mug` is a new id, even if `red` and `mug` are known.
         elif (pieces := [*filter(None, _PUNCTUATION.split(one))]) and (
             are_numbers or not count or " ".join(pieces) != one
         ):

@@ -67,7 +67,7 @@ class History:
     def of_items(
         cls, users: pa.LargeStringArray, items: ids.Ids, model: TrainedModel, adds: bool
     ) -> "History":
-        """On one rank: each of `users` has had these items, and liked them as much as is usual."""
+        """Give each of `users` these `items` as history, at the default value. One rank only."""
         directory, _ = Directory.of(model.world, users, "string")
         numbers, count = np.unique(model.items.directory.find(items)), len(directory)
         if len(numbers) and numbers[0] == UNKNOWN:
@@ -90,7 +90,7 @@ def _usual_value(model: TrainedModel) -> float:
 
 
 def _as_clicks(values: np.ndarray, name: str, data: Data) -> np.ndarray:
-    """Values for a model that was trained without any. A dislike among them must not attract."""
+    """For a model trained without values: turn ratings below mid-scale into -1, a dislike."""
     scale = resolved(data, name, values).scale if guess_value_kind(name) == "ratings" else None
     return np.where(values < sum(scale) / 2, -1, values).astype("f4") if scale else values
 

@@ -121,9 +121,9 @@ class Recommender:
     def _folded(
         self, retriever: Retriever, history: History, rows: np.ndarray, known: np.ndarray
     ) -> QueryBatch:
-        """The batch of users in these `rows` of a history, and in the `known` rows of the model.
+        """Fold in users, given their `rows` in the history and their `known` rows in the model.
 
-        One that the history lacks is answered as usual.
+        A user who is not in the history keeps the trained vector.
         """
         edges, keeps = history.edges.pick(rows), history.adds | (rows == UNKNOWN)
         if not self.model.world.all_sum(int(np.count_nonzero(keeps))):

@@ -45,7 +45,7 @@ class Subjects(NamedTuple):
     def of(cls, directory: Directory, ids: Ids | None, id_type: str) -> "Subjects":
         """Send the ids to their owners. All ranks must call it.
 
-        They come back as `id_type`, unless some unknown id would not survive that.
+        Results give the ids as `id_type`, or as text if the cast would alter an unknown id.
         """
         if ids is None:
             if len(directory.ids) == 1:  # such as a visitor
@@ -111,7 +111,7 @@ def filter_of(directory: Directory, allow: Ids | None, deny: Ids | None = None) 
 def denied_partners(
     request: Request, subjects: Subjects, trained: Directory, partners: Directory
 ) -> SparseRows | None:
-    """The numbers that `denied_pairs` bars for each subject. All ranks must call it."""
+    """The vertex numbers that `denied_pairs` excludes for each query. All ranks must call it."""
     if not request.denied_pairs:
         return None
     mine, theirs = request.denied_pairs[:: 1 if request.side == "users" else -1]

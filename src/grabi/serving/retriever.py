@@ -56,7 +56,7 @@ class Catalogues:
 
     @once
     def by_popularity(self) -> Catalogue:
-        """Scores are shares of the highest popularity. Formats 1 and 2 have only counts."""
+        """Popularity divided by its maximum. Models saved in formats 1 and 2 have only counts."""
         totals = self.side.columns.get("popularity", self.side.likes)
         most = max(self.side.directory.group.all_gather(float(totals.max(initial=0))))
         return Catalogue.of(self.scorer, self.side.directory, totals / (most or 1))
@@ -69,7 +69,7 @@ class Catalogues:
 
 
 class Retriever:
-    """Ranks for one request, which has `count` vertices of `side`, and may come in many batches.
+    """Top-k retrieval for one request of `count` vertices of `side`, in one or more batches.
 
     All ranks must call each method.
     """
@@ -107,7 +107,7 @@ class Retriever:
         return QueryBatch(vectors, biases, cold, excluded, history)
 
     def folded(self, history: UserEdges, rows: np.ndarray) -> QueryBatch:
-        """The batch of users who have these edges, and these rows of the model or UNKNOWN."""
+        """Fold in users from their `history`. `rows` are their rows in the model, or UNKNOWN."""
         history = self.family.with_priors(history, rows)
         excluded = SparseRows.empty(len(history)) if self.keep_seen else history.seen
         return QueryBatch(*self.family.fold_in(history), excluded, history)

@@ -1,4 +1,4 @@
-"""The terms that join the vectors' product in an item's score. Each is one file."""
+"""Terms added to the dot product in an item's score. Each has its own module."""
 
 from typing import Protocol
 
