@@ -29,7 +29,8 @@ DOCS = ROOT / "docs"
 PAGES = [ROOT / "README.md", *sorted(DOCS.glob("*.md"))]
 #: Programs that were written against a release must keep working. Never edit these.
 RELEASED = sorted((ROOT / "tests" / "fixtures" / "released-examples").glob("*/*.md"))
-#: The pages whose printed figures are checked. They share one training on MovieLens.
+RELEASED_TUTORIALS = [page for page in RELEASED if page.name == "tutorial.md"]
+#: These pages run on public data, and their figures are checked. Others run on a small log.
 WITH_FIGURES = [
     ROOT / "README.md",
     *(DOCS / f"{name}.md" for name in ("quick-start", "tutorial", "recommending")),
@@ -168,7 +169,9 @@ def test_a_wrong_figure_or_word_is_noticed():
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    "page", [p for p in distinct(PAGES + RELEASED) if p.name != "tutorial.md"], ids=name_of
+    "page",
+    [p for p in distinct(PAGES + RELEASED) if p not in WITH_FIGURES + RELEASED_TUTORIALS],
+    ids=name_of,
 )
 def test_the_examples_run(page, small_files, run_examples):
     assert all(printed for example, printed in run_examples(page) if example.shown)
@@ -182,7 +185,7 @@ def test_the_examples_print_what_the_page_shows(page, public_files, run_examples
         assert lines_missing(example.shown, printed) == [], printed
 
 
-@pytest.mark.parametrize("page", [p for p in RELEASED if p.name == "tutorial.md"], ids=name_of)
+@pytest.mark.parametrize("page", RELEASED_TUTORIALS, ids=name_of)
 def test_a_released_tutorial_runs_on_its_data(page, public_files, run_examples):
     assert all(printed for _, printed in run_examples(page))
 
