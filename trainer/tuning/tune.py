@@ -71,11 +71,12 @@ def _other_vectors(job: Tune, facts: Facts) -> Algorithm | None:
     predictor, *rankers = job.algorithms(facts)
     if not rankers:
         return None
-    if job.tune.k:
-        return predictor.with_defaults(dim=min(predictor.dim, job.tune.most_dim))
-    ranker = job.ranker_beside(predictor)
-    assert isinstance(ranker, Algorithm)
-    return ranker
+    other = predictor if job.tune.k else rankers[0]
+    return (
+        other.resolving(dim=min(other.dim, job.tune.most_dim))
+        if "dim" not in other.given
+        else other
+    )
 
 
 def _with_placeholders(job: Train, source: Source) -> Train:
