@@ -1,5 +1,6 @@
 """Which column is which. A question is for two that are as likely, and differ."""
 
+import numpy as np
 import pytest
 
 from grabi import GrabiError
@@ -61,3 +62,30 @@ def test_a_folders_key_does_not_displace_the_files_ids(tmp_path):
     with pytest.raises(GrabiError, match=r"Set data\.user"):
         read(tmp_path)
     assert read(tmp_path, user=0) == sorted(CLICKED)
+
+
+def test_libfms_rating_is_not_taken_for_the_user(tmp_path):
+    path = write(tmp_path / "log", "", "{r} {u}:1 1{i}:1")
+    with pytest.raises(GrabiError, match=r"libFM.*data\.value=0 data\.user=1 data\.item=2"):
+        read(path)
+    expected = sorted((f"{user}:1", f"1{item}:1", rating) for user, item, rating in RATED)
+    assert read(path, value=0, user=1, item=2) == expected
+
+
+def test_many_numbers_without_a_header_are_not_taken_for_triples(tmp_path):
+    path = write(tmp_path / "log", "", "{u} {i} {r}" + " {i}" * 10)
+    with pytest.raises(GrabiError, match=r"Set data\.user and data\.item to one of 0 to 12"):
+        read(path)
+    assert read(path, user=0, item=1) == sorted(RATED)
+
+
+def test_what_savetxt_writes_gives_whole_ids(tmp_path):
+    np.savetxt(tmp_path / "log", RATED)
+    assert [(repr(user), repr(item)) for user, item, _ in read(tmp_path / "log")] == [
+        (repr(user), repr(item)) for user, item in sorted(CLICKED)
+    ]
+
+
+def test_utf_8_that_speaks_of_another_charset_stays_utf_8(tmp_path):
+    (tmp_path / "log").write_bytes("user,item\n1,a?charset=windows-1252\n2,café\n".encode())
+    assert read(tmp_path / "log") == [(1, "a?charset=windows-1252"), (2, "café")]

@@ -206,11 +206,8 @@ def test_one_users_history_does_not_age_anothers():
 
 
 def test_likely_slips_get_a_warning(caplog):
-    grabi.fit(
-        shop().assign(time=shop().time * 1000), SMALL, target=["buy", "cartt"], half_life="9d"
-    )
+    grabi.fit(shop(), SMALL, target=["buy", "cartt"])
     assert "No row is of the kind 'cartt'" in caplog.text and "kind 'buy'" not in caplog.text
-    assert "for Unix seconds" in caplog.text
 
 
 def test_split_at_cannot_drop_rows_beside_given_test_edges():

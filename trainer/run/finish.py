@@ -27,7 +27,8 @@ def completed(model: TrainedModel, job: Train, prepared: Prepared) -> TrainedMod
     own = {f"data.{name}" for name in (*Paths.names(), *FeatureTables.names())}
     found = {f"data.{name}": value for name, value in prepared.dataset.data.as_keys().items()}
     keys = job.deciding_keys() | {key: value for key, value in found.items() if key not in own}
-    return replace(model, recipe=Recipe(keys)).with_summary({"metrics": {}})
+    recipe = Recipe(keys, prepared.dataset.facts.last_time)
+    return replace(model, recipe=recipe).with_summary({"metrics": {}})
 
 
 def test(model: TrainedModel, job: Train, prepared: Prepared, run: Run) -> dict[str, Any]:

@@ -13,6 +13,8 @@ _SEPARATORS = {"tab": "\t", "\\t": "\t", "space": " ", "comma": ","}
 _SECONDS = {"s": 1, "min": 60, "h": 3600, "d": 86_400, "w": 7 * 86_400, "y": 365 * 86_400}
 _KIND = r"""\s*"[^"]*"|\s*'[^']*'|[^,]+"""
 _FORMATS = ("csv", "parquet", "jsonl", "mtx", "konect", "uci", "adjacency", "netflix", "matrix")
+#: The years from 1980 to 2100, in Unix seconds. A number is such a time in at most one unit.
+USUAL_TIMES = (315_532_800, 4_102_444_800)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -44,7 +46,6 @@ class ColumnKeys(Options):
     event: int | str | None = option(
         None, "the column that says what happened, such as view or buy", least=0, literal=True
     )
-
     weight: int | str | None = option(
         None, "a column with a weight for each row", least=0, literal=True
     )
@@ -95,7 +96,14 @@ class FileLayout(Options):
     encoding: str | None = option(None, "the encoding of text files, such as `cp1251`")
     decimal: str | None = option(None, "the decimal mark of numbers", choices=("dot", "comma"))
     date_order: str | None = option(
-        None, "whether 01/02/2024 starts with the day or the month", choices=("dmy", "mdy")
+        None,
+        "whether 01/02/24 starts with the day, the month or the year",
+        choices=("dmy", "mdy", "ymd"),
+    )
+    time_unit: str | None = option(
+        None,
+        "the unit of times that are numbers; `days` count as in a spreadsheet",
+        choices=("s", "ms", "us", "ns", "days", "yyyymmdd"),
     )
 
     @property
@@ -228,7 +236,9 @@ class Data(FeatureTables, Splitting, Weighting, ValueKeys, FileLayout, ColumnKey
 
     def without_inherited_layout(self) -> "Data":
         """The keys for a file that is laid out unlike the log of the model that they came from."""
-        return self.with_defaults(**FileLayout().values())
+        layout = FileLayout().values()
+        del layout["date_order"], layout["time_unit"]  # a file's own times overrule these anyway
+        return self.with_defaults(**layout)
 
     @property
     def is_for_a_model(self) -> bool:
@@ -249,6 +259,24 @@ class Data(FeatureTables, Splitting, Weighting, ValueKeys, FileLayout, ColumnKey
     def requires_times(self) -> bool:
         """Whether a table without times is an error. It is none if only a model asks for them."""
         return self._goes_by_times and not self.inherited & {"half_life", "duplicates"}
+
+    @property
+    def only_keeps_times(self) -> bool:
+        """Whether nothing depends on the times, so that a log can be read without them."""
+        return self.keep_times and not self._goes_by_times
+
+    @property
+    def needs_dates(self) -> bool:
+        """Whether the times must be real dates. Otherwise their order is enough."""
+        return bool(self.half_life) or not re.fullmatch(r"[-+]?[\d.]*", self.split_at or "")
+
+    @property
+    def requires_weights(self) -> bool:
+        return self.has_row_weights and "weight" in self.given
+
+    @property
+    def has_row_weights(self) -> bool:
+        return str(self.weight).lower() != "none"
 
     @property
     def _goes_by_times(self) -> bool:

@@ -5,15 +5,23 @@ from functools import cached_property
 from typing import Any, TypeVar
 
 from grabi.base.errors import require
-from grabi.config.data import ColumnKeys, Data, FeatureTables, FileLayout, ValueKeys, Weighting
+from grabi.config.data import (
+    USUAL_TIMES,
+    ColumnKeys,
+    Data,
+    FeatureTables,
+    FileLayout,
+    ValueKeys,
+    Weighting,
+)
 from grabi.config.jobs import Train
 from grabi.config.options import IN_MEMORY, Options
 
 Keys = TypeVar("Keys", bound=Options)
 
 _READING = [*ColumnKeys.names(), *FileLayout.names(), *ValueKeys.names(), *Weighting.names()]
-#: How formats 1 and 2, whose recipes do not say, took the values.
-_UNSAID = {"value_kind": "amounts", "duplicates": "mean"}
+#: How formats 1 and 2, whose recipes do not say, took the values and the times.
+_UNSAID = {"value_kind": "amounts", "duplicates": "mean", "time_unit": "s"}
 
 
 @dataclass(frozen=True)
@@ -21,17 +29,21 @@ class Recipe:
     """`keys` are spelled as on the command line."""
 
     keys: dict[str, Any] = field(default_factory=dict)
+    #: The seconds of the last row of the model's log, if its times were read.
+    last_time: float | None = None
 
     def reading(self, data: Data | None = None) -> Data:
         """How to read more rows for the model: by `data`, and otherwise as its log was read."""
         if data is None or not data.given:
             return self._own_reading
-        return data.with_defaults(**self._reading_keys(data, _UNSAID))
+        return self._inheriting(data, _UNSAID)
 
     def updating(self, data: Data) -> Data:
         """`reading`, for rows that the model is to learn. They must have what weights them."""
         inherited = self.reading(data)
-        return inherited.replace(**{name: getattr(inherited, name) for name in Weighting.names()})
+        return inherited.replace(
+            **{name: getattr(inherited, name) for name in [*Weighting.names(), "weight"]}
+        )
 
     def measuring(self, keys: Keys) -> Keys:
         """Fill in how the model's lists were made and measured, where `keys` do not say."""
@@ -55,21 +67,24 @@ class Recipe:
             )
         if not data.shards:
             filters = self._group("data", ["min_user", "min_item", "bad_rows"])
-            data = data.with_defaults(**self._reading_keys(data, {}), **filters)
+            data = self._inheriting(data, {}).with_defaults(**filters)
             data = data.replace(
-                **{n: getattr(data, n) for n in data.inherited & {*Weighting.names()}}
+                **{n: getattr(data, n) for n in data.inherited & {*Weighting.names(), "weight"}}
             )
         return self.measuring(job.replace(data=data))
 
     @cached_property
     def _own_reading(self) -> Data:
-        return Data().with_defaults(**self._reading_keys(Data(), _UNSAID))
+        return self._inheriting(Data(), _UNSAID)
 
-    def _reading_keys(self, data: Data, unsaid: dict[str, Any]) -> dict[str, Any]:
+    def _inheriting(self, data: Data, unsaid: dict[str, Any]) -> Data:
         keys = unsaid | self._group("data", _READING)
         if data.given & {"value_kind", "scale"}:  # the two must agree, so neither is inherited
             keys |= ValueKeys().values()
-        return keys
+        data = data.with_defaults(**keys)
+        # Where the log's numbers were no usual dates, their size must not overrule their unit.
+        is_unusual = self.last_time and not USUAL_TIMES[0] <= self.last_time < USUAL_TIMES[1]
+        return data.replace(time_unit=data.time_unit) if is_unusual else data
 
     def _group(self, group: str, names: list[str]) -> dict[str, Any]:
         keys = ((name, f"{group}.{name}") for name in names)

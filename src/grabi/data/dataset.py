@@ -11,7 +11,6 @@ from grabi.base.notices import notify
 from grabi.comm import Group
 from grabi.config.data import Data, Splitting, ValueKeys
 from grabi.config.facts import Facts
-from grabi.data import ids
 from grabi.data.generators.planted import demo
 from grabi.data.graph import Graph
 from grabi.data.hashing import digest, salt
@@ -20,8 +19,7 @@ from grabi.data.joining import with_held_out
 from grabi.data.merging import Merger
 from grabi.data.profile import profile
 from grabi.data.readers import Input
-from grabi.data.readers.dates import TimeParser
-from grabi.data.splits import choose_held
+from grabi.data.splits import choose_held, later_than
 
 
 @dataclass(frozen=True)
@@ -42,9 +40,9 @@ class Dataset:
     def whole(self) -> "Dataset":
         """The dataset with its held-out edges put back. All ranks must call it."""
         aged = not (self.in_time_order or self.facts.test_given)
-        graph = with_held_out(self.train, [*self.held_out.values()], self.data, aged)
-        ends = graph.edges.times is not None and graph.group.extremes(graph.edges.times)
-        changes: dict[str, Any] = {"last_time": ends[1]} if ends else {}
+        graphs, last_time = [*self.held_out.values()], self.facts.last_time
+        graph, last_time = with_held_out(self.train, graphs, self.data, aged, last_time)
+        changes: dict[str, Any] = {"last_time": last_time}
         changes |= profile(graph, self.data) | {"test_edges": None, "validation_edges": None}
         return Dataset(graph, {}, replace(self.facts, **changes), self.data)
 
@@ -89,7 +87,10 @@ def split_log(read: Callable[[], Log], data: Data, seed: int, test: Input | None
     edge. `test` stands in for `data.test_path`.
     """
     graph, reading = read()
-    found = {name: getattr(reading.data, name) for name in (*ValueKeys.names(), "duplicates")}
+    resolved = (*ValueKeys.names(), "duplicates", "date_order", "time_unit")
+    found = {name: getattr(reading.data, name) for name in resolved}
+    if reading.lacks_time_unit and data.half_life:
+        found["time_unit"] = "s"
     data = data.resolving(**found, keep_times=graph.edges.times is not None)
     merger, test = Merger(reading, data), data.test_path if test is None else test
     graph, held_out, by_time = merger.counted_rows(graph), {}, data.split != "random"
@@ -102,7 +103,7 @@ def split_log(read: Callable[[], Log], data: Data, seed: int, test: Input | None
     shares = {"test": data.test_share if test is None else 0, "validation": data.validation}
     for name, share in shares.items():
         if name == "test" and data.split_at:
-            held = _later_than(data.split_at, graph, reading, data)
+            held = later_than(data.split_at, graph, reading)
         elif share:
             graph, held = choose_held(
                 graph, data.split, share, salt(seed, name), reading.is_symmetric
@@ -156,16 +157,3 @@ def _for_test_rows(data: Data) -> Data:
     optional = {name: getattr(data, name) for name in ("weights", "target", "event", "weight")}
     unsplit = data.replace(**Splitting().values(), **dict.fromkeys(optional), half_life=None)
     return unsplit.with_defaults(**optional)
-
-
-def _later_than(moment: str, graph: Graph, reading: Reading, data: Data) -> np.ndarray:
-    (seconds,) = TimeParser("data.split_at", data.date_order).seconds(ids.text_of(moment))
-    require(np.isfinite(seconds), f"data.split_at={moment:.40} is not a date or a number.")
-    assert graph.edges.times is not None
-    held = graph.edges.times > reading.timeline.step_at(seconds)
-    count = graph.group.all_sum(held.sum())
-    require(
-        0 < count < graph.total_edges,
-        f"{'Every' if count else 'No'} row is later than data.split_at={moment}.",
-    )
-    return held

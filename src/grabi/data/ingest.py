@@ -2,9 +2,9 @@
 
 import functools
 import itertools
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 import pyarrow as pa
@@ -22,12 +22,15 @@ from grabi.data.hashing import keys_of
 from grabi.data.lookalikes import blank_words, unified
 from grabi.data.readers import Input, Source, open_source
 from grabi.data.readers.cells import Blanks
+from grabi.data.readers.time_formats import TimeFormat
 from grabi.data.slabs import Slabs
 from grabi.data.sorting import sorted_edges
 from grabi.data.timeline import Timeline
 from grabi.data.values import resolved, sampled_values
 from grabi.data.vocabulary import Vocabulary
 from grabi.native import arrays, threads
+
+T = TypeVar("T")
 
 _TYPES = {"user": np.int32, "item": np.int32, "tick": np.float32, **STORED}
 
@@ -36,17 +39,23 @@ _TYPES = {"user": np.int32, "item": np.int32, "tick": np.float32, **STORED}
 class Reading:
     """What was found while a log was read."""
 
-    #: The keys that it was read by, with the meaning of its values filled in.
+    #: The keys that it was read by, with what its rows have shown filled in.
     data: Data
     name: str
     rows: int
     skipped: int
     has_values: bool
     timeline: Timeline
+    times: TimeFormat
     #: The kinds of event in `data.target` that occur.
     kinds: frozenset[str]
     is_symmetric: bool
     is_dynamic: bool
+
+    @property
+    def lacks_time_unit(self) -> bool:
+        """Whether the times are numbers of no known unit, which were taken for seconds."""
+        return self.times.has_numbers and not self.data.time_unit
 
 
 class Log(NamedTuple):
@@ -69,19 +78,19 @@ def read_log(source: Input, data: Data, world: Group, stay: str | None = None) -
     Rows go to their users' owners, unless `stay` names a side to leave where it was read.
     """
 
-    def read(blanks: Blanks) -> tuple[Source, Graph, Timeline]:
+    def read(data: Data, blanks: Blanks | None = None) -> tuple[Source, Graph, Timeline]:
         opened, batches = open_batches(source, data, world, blanks)
         arrivals = filter(None, batches) if stay else at_owners(batches, world)
         extras = opened.batch_columns(data)
         extras += ["tick"] if "time" in extras else []
         return opened, *number(arrivals, extras, opened.id_types, world, bool(stay), unify=True)
 
-    opened, graph, timeline = read({})
+    data, (opened, graph, timeline) = with_optional_times(read, data, world)
     # Only all the ids together show that `NULL` is a blank. Its rows are then found as bad ones.
     blanks = {side.removesuffix("s"): blank_words(graph.side(side).directory) for side in SIDES}
     if any(blanks.values()):
         del graph
-        opened, graph, timeline = read(blanks)
+        opened, graph, timeline = read(data, blanks)
     if stay and graph.favourite(stay) == "items":
         graph = graph.flipped().gather_users().flipped()
     else:  # without `stay`, only the users whose ids were respelled have to move
@@ -94,6 +103,8 @@ def read_log(source: Input, data: Data, world: Group, stay: str | None = None) -
         if _has_odd_ratings(graph, data):  # now that the scale is known, the reader can name them
             return read_log(source, data, world, stay)
 
+    found = {"date_order": opened.times.order, "time_unit": opened.times.unit}
+    data = data.resolving(**{key: value for key, value in found.items() if value})
     rows, skipped = account_for(opened, world)
     require(graph.total_edges, f"{opened.name} holds no edges.")
     kinds = frozenset(
@@ -101,8 +112,28 @@ def read_log(source: Input, data: Data, world: Group, stay: str | None = None) -
     )
     shape = opened.is_symmetric, opened.is_dynamic
     return Log(
-        graph, Reading(data, opened.name, rows, skipped, has_values, timeline, kinds, *shape)
+        graph,
+        Reading(
+            data, opened.name, rows, skipped, has_values, timeline, opened.times, kinds, *shape
+        ),
     )
+
+
+def with_optional_times(read: Callable[[Data], T], data: Data, world: Group) -> tuple[Data, T]:
+    """Call `read`, and return its keys and its result. All ranks must call it.
+
+    Times that nothing depends on are left out if they cannot be read.
+    """
+    try:
+        return data, read(data)
+    except GrabiError as error:
+        if type(error) is not GrabiError or not data.only_keeps_times:
+            raise
+        reason = str(error)
+    data = data.resolving(keep_times=False)
+    result = read(data)
+    notify(world, f"Going on without the times. {reason}", warning=True)
+    return data, result
 
 
 def _has_odd_ratings(graph: Graph, data: Data) -> bool:

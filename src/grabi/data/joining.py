@@ -7,6 +7,7 @@ import pyarrow as pa
 
 from grabi.config.data import Data
 from grabi.data import ingest
+from grabi.data.ages import usual_end
 from grabi.data.duplicates import merge_duplicates
 from grabi.data.edges import SIDES, STORED
 from grabi.data.graph import BLOCK_EDGES, Graph
@@ -14,17 +15,23 @@ from grabi.data.merging import decayed, floor_weights
 from grabi.data.stored import EdgeRows
 
 
-def with_held_out(train: Graph, held_out: list[Graph], data: Data, aged: bool) -> Graph:
+def with_held_out(
+    train: Graph, held_out: list[Graph], data: Data, aged: bool, last_time: float | None
+) -> tuple[Graph, float | None]:
     """Put held-out edges back, and merge any repeats by `data`. All ranks must call it.
 
     Unless the held-out edges are `aged` already, their weights do not yet follow the half-life.
+    Ages in `train` count back from `last_time`. The new such time is returned with the graph.
     """
     world, columns = train.group, [role for role in train.edges.stored if role != "recent"]
     if any(graph.edges.times is None for graph in held_out):
         columns = [role for role in columns if role != "time"]
-    ends = [0.0]
-    if ages := bool(data.half_life and "time" in columns and not aged):
-        ends = [(world.extremes(g.edges.times) or [0])[-1] for g in (train, *held_out)]  # type: ignore[arg-type]
+    end = before = last_time or 0.0
+    if "time" in columns:
+        times = np.concatenate([g.edges.times for g in (train, *held_out)])
+        last_time = end = max(before, usual_end(times, world, data.half_life))
+        del times
+    ages = data.half_life and "time" in columns and not aged
 
     def batches(graph: Graph) -> Iterator[pa.Table | None]:
         rows = EdgeRows(graph)
@@ -33,8 +40,8 @@ def with_held_out(train: Graph, held_out: list[Graph], data: Data, aged: bool) -
             for role in {*columns} - {*table.column_names}:
                 table = table.append_column(role, [np.ones(len(table), STORED[role])])
             if ages:
-                since = ends[0] if graph is train else table["time"].to_numpy()
-                weights = decayed(table["weight"].to_numpy(), max(ends) - since, data.half_life)
+                since = before if graph is train else table["time"].to_numpy()
+                weights = decayed(table["weight"].to_numpy(), end - since, data)
                 table = table.drop_columns("weight").append_column("weight", [weights])
             yield table
 
@@ -45,4 +52,4 @@ def with_held_out(train: Graph, held_out: list[Graph], data: Data, aged: bool) -
     policy = "mean" if data.duplicates == "error" else data.duplicates
     merge_duplicates(graph.edges, policy, world, lambda _: [])
     floor_weights(graph.edges, data)
-    return Graph(graph.users, graph.items, graph.edges)
+    return Graph(graph.users, graph.items, graph.edges), last_time

@@ -4,27 +4,31 @@ import numpy as np
 
 from grabi.base.errors import require
 from grabi.base.notices import notify
-from grabi.config.data import Data, seconds_of
+from grabi.comm import Group
+from grabi.config.data import USUAL_TIMES, Data, seconds_of
+from grabi.data.ages import unit_question, usual_end
 from grabi.data.duplicates import merge_duplicates
 from grabi.data.edges import SIDES, Edges
 from grabi.data.graph import Graph
 from grabi.data.ingest import Reading
 from grabi.data.splits import core, latest
+from grabi.data.timeline import as_date
 
 _RECENT_SHARE = 0.05  # of the training rows, for the baseline of recent bestsellers
 _LEAST_DECAY = 2.0**-20  # so that an old edge is still an edge
 _TINY = 2.0**-100  # so that an old row's weight does not underflow
 
 
-def decayed(weights: np.ndarray | None, ages: np.ndarray | float, half_life: str) -> np.ndarray:
-    """The weights of rows that are `ages` seconds old."""
-    decay = np.exp2(-ages / seconds_of(half_life)).clip(_TINY)
+def decayed(weights: np.ndarray | None, ages: np.ndarray | float, data: Data) -> np.ndarray:
+    """The weights of rows that are `ages` seconds old. A row from the future counts as new."""
+    least = _LEAST_DECAY if data.has_row_weights else _TINY  # no one floor suits such weights
+    decay = np.exp2(-np.maximum(ages, 0) / seconds_of(data.half_life)).clip(least)
     return (decay if weights is None else decay * weights).astype(np.float32)
 
 
 def floor_weights(edges: Edges, data: Data) -> None:
     """Raise merged weights that age has taken too far down. Later rows then merge as in one log."""
-    if data.half_life and edges.weights is not None:
+    if data.half_life and edges.weights is not None and not data.has_row_weights:
         lightest = min(filter(None, map(abs, (data.weights or {}).values())), default=1)
         edges.weights = edges.weights.clip(np.float32(_LEAST_DECAY * min(lightest, 1)))
 
@@ -52,7 +56,7 @@ class Merger:
     def __init__(self, reading: Reading, data: Data) -> None:
         self.reading, self.data = reading, data
         self.duplicates = self.filtered = 0
-        #: Of the rows that were last weighted, in seconds.
+        #: Of the rows that were last weighted, in seconds, and without stray ones.
         self.first_time: float | None = None
         self.last_time: float | None = None
 
@@ -68,18 +72,17 @@ class Merger:
 
     def weighted(self, graph: Graph) -> Graph:
         """Weight each row by its age, and then merge the rows."""
-        edges, timeline = graph.edges, self.reading.timeline
-        if edges.times is not None and (ends := graph.group.extremes(edges.times)):
-            self.first_time, self.last_time = first, last = [*map(timeline.seconds_at, ends)]
-            edges.recents = latest(graph, _RECENT_SHARE) | (edges.times == ends[1])
-            if self.data.half_life:
-                if last > 1e11 or 19_000_101 <= first <= last <= 21_001_231:
-                    said = (
-                        f"data.half_life takes times such as {last:.0f} for Unix seconds. Are they?"
-                    )
-                    notify(graph.group, said, warning=True)
-                ages = (ends[1] - edges.times) / timeline.steps_per_second
-                edges.weights = decayed(edges.weights, ages, self.data.half_life)
+        edges, timeline, half_life = graph.edges, self.reading.timeline, self.data.half_life
+        if edges.times is not None and graph.total_edges:
+            scale = timeline.steps_per_second
+            first = -usual_end(-edges.times, graph.group, None, scale)
+            last = usual_end(edges.times, graph.group, half_life, scale)
+            self.first_time, self.last_time = map(timeline.seconds_at, (min(first, last), last))
+            edges.recents = latest(graph, _RECENT_SHARE) | (edges.times >= last)
+            if half_life:
+                self._require_unit(self.first_time, self.last_time, seconds_of(half_life))
+                self._announce_strays(edges.times[edges.times > last], graph.group)
+                edges.weights = decayed(edges.weights, (last - edges.times) / scale, self.data)
         return self.merged(graph)
 
     def merged(self, graph: Graph) -> Graph:
@@ -101,6 +104,25 @@ class Merger:
         if self.duplicates:
             policy = f"data.duplicates={self.data.duplicates.replace('auto', 'mean')}"
             notify(graph.group, f"Merged {self.duplicates:,} repeats of a pair ({policy}).")
+
+    def _require_unit(self, first: float, last: float, half_life: float) -> None:
+        """Numbers of no known unit are seconds, unless the half-life then makes no sense."""
+        half_lives = (last - first) / half_life
+        if self.reading.lacks_time_unit and (
+            0 < half_lives < 0.05 or (half_lives > 200 and last > USUAL_TIMES[1])
+        ):
+            raise unit_question("data.half_life", first, last)
+
+    def _announce_strays(self, steps: np.ndarray, world: Group) -> None:
+        if ends := world.extremes(steps):
+            count, date = world.all_sum(len(steps)), self.reading.timeline.seconds_at(ends[1])
+            rows = "1 row is dated" if count == 1 else f"{count:,} rows are dated as late as"
+            notify(
+                world,
+                f"{rows} {as_date(date)}, long after the others. Ages count back from "
+                f"{as_date(self.last_time or 0)}.",
+                warning=True,
+            )
 
     def _merged(self, graph: Graph, policy: str) -> Graph:
         def name(edges: Edges) -> list[str]:

@@ -2,9 +2,15 @@
 
 import numpy as np
 
-from grabi.base.errors import require
+from grabi.base.errors import GrabiError, require
+from grabi.config.data import USUAL_TIMES
+from grabi.data import ids
+from grabi.data.ages import unit_question
 from grabi.data.graph import Graph
 from grabi.data.hashing import uniform_pairs
+from grabi.data.ingest import Reading
+from grabi.data.readers.dates import TimeParser
+from grabi.data.timeline import as_date
 from grabi.native import arrays
 
 
@@ -45,6 +51,37 @@ def choose_held(
         f"data.split={rule} holds out nothing: there are too few edges or distinct times.",
     )
     return graph, held
+
+
+def later_than(moment: str, graph: Graph, reading: Reading) -> np.ndarray:
+    """Mark the rows after `data.split_at`. Without a zone, it is a time on the log's own clock."""
+    data, world, timeline = reading.data, graph.group, reading.timeline
+    assert graph.edges.times is not None
+    first, last = map(timeline.seconds_at, world.extremes(graph.edges.times) or (0, 0))
+    if reading.lacks_time_unit or (reading.times.has_numbers and last < USUAL_TIMES[0]):
+        data = data.replace(time_unit=data.time_unit or "s")  # a number's size says nothing
+    elif data.time_unit:
+        data = data.replace(time_unit=None).with_defaults(time_unit=data.time_unit)
+    parser = TimeParser("data.split_at", data)
+    parser.inspect([moment])
+    (seconds,) = parser.seconds(ids.text_of(moment))
+    require(np.isfinite(seconds), f"data.split_at={moment:.40} is not a date or a number.")
+    is_local = not parser.is_numeric or parser.detected_unit == "yyyymmdd"
+    if is_local and not parser.zones:
+        seconds -= reading.times.zones.offset_at(float(seconds), world)
+
+    held = graph.edges.times > timeline.step_at(seconds)
+    if 0 < (count := world.all_sum(held.sum())) < graph.total_edges:
+        return held
+    span = f"from {as_date(first)} to {as_date(last)}"
+    if reading.lacks_time_unit:
+        if not parser.is_numeric:
+            raise unit_question("data.split_at", first, last)
+        span = f"from {first:.15g} to {last:.15g}"
+    raise GrabiError(
+        f"{'Every' if count else 'No'} row is later than data.split_at={moment}. "
+        f"The times run {span}.{' See data.time_unit.' if reading.times.has_numbers else ''}"
+    )
 
 
 def _last_per_user(graph: Graph, salt: np.uint64) -> np.ndarray:

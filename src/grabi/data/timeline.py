@@ -22,7 +22,8 @@ class Timeline:
         """Return the finest timeline that holds all ranks' times. All ranks must call it."""
         ends = world.extremes(seconds) or (0, 0)
         span = max(ends[1] / 2 - ends[0] / 2, 1e-9)  # halves cannot overflow
-        return cls(ends[0], 10.0 ** math.floor(math.log10(4e18 / span)))
+        origin = min(max(ends[0], 0.0), ends[1])  # so that a stray year 1 rounds no other time
+        return cls(origin, 10.0 ** math.floor(math.log10(4e18 / span)))
 
     def steps(self, seconds: np.ndarray, ticks: np.ndarray) -> np.ndarray:
         """Convert `seconds` to steps, in place. `ticks` are the rounding errors of `seconds`."""
@@ -37,5 +38,11 @@ class Timeline:
         exact = (np.longdouble(seconds) - self.origin) * self.steps_per_second
         return int(np.rint(np.clip(exact, -9e18, 9e18)))
 
-    def seconds_at(self, step: int) -> float:
+    def seconds_at(self, step: float) -> float:
         return self.origin + step / self.steps_per_second
+
+
+def as_date(seconds: float) -> str:
+    """Write a time for a message, in UTC."""
+    moment = np.datetime64(int(np.clip(seconds, -1e15, 1e15)), "s")
+    return str(moment).replace("T", " ").removesuffix(" 00:00:00")

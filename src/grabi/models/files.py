@@ -66,17 +66,17 @@ def _model_in(folder: FolderReader, seen: bool) -> TrainedModel:
         with contextlib.suppress(GrabiError):
             summary = (folder.location / SUMMARY).read_json()
     trained_on = Seen(edges, predictor.predicts_ratings, predictor.scale.dislike_below)
-    return TrainedModel(assembled(parts), trained_on, summary, _recipe(manifest))
+    return TrainedModel(assembled(parts), trained_on, summary, _recipe(manifest, summary))
 
 
-def _recipe(manifest: dict[str, Any]) -> Recipe:
+def _recipe(manifest: dict[str, Any], summary: dict[str, Any]) -> Recipe:
     """Format 2 stored two keys that its models did not go by, and format 1 stored none."""
     keys = dict(manifest.get("keys", {}))
     if manifest["version"] < 3:
         keys.pop("keep_seen", None)
         if keys.get("data.duplicates") == "mean":  # the default, whatever the values were
             del keys["data.duplicates"]
-    return Recipe(keys)
+    return Recipe(keys, summary.get("data", {}).get("last_time"))
 
 
 def _factorization(folder: FolderReader, manifest: dict[str, Any], prefix: str) -> Factorization:

@@ -10,11 +10,12 @@ from grabi.base.notices import notify
 from grabi.comm.route import Route
 from grabi.config.data import Data
 from grabi.data import ids, ingest
+from grabi.data.ages import user_ends
 from grabi.data.directory import UNKNOWN, Directory
 from grabi.data.duplicates import merge_duplicates
 from grabi.data.edges import Edges
 from grabi.data.merging import decayed, floor_weights, move_signs_to_values
-from grabi.data.readers import Input
+from grabi.data.readers import Input, Source
 from grabi.data.readers.names import guess_value_kind
 from grabi.data.values import resolved
 from grabi.models.trained import TrainedModel
@@ -38,9 +39,13 @@ class History:
     def read(cls, source: Input, data: Data | None, model: TrainedModel) -> "History":
         """Read rows by `data`, and otherwise by the model's recipe. All ranks must call it."""
         data, world = model.recipe.reading(data), model.world
-        opened, batches = ingest.open_batches(source, data, world)
-        require(not opened.is_dynamic, "A history cannot have rows that remove edges.")
-        arrived = list(ingest.at_owners(batches, world))
+
+        def read(data: Data) -> tuple[Source, list[pa.Table]]:
+            opened, batches = ingest.open_batches(source, data, world)
+            require(not opened.is_dynamic, "A history cannot have rows that remove edges.")
+            return opened, list(ingest.at_owners(batches, world))
+
+        data, (opened, arrived) = ingest.with_optional_times(read, data, world)
         rows, _ = ingest.account_for(opened, world)
         require(
             "value" in opened.extras or not rows or not model.family.ranker.predicts_ratings,
@@ -114,9 +119,9 @@ def _merged(edges: Edges, users: Directory, data: Data, model: TrainedModel) -> 
         kept &= edges.weights > 0
     if edges.times is not None and data.half_life:
         # Ages count back from the model's last row, or from the user's own if that is later.
-        now = np.full(len(users.ids), model.fact("last_time") or -np.inf)
-        np.maximum.at(now, edges.users, edges.times)
-        edges.weights = decayed(edges.weights, now[edges.users] - edges.times, data.half_life)
+        now = user_ends(edges.times, edges.users, len(users.ids))
+        now = now.clip(model.fact("last_time") or -np.inf)
+        edges.weights = decayed(edges.weights, now[edges.users] - edges.times, data)
     places = np.flatnonzero(kept)
     edges = edges[places[((edges.users.astype(np.int64) << 32) + edges.items)[places].argsort()]]
 

@@ -102,6 +102,7 @@ class Reader(ABC):
     def require_plain_rows(self) -> None:
         wanted = self.data.requires_times or self.data.requires_events
         require(not wanted, f"{self.name} has neither times nor kinds of event.")
+        require(not self.data.requires_weights, f"{self.name} has no column for data.weight.")
 
     def bad_row(self, where: str, reason: str) -> GrabiError:
         """Build the error for one bad row."""

@@ -32,6 +32,8 @@ _INDEX = re.compile(r"|id|index|rowid|unnamed\d+|indexlevel\d+")
 _TIMESTAMP = re.compile(r"\d{9,}(\.\d*)?|(19|20)\d\d[01]\d[0-3]\d")
 _DATE = re.compile(r"\d{1,4}([-/.])\w{1,3}\1\d{2,4}([ T].*)?")
 _SURE_DATE = re.compile(r"((19|20)\d\d([-/.])\d\d?\3\d\d?|\d\d?([-/.])\d\d?\4(19|20)\d\d)([ T].*)?")
+_LIBFM_FEATURE = re.compile(r"\d+:-?\d(\.\d*)?")
+_MOST_NUMBERS = 5  # in a row whose roles go by position alone
 _MOST_KINDS = 12  # of event, in a column whose name does not say that it holds them
 
 
@@ -60,7 +62,7 @@ class Columns:
         )
         taken = tuple(self._roles.values())
         for role, candidates in _candidates(tuple(self.names), self.width, taken).items():
-            if role not in self._given:
+            if role not in self._given and (role != "time" or data.needs_times):
                 self._assign_by_name(role, candidates)
         self._assign_ids_by_position()
         self._assign_value_by_content()
@@ -184,6 +186,8 @@ class Columns:
         if not missing:
             return
         free = self._free()
+        if not self.is_named and len(missing) == 2:
+            self._require_triples(free)
         if len(free) < len(missing) and "event" in self._roles and not self.data.needs_events:
             free = sorted([*free, self._roles.pop("event")])  # the items may be events
         if self.is_named and len(free) > len(missing):
@@ -210,6 +214,17 @@ class Columns:
                 f"Took {user} for users and {item} for items, by their positions alone. "
                 "See data.user and data.item."
             )
+
+    def _require_triples(self, free: list[int]) -> None:
+        """Refuse rows without a header that are unlikely to start with a user and an item."""
+        if len(free) > 2 and all(
+            _LIBFM_FEATURE.fullmatch(cell) for n in free[1:3] for cell in self._cells(n)
+        ):
+            advice = " The rows look like libFM's, for which data.value=0 data.user=1 data.item=2."
+            raise self._question(*ID_ROLES, advice=advice)
+        if sum(map(self._is_numeric, free)) > _MOST_NUMBERS:
+            advice = " If each line is a user and its items, set data.format=adjacency."
+            raise self._question(*ID_ROLES, advice=advice)
 
     def _require_no_counter(self, missing: list[str], free: list[int]) -> None:
         """Refuse ids by position that rise from row to row, as row numbers and times do."""

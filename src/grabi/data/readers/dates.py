@@ -10,10 +10,16 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from grabi.base.errors import GrabiError
+from grabi.config.data import Data
 from grabi.data import ids
+from grabi.data.readers import time_units
 from grabi.data.readers.cells import NUMBER, BadRows, excerpt, is_text
+from grabi.data.readers.time_zones import NAMED_ZONES, Zones, named_offsets, written_offsets
 
-_ZONE_NAME = re.compile(r"(?::\d\d|[AP]M) *(?!UTC|GMT)[A-Z]{1,4}T\b")
+_ZONE_NAME = re.compile(r"(?::\d\d|[AP]M) *([A-Z]{1,4}T)\b")
+_GROUPED = r"^\d{1,3}([,. '\x{a0}\x{202f}]\d{3}){2,}$"  # 1,700,000,000
+_SHORT_DATE = r"^(?P<date>\d\d[-/.]\d\d[-/.]\d\d)\b"
+_SAMPLE = 1000
 #: Rewrites of lower-case text, so that few formats are needed.
 _REWRITES = (
     # Weekdays, small words, notes in brackets and unusual spaces.
@@ -57,69 +63,95 @@ _FORMATS = [
 _FORMATS_BY_ORDER = {
     "dmy": _with_times("%d/%m/%Y", "%d/%m/%y"),
     "mdy": _with_times("%m/%d/%Y", "%m/%d/%y"),
+    "ymd": _with_times("%y/%m/%d"),
 }
-_PER_SECOND = {"s": 1, "ms": 10**3, "us": 10**6, "ns": 10**9}
 _DAY_2, _YEAR_1000 = np.array(["0001-01-02", "1000-01-01"], "datetime64[s]").astype(np.int64)
 
 
 class TimeParser:
     """Parses the times of one file. Seconds are long doubles, which tell nanoseconds apart.
 
-    Text is either all numbers or all dates. Dates such as 01/02/2024 get one order of day and
-    month: `order` if it is given, and otherwise the order for which the column has `evidence`.
+    Text is either all numbers or all dates. Numbers have one unit, and dates such as 01/02/2024
+    one order of day and month. A given key decides, then the file's own rows, then the log's other
+    files, and last the model that the keys come from.
     """
 
-    def __init__(self, source: str, order: str | None) -> None:
-        self.source, self._given_order = source, order
+    def __init__(self, source: str, data: Data) -> None:
+        self.source, self._checks_unit = source, data.needs_dates
+        self._order, self._is_order_given = data.date_order, "date_order" in data.given
+        self._unit, self._is_unit_given = data.time_unit, "time_unit" in data.given
         #: Whether text is numbers. The first cells decide.
         self.is_numeric: bool | None = None
         #: For "dmy" and "mdy": a date that only this order can read, and its file.
         self.evidence: dict[str, str] = {}
-        #: A date that both orders can read.
-        self.ambiguous: str | None = None
+        #: The dates that have two digits in each field, as 24/01/13 has.
+        self.short_dates: set[str] = set()
+        #: The unit in which most of the first numbers are usual dates.
+        self.detected_unit: str | None = None
+        self.zones = Zones()
         self.warnings: list[str] = []
+        self._needs_order = self._has_seen_numbers = self._has_usual_numbers = False
 
     @property
     def needs_evidence(self) -> bool:
-        return bool(self.ambiguous) and not (self._given_order or self.evidence)
+        """Whether later rows may show what the first ones do not."""
+        if self.is_numeric:
+            return not self._has_seen_numbers
+        is_undecided = self.short_dates and year_first_votes(self.short_dates) >= 0
+        return bool(is_undecided) or (self._needs_order and not self.evidence)
+
+    @property
+    def format(self) -> tuple[bool | None, str | None, str]:
+        """A value that is equal for files whose times are read alike."""
+        own_order = next(iter(self.evidence), self._order)
+        return self.is_numeric, own_order, self.detected_unit or self._unit or "s"
 
     def inspect(self, sample: Sequence[str]) -> None:
         """Learn the format of the column from its first cells."""
         self.is_numeric = _are_numbers(sample)
-        self.infer_order(ids.text_of(sample))
-        if named := next(filter(_ZONE_NAME.search, sample), None):
-            self.warnings.append(
-                f"The name of the time zone in {excerpt(named)} is ignored. If the rows are from "
-                "several zones, write them as offsets such as +01:00."
-            )
+        self.infer(ids.text_of(sample))
+        for named in filter(None, map(_ZONE_NAME.search, sample)):
+            if named[1] == "CST" or named[1].lower() not in NAMED_ZONES:
+                fate = "taken for North America's" if named[1] == "CST" else "ignored"
+                self.warnings.append(
+                    f"The name of the time zone in {excerpt(named.string)} is {fate}. "
+                    "To be exact, write zones as offsets such as +01:00."
+                )
+                break
 
     def for_sibling(self, source: str, sample: Sequence[str]) -> "TimeParser":
-        """Return the parser for another file of the same log. The two share their evidence."""
+        """Return the parser for another file of the same log, whose sample may be empty."""
         sibling = copy.copy(self)
-        sibling.source = source
-        sibling.is_numeric = _are_numbers(sample) if any(sample) else self.is_numeric
+        sibling.source, sibling.evidence, sibling.warnings = source, {}, []
+        sibling.short_dates = set()
+        if any(sample):
+            sibling.detected_unit, sibling._has_seen_numbers = None, False
+            sibling._needs_order = False
+            sibling.inspect([cell for cell in sample if cell])
         return sibling
 
-    def infer_order(self, cells: pa.Array) -> None:
-        """Look for dates that show whether the day or the month comes first."""
-        if self._given_order or self.is_numeric or not is_text(cells) or _iso(cells) is not None:
-            return
-        dates = cells.unique().drop_null()
-        text, _ = _normalize(dates)
-        dmy, mdy = (np.isfinite(_strptime(text, some)) for some in _FORMATS_BY_ORDER.values())
-        dotted = ids.to_numpy(pc.match_substring_regex(dates, r"\b\d\d?\. ?\d\d?\. ?\d\d"))
-        found = {
-            order: f"{excerpt(dates[rows.argmax()])} in {self.source}"
-            for order, rows in {"dmy": dmy & (dotted | ~mdy), "mdy": mdy & ~dmy}.items()
-            if rows.any()
-        }
-        self.evidence.update(_consistent(found | self.evidence))
-        if (dmy & mdy).any():
-            self.ambiguous = f"{excerpt(dates[(dmy & mdy).argmax()])} in {self.source}"
+    def infer(self, cells: pa.Array) -> None:
+        """Look for what shows the unit of numbers, or the order of day and month."""
+        if self.is_numeric:
+            self._infer_unit(self._numbers(cells))
+        elif is_text(cells) and not self._is_order_given and _iso(cells) is None:
+            self._infer_order(dates := cells.unique().drop_null())
+            if not self._order:
+                short = pc.struct_field(pc.extract_regex(dates, _SHORT_DATE), "date")
+                self.short_dates.update(short.unique().drop_null().to_pylist())
+
+    def settle(
+        self, evidence: dict[str, str], orders: set[str], unit: str | None, zones: Zones
+    ) -> None:
+        """Take the `evidence` of the whole file, and the `orders` and `unit` of the whole log."""
+        self.evidence, self.zones = _consistent(evidence), zones
+        if orders:
+            self._order = min(orders) if len(orders) == 1 else None
+        self.detected_unit = self.detected_unit or unit
 
     def parse(self, cells: pa.Array, bad_rows: BadRows) -> dict[str, pa.Array]:
         """Return `time` in float64 seconds, and its rounding error `tick`."""
-        exact = self.seconds(cells)
+        exact = self.seconds(cells, bad_rows)
         bad_rows.add(
             ~np.isfinite(exact),
             lambda row: f"the time {excerpt(cells[row].as_py())} is not a date or a number",
@@ -129,45 +161,110 @@ class TimeParser:
             ticks = np.nan_to_num((exact - times).astype(np.float32))
         return {"time": ids.from_numpy(times), "tick": ids.from_numpy(ticks)}
 
-    def seconds(self, cells: pa.Array) -> np.ndarray:
+    def seconds(self, cells: pa.Array, bad_rows: BadRows | None = None) -> np.ndarray:
         """Return each cell's seconds, or NaN where it is no time."""
         if pa.types.is_date(cells.type):
             cells = cells.cast(pa.timestamp("ms"))
         if pa.types.is_timestamp(cells.type):
-            return _exact(cells.cast("int64")) / _PER_SECOND[cells.type.unit]
-        if not is_text(cells):
-            try:
-                return _exact(cells)
-            except pa.ArrowException:
-                raise GrabiError(
-                    f"The times in {self.source} are of type {cells.type}, not dates or numbers."
-                ) from None
-        if self.is_numeric is None:
-            self.is_numeric = _are_numbers(cells[:1000].drop_null().to_pylist())
-        if (typed := _cast(cells, pa.int64()) if self.is_numeric else _iso(cells)) is not None:
-            return self.seconds(typed)
-        if self.is_numeric:
-            return _exact(pc.if_else(pc.match_substring_regex(cells, NUMBER), cells, None))
-        codes = cells.fill_null("").dictionary_encode()
-        return self._seconds_of_dates(codes.dictionary)[ids.to_numpy(codes.indices)]
+            self.zones.names.update(filter(None, [cells.type.tz]))
+            return _seconds_of_timestamps(cells)
+        if is_text(cells) and self.is_numeric is None:
+            self.is_numeric = _are_numbers(cells[:_SAMPLE].drop_null().to_pylist())
+        if is_text(cells) and not self.is_numeric:
+            return self._seconds_of_text(cells)
+        numbers, unit = self._numbers(cells), self.format[2]
+        is_known = self._has_usual_numbers or self.detected_unit or unit == "yyyymmdd"
+        if bad_rows and self._checks_unit and is_known:
+            bad_rows.add(
+                time_units.misfits(numbers, unit) & np.isfinite(numbers),
+                lambda row: (
+                    f"the time {excerpt(cells[row].as_py())} does not fit the column's unit "
+                    f"(data.time_unit={unit})"
+                ),
+            )
+        return time_units.to_seconds(numbers, unit)
+
+    def _numbers(self, cells: pa.Array) -> np.ndarray:
+        if is_text(cells):
+            whole = _cast(cells, pa.int64())
+            return _exact(_plain_numbers(cells) if whole is None else whole)
+        try:
+            return _exact(cells)
+        except pa.ArrowException:
+            raise GrabiError(
+                f"The times in {self.source} are of type {cells.type}, not dates or numbers."
+            ) from None
+
+    def _infer_unit(self, numbers: np.ndarray) -> None:
+        numbers = numbers[numbers > 0][:_SAMPLE]  # 0 and -1 often stand for no time
+        self._has_seen_numbers = bool(len(numbers))
+        if self._is_unit_given:
+            self._has_usual_numbers = bool(time_units.are_usual(numbers, self.format[2]).any())
+        else:
+            self.detected_unit = time_units.detect_unit(numbers, self._unit)
+
+    def _infer_order(self, dates: pa.Array) -> None:
+        if self._order == "ymd":
+            return
+        text, _ = _normalize(dates)
+        dmy, mdy = (np.isfinite(_strptime(text, _FORMATS_BY_ORDER[o])) for o in ("dmy", "mdy"))
+        self._needs_order |= bool((dmy | mdy).any())
+        dotted = ids.to_numpy(pc.match_substring_regex(dates, r"\b\d\d?\. ?\d\d?\. ?\d\d"))
+        found = {
+            order: f"{excerpt(dates[rows.argmax()])} in {self.source}"
+            for order, rows in {"dmy": dmy & (dotted | ~mdy), "mdy": mdy & ~dmy}.items()
+            if rows.any()
+        }
+        self.evidence = _consistent(found | self.evidence)
+
+    def _seconds_of_text(self, cells: pa.Array) -> np.ndarray:
+        if (typed := _iso(cells)) is None:
+            codes = cells.fill_null("").dictionary_encode()
+            return self._seconds_of_dates(codes.dictionary)[ids.to_numpy(codes.indices)]
+        seconds = _seconds_of_timestamps(typed)
+        if typed.type.tz:
+            endings = pc.utf8_slice_codeunits(cells.fill_null(""), -6).dictionary_encode()
+            offsets = np.nan_to_num(written_offsets(endings.dictionary))  # Z has no digits
+            self.zones.add(seconds, offsets[ids.to_numpy(endings.indices)])
+        return seconds
 
     def _seconds_of_dates(self, dates: pa.Array) -> np.ndarray:
         text, extra = _normalize(dates)
         seconds = _strptime(text, self._formats())
-        if (unread := np.flatnonzero(np.isnan(seconds))).size and not self._given_order:
+        if (unread := np.flatnonzero(np.isnan(seconds))).size and not self._is_order_given:
             # These dates may be the first that need an order, or may contradict it.
-            self.infer_order(dates.take(unread))
-            seconds[unread] = _strptime(text.take(unread), self._formats())
+            self._infer_order(dates.take(unread))
+            seconds = _strptime(text, self._formats())
+            if not self.format[1]:
+                seconds[unread] = self._in_any_order(dates.take(unread), text.take(unread))
+        written, named = written_offsets(text), named_offsets(dates)
+        seconds -= np.where(np.isnan(written), np.nan_to_num(named), 0)
+        self.zones.add(seconds, np.where(np.isnan(written), named, written))
         return seconds.astype(np.longdouble) + extra
 
-    def _formats(self) -> list[str]:
-        if self.needs_evidence:
+    def _in_any_order(self, dates: pa.Array, text: pa.Array) -> np.ndarray:
+        """Read dates such as 01/01/2024, which need no order. Ask about any that do."""
+        dmy, mdy = (_strptime(text, _FORMATS_BY_ORDER[order]) for order in ("dmy", "mdy"))
+        if (differ := np.nan_to_num(dmy) != np.nan_to_num(mdy)).any():
+            date = dates[differ.argmax()].as_py()
             raise GrabiError(
-                f"The date {self.ambiguous} may start with the day or the month. "
+                f"The date {excerpt(date)} in {self.source} may start with the day or the month. "
                 "Set data.date_order=dmy or data.date_order=mdy."
             )
-        order = self._given_order or next(iter(_consistent(self.evidence)), "")
-        return _FORMATS_BY_ORDER.get(order, []) + _FORMATS
+        return dmy
+
+    def _formats(self) -> list[str]:
+        return _FORMATS_BY_ORDER.get(self.format[1] or "", []) + _FORMATS
+
+
+def year_first_votes(short_dates: set[str]) -> int:
+    """Return a number above 0 if dates such as 24/01/13 seem to start with the year.
+
+    Days vary more than years do. The result is 0 if neither end varies more.
+    """
+    firsts, months, lasts = ({int(date[n : n + 2]) for date in short_dates} for n in (0, 3, 6))
+    is_possible = months <= {*range(1, 13)} and lasts <= {*range(1, 32)}
+    return len(lasts) - len(firsts) if is_possible else -1
 
 
 def _consistent(evidence: dict[str, str]) -> dict[str, str]:
@@ -181,8 +278,23 @@ def _consistent(evidence: dict[str, str]) -> dict[str, str]:
 
 def _are_numbers(sample: Sequence[str]) -> bool | None:
     filled = [cell for cell in sample if cell]
-    numbers = sum(bool(re.match(NUMBER, cell)) for cell in filled)
-    return 2 * numbers > len(filled) if filled else None
+    if not filled:
+        return None
+    return 2 * _plain_numbers(ids.text_of(filled)).null_count < len(filled)
+
+
+def _plain_numbers(text: pa.Array) -> pa.Array:
+    """Drop the marks of thousands, and make decimal commas dots. Other text becomes null."""
+    if (is_plain := pc.match_substring_regex(text, NUMBER)).false_count:
+        digits = pc.replace_substring_regex(text, r"\D", "")
+        text = pc.if_else(pc.match_substring_regex(text, _GROUPED), digits, text)
+        text = pc.replace_substring_regex(text, r"^(\d{4,}),(\d+)$", r"\1.\2")
+        is_plain = pc.match_substring_regex(text, NUMBER)
+    return pc.if_else(is_plain, text, None)
+
+
+def _seconds_of_timestamps(cells: pa.Array) -> np.ndarray:
+    return _exact(cells.cast("int64")) / time_units.PER_SECOND[cells.type.unit]
 
 
 def _cast(text: pa.Array, *types: pa.DataType) -> pa.Array | None:

@@ -18,6 +18,7 @@ from grabi.data.readers.schema import DetectSchema, Sample
 from grabi.data.readers.text import Block, TextFile
 
 _TEXT = pa.large_string()
+_NUMBERS = ("value", "weight")
 
 
 class JsonLines(Reader):
@@ -114,7 +115,7 @@ class JsonLines(Reader):
         if isinstance(cell, float) and cell.is_integer() and abs(cell) < 2**53:
             return str(int(cell))
         if isinstance(cell, float) and label not in ID_ROLES:
-            return str(cell).replace(".", (label == "value" and self.schema.decimal) or ".")
+            return str(cell).replace(".", (label in _NUMBERS and self.schema.decimal) or ".")
         if isinstance(cell, bool) and label not in ID_ROLES:
             return str(cell).lower()
         if isinstance(cell, str | int):
@@ -129,7 +130,7 @@ def _arrow_type(label: str, cells: list[Any]) -> pa.DataType:
     """Choose a column's type from its first cells. Arrow's own guess would turn text into dates."""
     if all(isinstance(cell, str | None) for cell in cells):
         return _TEXT
-    if label == "value":
+    if label in _NUMBERS:
         return pa.float64()
     if label not in ID_ROLES:
         with contextlib.suppress(pa.ArrowException, OverflowError, UnicodeError):

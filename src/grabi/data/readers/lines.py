@@ -71,6 +71,7 @@ class Netflix(_Lines):
         has = {"value": rated, "time": data.needs_times}
         super().__init__(file, data, [role for role in has if has[role]])
         require(not data.needs_events, f"{file} has no kinds of event.")
+        require(not data.requires_weights, f"{file} has no column for data.weight.")
 
     def raw_rows(self, part: int, parts: int) -> Iterator[RawRows]:
         item = pa.nulls(1, pa.large_string())

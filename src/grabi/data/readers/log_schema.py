@@ -30,7 +30,7 @@ class LogSchema(Schema):
         self.source, self.data, self.extras = source, data, tuple(extras)
         self.positions, self.warnings = {}, []
         self.decimal = _DECIMAL_MARKS.get(data.decimal or "")
-        self.times = TimeParser(source, data.date_order)
+        self.times = TimeParser(source, data)
         #: None for a format that has no columns, such as adjacency lists.
         self.columns: Columns | None = None
         #: The kinds of event in `data.target` that have occurred so far.
@@ -58,6 +58,7 @@ class LogSchema(Schema):
         sibling = copy.copy(self)
         sibling._constants = {role: sample.keys[key] for role, key in self.columns.keys.items()}
         times = sample.cells(self.positions["time"]) if "time" in self.positions else []
+        times = [sibling._constants["time"]] if "time" in sibling._constants else times
         sibling.times = self.times.for_sibling(sample.source, times)
         if not self.data.decimal:
             try:
@@ -68,7 +69,7 @@ class LogSchema(Schema):
         return sibling
 
     def batch_key(self) -> object:
-        return self.columns, self.decimal, self.times.is_numeric, self._constants
+        return self.columns, self.decimal, self.times.format, self._constants
 
     def with_partition_keys(self, cells: Cells) -> Cells:
         """Add a constant column for each role that the file's folders hold."""
@@ -121,10 +122,11 @@ class LogSchema(Schema):
         return from_numpy(own if by_kind is None else own * to_numpy(by_kind))
 
     def _decimal_in(self, sample: Sample) -> str | None:
-        role = next((role for role in ("value", "weight") if role in self.extras), None)
-        if not (sample.separator and role):
+        if not sample.separator:
             return None
-        column = self.positions.get(role)
-        cells = [self._constants[role]] if column is None else sample.cells(column)
+        cells: list[object] = []
+        for role in (role for role in ("value", "weight") if role in self.extras):
+            column = self.positions.get(role)
+            cells += [self._constants[role]] if column is None else sample.cells(column)
         texts = [cell for cell in cells if isinstance(cell, str)]
         return decimal_mark(sample.source, texts, sample.separator)

@@ -20,6 +20,7 @@ from grabi.data.readers.formats import Opener, open_text_log
 from grabi.data.readers.inputs import InputFile, find_files
 from grabi.data.readers.log_schema import LogSchema
 from grabi.data.readers.tables import Frame, as_table
+from grabi.data.readers.time_formats import TimeFormat, settle_times
 
 #: One path or several, or a table that every rank has.
 Input: TypeAlias = str | tuple[str, ...] | pa.Table
@@ -35,6 +36,7 @@ class Source:
     extras: list[str] = field(default_factory=list)
     id_types: list[str] = field(default_factory=lambda: [UNTYPED, UNTYPED])
     declared_rows: int | None = None  # rows, where the files state their number
+    times: TimeFormat = field(default_factory=TimeFormat)
     is_symmetric: bool = False
     is_dynamic: bool = False
 
@@ -105,8 +107,7 @@ def open_source(source: Input, data: Data, world: Group) -> Source:
     if not layouts:
         return Source(name, shares, name)
     shares = _unsplit_quoted_files(shares, world)
-    if "time" in layouts[0]["extras"]:
-        _agree_on_date_order(shares, world)
+    times = settle_times(shares, world) if "time" in layouts[0]["extras"] else TimeFormat()
 
     whole = [reader for reader, part, _ in shares if part == 0]
     counts = [reader.declared_rows for reader in whole]
@@ -124,7 +125,7 @@ def open_source(source: Input, data: Data, world: Group) -> Source:
     ]
     declared_rows = None if undeclared else declared_rows
     return Source(
-        name, shares, description, first["extras"], id_types, declared_rows, *first["kind"]
+        name, shares, description, first["extras"], id_types, declared_rows, times, *first["kind"]
     )
 
 
@@ -134,10 +135,9 @@ def _open_frame(table: pa.Table, data: Data, world: Group) -> Source:
         return Source("the data", [], "the data")
     frame = Frame(table, data)
     shares = [Share(frame, world.rank, world.size)]
-    if "time" in frame.extras:
-        _agree_on_date_order(shares, world)
+    times = settle_times(shares, world) if "time" in frame.extras else TimeFormat()
     description = f"{frame.name}: {frame.description}"
-    return Source(frame.name, shares, description, [*frame.extras], [*frame.id_types])
+    return Source(frame.name, shares, description, [*frame.extras], [*frame.id_types], times=times)
 
 
 def _shares_of_files(
@@ -244,32 +244,6 @@ def _unsplit_quoted_files(shares: list[Share], world: Group) -> list[Share]:
         for share in shares
         if share.part == 0 or share.reader.name not in quoted
     ]
-
-
-def _agree_on_date_order(shares: list[Share], world: Group) -> None:
-    """Give all files one order of day and month. All ranks must call it.
-
-    If the first rows of the files do not show the order, each rank reads on until a date does.
-    """
-    parsers = [_schema(reader).times for reader, _, _ in shares]
-
-    def pool_evidence() -> None:
-        own = {order: date for parser in parsers[::-1] for order, date in parser.evidence.items()}
-        pooled = {
-            order: date for some in world.all_gather(own)[::-1] for order, date in some.items()
-        }
-        for parser in parsers:
-            parser.evidence = pooled
-
-    pool_evidence()
-    with world.sharing_errors():
-        for reader, part, parts in shares:
-            schema = _schema(reader)
-            for rows in reader.raw_rows(part, parts) if schema.times.needs_evidence else ():
-                schema.times.infer_order(schema.with_partition_keys(rows.cells)["time"])
-                if schema.times.evidence:
-                    break
-    pool_evidence()
 
 
 def _schema(reader: Reader) -> LogSchema:

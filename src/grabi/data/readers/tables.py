@@ -1,5 +1,6 @@
 """Read input that already has typed columns: Parquet and Feather files, and frames in memory."""
 
+import functools
 import itertools
 import zipfile
 from collections.abc import Iterator, Sequence
@@ -20,6 +21,8 @@ from grabi.data.readers.schema import DetectSchema, Sample
 from grabi.native import threads
 
 _SAMPLE_ROWS = 200
+#: In Arrow's usual nanoseconds, Spark's INT96 times wrap around after the year 2262.
+_open_parquet = functools.partial(pq.ParquetFile, coerce_int96_timestamp_unit="us")
 
 
 class _Typed(Reader):
@@ -58,7 +61,7 @@ class Parquet(_Typed):
     def __init__(self, file: InputFile, data: Data, detect: DetectSchema) -> None:
         self.file = file
         with file.random_access() as stream:
-            table = pq.ParquetFile(stream, pre_buffer=False, buffer_size=1 << 16)
+            table = _open_parquet(stream, pre_buffer=False, buffer_size=1 << 16)
             head = next(table.iter_batches(_SAMPLE_ROWS), None) or table.schema_arrow.empty_table()
         super().__init__(file, head, file.keys, data, detect)
 
@@ -66,7 +69,7 @@ class Parquet(_Typed):
         if not head.startswith(b"PAR1") or file.keys.keys() != self.file.keys.keys():
             return None
         with file.random_access() as stream:
-            if pq.ParquetFile(stream).schema_arrow != self._types:
+            if _open_parquet(stream).schema_arrow != self._types:
                 return None
         no_rows = Sample(str(file), self._types.names, len(self._types), 0, lambda _: [], file.keys)
         sibling = self.copy_for(no_rows)
@@ -111,7 +114,7 @@ class Parquet(_Typed):
         wanted = list(dict.fromkeys(names[n] for n in positions))
         decoded = [n for name in wanted for n in self._types.get_all_field_indices(name)]
         with self.file.random_access() as stream:
-            file = pq.ParquetFile(stream, metadata=footer, pre_buffer=False, buffer_size=1 << 20)
+            file = _open_parquet(stream, metadata=footer, pre_buffer=False, buffer_size=1 << 20)
             for group in groups:
                 for rows in file.iter_batches(BATCH_ROWS, [group], wanted, use_threads=False):
                     yield self._rows(first, [rows[decoded.index(n)] for n in positions])
