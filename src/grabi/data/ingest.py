@@ -175,7 +175,8 @@ def account_for(opened: Source, world: Group) -> tuple[int, int]:
         opened.declared_rows in (None, rows),
         f"{opened.name} has {rows} rows, but says it has {opened.declared_rows}.",
     )
-    notify(world, f"Read {opened.description}. {rows:,} rows.")
+    unit = f" Times are in {opened.times.unit}." if opened.times.unit not in (None, "s") else ""
+    notify(world, f"Read {opened.description}. {rows:,} rows.{unit}")
     for warning in dict.fromkeys(one for some in world.all_gather(opened.warnings) for one in some):
         notify(world, warning, warning=True)
     if skipped:
