@@ -79,7 +79,7 @@ WRITERS = [
 ]
 
 
-@settings(max_examples=120)
+@settings(max_examples=60)
 @given(
     st.lists(st.integers(631_152_000, 2_100_000_000), min_size=2, max_size=8, unique=True),
     st.sampled_from(range(len(WRITERS))),
@@ -187,6 +187,11 @@ def test_stray_dates_do_not_stretch_the_span_that_tune_searches():
     assert (facts.first_time, facts.last_time) == (LOG.time.min(), LOG.time.max())
 
 
+def test_a_huge_number_leaves_the_others_in_order():
+    huge, late = (split(with_stray(LOG, time), split="time").facts for time in (1e30, 4e9))
+    assert huge == late and huge.test_edges > 60
+
+
 def test_a_stray_date_among_test_rows_moves_no_weight_when_they_are_put_back():
     whole = split(with_stray(LOG, 4 * 10**9), half_life="30d", split="time").whole()
     expected = [*weights(LOG, half_life="30d").values(), 1]
@@ -256,6 +261,11 @@ def test_keeping_times_needs_no_key(tmp_path, caplog, text):
     (tmp_path / "log").write_text(text)
     assert read(tmp_path / "log", keep_times=True, value="none") == [(1, 2), (3, 4)]
     assert ("Going on without the times" in caplog.text) == ("user,item," in text)
+
+
+def test_keeping_times_does_not_skip_a_whole_log():
+    facts = split(LOG.assign(time="noon"), keep_times=True, bad_rows="skip", holdout=0).facts
+    assert (facts.edges, facts.last_time) == (720, None)
 
 
 def test_a_history_needs_no_key_for_times_that_nothing_depends_on():

@@ -20,6 +20,7 @@ _ZONE_NAME = re.compile(r"(?::\d\d|[AP]M) *([A-Z]{1,4}T)\b")
 _GROUPED = r"^\d{1,3}([,. '\x{a0}\x{202f}]\d{3}){2,}$"  # 1,700,000,000
 _SHORT_DATE = r"^(?P<date>\d\d[-/.]\d\d[-/.]\d\d)\b"
 _SAMPLE = 1000
+_FAR = 10**13  # seconds, or 300,000 years
 #: Rewrites of lower-case text, so that few formats are needed.
 _REWRITES = (
     # Weekdays, small words, notes in brackets and unusual spaces.
@@ -78,6 +79,7 @@ class TimeParser:
 
     def __init__(self, source: str, data: Data) -> None:
         self.source, self._checks_unit = source, data.needs_dates
+        self._is_optional = data.only_keeps_times and data.bad_rows == "skip"
         self._order, self._is_order_given = data.date_order, "date_order" in data.given
         self._unit, self._is_unit_given = data.time_unit, "time_unit" in data.given
         #: Whether text is numbers. The first cells decide.
@@ -152,9 +154,17 @@ class TimeParser:
     def parse(self, cells: pa.Array, bad_rows: BadRows) -> dict[str, pa.Array]:
         """Return `time` in float64 seconds, and its rounding error `tick`."""
         exact = self.seconds(cells, bad_rows)
+        unread = ~np.isfinite(exact)
+        if self._is_optional and 2 * np.count_nonzero(unread) > max(len(cells), 2):
+            # Going on without the times is better than skipping most rows for them.
+            raise GrabiError(f"Most times in {self.source} are neither dates nor numbers.")
         bad_rows.add(
-            ~np.isfinite(exact),
-            lambda row: f"the time {excerpt(cells[row].as_py())} is not a date or a number",
+            unread,
+            lambda row: (
+                f"the time {excerpt(cells[row].as_py())} is not a date or a number"
+                if cells[row].as_py() not in (None, "")
+                else "the time is empty"
+            ),
         )
         times = np.nan_to_num(exact.astype(np.float64), posinf=0, neginf=0)
         with np.errstate(over="ignore"):
@@ -182,7 +192,10 @@ class TimeParser:
                     f"(data.time_unit={unit})"
                 ),
             )
-        return time_units.to_seconds(numbers, unit)
+        seconds = time_units.to_seconds(numbers, unit)
+        if self.detected_unit:  # one huge number must not round the others to the same step
+            seconds.clip(-_FAR, _FAR, out=seconds, where=np.isfinite(seconds))
+        return seconds
 
     def _numbers(self, cells: pa.Array) -> np.ndarray:
         if is_text(cells):
