@@ -101,8 +101,7 @@ def _meaning_of_values(prepared: Prepared) -> str:
     facts = prepared.dataset.facts
     meaning = {"ones": "clicks", "counts": "amounts, such as counts"}.get(facts.values, "ratings")
     if facts.scale:
-        low, high = facts.scale
-        meaning += f" from {low:g} to {high:g}; one below {facts.dislike_below:g} is a dislike"
+        meaning += f" up to {facts.scale[1]:g}; one below {facts.dislike_below:g} is a dislike"
     return f"The values are taken for {meaning}. See data.value_kind."
 
 
