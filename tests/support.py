@@ -6,6 +6,7 @@ import signal
 import subprocess
 import sys
 import time
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -20,7 +21,9 @@ from grabi.config.data import Data
 from grabi.config.jobs import Partition, Train
 from grabi.config.keys import job_of
 from grabi.data.dataset import read_graph
+from grabi.data.features import Features
 from grabi.data.stored import EdgeRows
+from grabi.models.feature_map import FeatureMap
 from grabi.storage.files import Location
 from grabi.trainer.run import pipeline, shards
 from grabi.trainer.run.sources import Source
@@ -134,6 +137,18 @@ def colours(users=60, each=12, seed=0):
     random = np.random.default_rng(seed)
     items = [user % 3 + 3 * random.permutation(20)[:each] for user in range(users)]
     return pd.DataFrame({"user": np.arange(users).repeat(each), "item": np.concatenate(items)})
+
+
+def encoded(source, **keys):
+    """The features of items as a regression sees them, with a row for each id."""
+    features = Features.read(
+        str(source) if isinstance(source, Path) else source, "items", Data(**keys)
+    )
+    known = FeatureMap.for_features(features, np.ones(len(features.ids), bool))
+    matrix = known.tags(features).toarray()
+    matrix[:, known.number_columns] = known.numbers(features, slice(None))
+    frame = pd.DataFrame(matrix, features.ids.to_pylist(), known.table.directory.ids.to_pylist())
+    return frame.drop(columns="always").sort_index(axis=1)
 
 
 def rated_colours():

@@ -14,8 +14,9 @@ from grabi.base.errors import GrabiError, require
 from grabi.base.notices import notify
 from grabi.comm import ALONE
 from grabi.config.algorithms import Algorithm
-from grabi.config.jobs import EdgesCall
+from grabi.config.jobs import EdgesCall, FeaturesCall
 from grabi.config.keys import job_of
+from grabi.config.parts import Titled
 from grabi.data import ids
 from grabi.data.dataset import read_graph
 from grabi.data.directory import UNKNOWN
@@ -204,13 +205,16 @@ class Model:
             held_out = HeldOut.of(graph, model.seen, model.recipe.measuring(call)).allowing(allowed)
             return assess(model, held_out, self._recommender.scorer, given=True)
 
-    def add_items(self, features: Any) -> "Model":
-        """A model that also knows the new ones among these items, by their features."""
-        return self._with_ids("items", features)
+    def add_items(self, features: Any, **keys: Any) -> "Model":
+        """A model that also knows the new ones among these items, by their features.
 
-    def add_users(self, features: Any) -> "Model":
-        """A model that also knows the new ones among these users, by their features."""
-        return self._with_ids("users", features)
+        The columns are read as in training. `keys`, such as `encoding`, say how to read the file.
+        """
+        return self._with_ids("items", features, keys)
+
+    def add_users(self, features: Any, **keys: Any) -> "Model":
+        """A model that also knows the new ones among these users. See `add_items`."""
+        return self._with_ids("users", features, keys)
 
     def vectors(self, side: str) -> pa.Table:
         """`id`, `degree`, `bias` and `vector` of all "users" or "items", as a model stores them."""
@@ -254,25 +258,20 @@ class Model:
         table = pa.concat_tables([first, *rest]) if rest else first
         if titles is None:
             return table
-        if isinstance(titles, dict) and all(isinstance(title, str) for title in titles.values()):
-            titles = {"item": [*titles], "title": [*titles.values()]}
-        known = Titles(_path_or_table(titles), ALONE)
+        known = Titles(Titled(titles=titles), ALONE)
         known.require_some_of(self._trained.items.directory)
         return known.joined(table)
 
-    def _with_ids(self, side: str, source: Any) -> "Model":
-        known = self._trained.family.predictor.feature_maps.get(side)
-        features = Features.read(
-            _path_or_table(source), side, named=known.names_columns if known else None
-        )
-        require(
-            not known or (known.table.directory.find(features.names) != UNKNOWN).any(),
-            "The model knows none of these features. Give the columns that it was trained with.",
-        )
+    def _with_ids(self, side: str, source: Any, keys: dict[str, Any]) -> "Model":
+        model, known = self._trained, self._trained.family.predictor.feature_map(side)
+        data = model.recipe.reading_features(job_of(FeaturesCall, keys, f"add_{side}()").data)
         with limit(self._threads):
-            return Model(
-                self._trained.with_ids(side, features), self._threads, self._recommender.scorer
-            )
+            features = Features.read(_path_or_table(source), side, data, known.layout)
+            known.check_later_table(features, side)
+            larger = model.with_ids(side, features)
+        added = len(larger.side(side).directory) - len(model.side(side).directory)
+        notify(ALONE, f"Added {added:,} {side}, and knew {len(features.ids) - added:,} already.")
+        return Model(larger, self._threads, self._recommender.scorer)
 
     def _report(self) -> str | None:
         from grabi.report import render  # late, as a service never needs Jinja

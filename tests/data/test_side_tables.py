@@ -16,6 +16,7 @@ import pytest
 import grabi
 from grabi import GrabiError
 from grabi.cli.config import run_jobs
+from grabi.config.data import Data
 from grabi.data.features import Features
 from grabi.data.readers import text
 from grabi.data.readers.side_tables import read_ids, read_titles
@@ -138,8 +139,10 @@ def test_features_as_people_save_them(tmp_path, content):
 
 def test_a_feature_that_may_have_decimals_or_thousands(tmp_path):
     (tmp_path / "prices").write_text("item;price\n1;1,200\n2;15\n")
-    with pytest.raises(GrabiError, match=r"'1,200' in .*prices may have decimals or thousands"):
+    with pytest.raises(GrabiError, match=r"'1,200' in .*'price' may have decimals or thousands"):
         Features.read(str(tmp_path / "prices"), "items")
+    found = Features.read(str(tmp_path / "prices"), "items", Data(decimal="comma"))
+    assert found.numbers[0].tolist() == [[1.2], [15]]
 
 
 def titles_in(path, content):
@@ -204,10 +207,70 @@ def test_a_side_table_in_any_format_of_a_log(tmp_path, monkeypatch, form, block)
     ],
     ids=range(10),
 )
-def test_a_bad_side_table_names_the_cause_and_no_key_of_logs(tmp_path, content, cause):
-    with pytest.raises(GrabiError, match=f"titles.*{cause}") as error:
+def test_a_bad_side_table_names_the_cause(tmp_path, content, cause):
+    with pytest.raises(GrabiError, match=f"titles.*{cause}"):
         titles_in(tmp_path / "titles", content)
+
+
+def test_a_list_of_ids_offers_no_way_to_skip_a_bad_row(tmp_path):
+    (tmp_path / "list").write_text(f"item\n1\n{'9' * 5000}\n")
+    with pytest.raises(GrabiError, match="line 3: the item id is longer") as error:
+        read_ids(str(tmp_path / "list"), "item")
     assert "data." not in str(error.value)
+
+
+BOOKS = "book_id,goodreads_book_id,isbn,authors,original_title,title\n1,70,4390,Ann,Hoch,Up\n"
+
+
+@pytest.mark.parametrize(
+    ("content", "keys", "expected"),
+    [
+        (BOOKS, {}, ("1", "Up")),
+        (BOOKS, {"id_column": "ISBN", "title_column": "original_title"}, ("4390", "Hoch")),
+        (BOOKS, {"id_column": 1, "title_column": 3}, ("70", "Ann")),
+        ("track_id,artist,artist_name,track_name\n1,a,Ann,Up\n", {}, ("1", "Up")),
+        ("1,1995,Up\n", {}, ("1", "Up")),
+        ("label,code\nUp,a\n", {"id_column": "code"}, ("a", "Up")),
+        ('{"item": 1, "about": {"a": 1}, "title": "Up"}\n', {}, ("1", "Up")),
+        (
+            'item;title\n2;"The \\"Blue\\" Tale; a story"\n',
+            {"data": Data(quotes="backslash")},
+            ("2", 'The "Blue" Tale; a story'),
+        ),
+        ('item,title\n1,"Up, Up"\n', {"data": Data(quotes="none")}, ("1", "Up, Up")),
+    ],
+    ids=range(9),
+)
+def test_the_columns_of_ids_and_titles(tmp_path, content, keys, expected):
+    (tmp_path / "titles").write_text(content)
+    assert [*read_titles(str(tmp_path / "titles"), **keys).to_pylist()[0].values()] == [*expected]
+
+
+def test_keys_name_the_columns_of_titles_and_skip_bad_rows(recommend, caplog):
+    Path("titles.csv").write_text("item,title,fruit,label\n1,a,apple,Red\n2,b,,None\n")
+    keys = "titles=titles.csv", "titles_id=fruit", "allow=apple"
+    with pytest.raises(GrabiError, match=r"line 3: the item id is empty.*data\.bad_rows=skip"):
+        recommend(*keys)
+    assert {*recommend(*keys, "titles_column=3", "data.bad_rows=skip")["title"]} == {"Red"}
+    assert "Skipped 1 bad rows of" in caplog.text
+    with pytest.raises(GrabiError, match="titles_column names the column 'nme', but the table"):
+        recommend(*keys, "titles_column=nme", "data.bad_rows=skip")
+
+
+@pytest.mark.parametrize(
+    "titles",
+    [
+        pd.Series({"apple": "Red"}),
+        pd.Series({"apple": "Red"}, name="title").rename_axis("item"),
+        pd.DataFrame({"year": [1995], "title": ["Red"]}, ["apple"]),
+        {"apple": "Red", "pear": None},
+        [("apple", "Red")],
+    ],
+    ids=range(5),
+)
+def test_titles_as_python_holds_them(model, titles):
+    found = model.recommend("fig", allow=["apple"], keep_seen=True, titles=titles)
+    assert found["title"].to_pylist() == ["Red"]
 
 
 def test_a_missing_id_in_a_frame_of_features_names_its_row():
@@ -222,17 +285,11 @@ def test_json_lines_keep_lists_and_may_leave_out_keys(tmp_path, monkeypatch, blo
     (tmp_path / "items").write_text("".join(f"{{{row}}}\n" for row in rows))
     found = Features.read(str(tmp_path / "items"), "items")
     assert found.ids.to_pylist() == ["1", "2", "x"]
-    assert found.names.filter(found.is_primary).to_pylist() == ["tags=a", "tags=b", "price"]
-    assert found.values[found.is_primary].tolist() == [1, 1, 1.5]
+    assert [*found.names.to_pylist(), *found.number_names] == ["tags=a", "tags=b", "price"]
+    np.testing.assert_array_equal(found.numbers_at(slice(None)), [[np.nan], [1.5], [np.nan]])
 
 
 def test_a_json_key_that_comes_too_late_is_named(tmp_path, caplog):
     rows = '{"item": 1, "title": "Up"}\n' * 1000 + '{"item": 2, "title": "Heat", "year": 1995}'
     assert titles_in(tmp_path / "titles", rows)[-1] == ("2", "Heat")
     assert "Left out the key 'year'" in caplog.text
-
-
-@pytest.mark.parametrize("prices", [["4.5", "#DIV/0!", "7"], ["$4.50", "$5", "$7"]])
-def test_amounts_that_become_categories_get_a_warning(caplog, prices):
-    Features.read({"item": [1, 2, 3], "price": prices, "size": ["38", "40", "XL"]}, "items")
-    assert caplog.text.count("counts as categories") == 1 and "'price'" in caplog.text

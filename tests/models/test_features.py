@@ -1,14 +1,16 @@
 """What is known of items and users: how it is read, and what it does for new ids."""
 
+import logging
+from pathlib import Path
+
 import numpy as np
 import pandas as pd
 import pytest
 
 import grabi
 from grabi import GrabiError
-from grabi.data.features import Features
-from grabi.models.feature_map import FeatureMap
-from support import by_id, command, scores, stopped_on_rank
+from grabi.evaluation.cold import _highest
+from support import by_id, colours, command, encoded, scores, stopped_on_rank
 
 ALGOS = {
     "als": grabi.ALS(dim=5, reg=2),
@@ -30,13 +32,6 @@ def log(for_ratings=False):
     return frame[frame["item"] < 45], frame[frame["item"] >= 45]
 
 
-def encoded(table):
-    features = Features.read(pd.DataFrame(table), "items")
-    known = FeatureMap.for_features(features, np.ones(len(features.ids), bool))
-    names = known.table.directory.ids.to_pylist()
-    return pd.DataFrame(known.matrix(features).toarray(), columns=names).drop(columns="always")
-
-
 def test_lists_categories_and_numbers():
     found = encoded(
         {
@@ -49,11 +44,6 @@ def test_lists_categories_and_numbers():
     assert sorted(found) == ["genres=Comedy", "genres=Drama", "price"]
     np.testing.assert_allclose(found["genres=Comedy"], [0.5**0.5, 1, 0, 0])
     np.testing.assert_allclose(found["price"], 0.25 * np.array([-1, 0, 1, 0]) * 1.5**0.5)
-
-
-def test_a_stray_word_among_numbers_gets_a_warning(caplog):
-    encoded({"item": range(50), "kind": ["a"] * 50, "price": ["#DIV/0!", *map(str, range(49))]})
-    assert "'price' counts as categories, because '#DIV/0!' is no number" in caplog.text
 
 
 def test_a_row_per_tag_is_the_same_as_a_list():
@@ -193,3 +183,101 @@ def test_an_empty_cart_leaves_a_user_with_its_features():
 def test_the_winners_command_names_no_frame():
     model = grabi.tune(log()[0], algo="ials", dim=5, trials=1, item_features=ITEMS)
     assert "data.item_features=FILE " in model.summary["tuning"]["command"]
+
+
+SHOP = pd.DataFrame(
+    {
+        "item": range(60),
+        "colour": np.tile(["red;warm", "green", "blue"], 20),
+        "price": [f"${n * 1.5:.2f}" for n in range(60)],
+        "title": [f"{('Red', 'Green', 'Blue')[n % 3]} mug no{n}" for n in range(60)],
+        "url": [f"shop/{n}" for n in range(60)],
+        "box": [{"width": 1}] * 60,
+    }
+)
+QUICK = grabi.IALS(dim=5, epochs=2)
+
+
+@pytest.fixture(scope="module")
+def shop(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("shop") / "model"
+    grabi.fit(colours(), QUICK, item_features=SHOP, holdout=0, out=folder, report=False)
+    return grabi.load(folder)
+
+
+def test_it_says_what_became_of_every_column_and_id(caplog):
+    caplog.set_level(logging.INFO, "grabi")
+    grabi.fit(colours().query("item < 58"), QUICK, item_features=SHOP, holdout=0)
+    assert (
+        "colour: 4 tags; price: a number; title: 4 words; url: left out, as no two ids share a "
+        "value; box: left out, as it is of type struct<width: int64>"
+    ) in caplog.text
+    assert "2 items have features but no training edge, and join the model" in caplog.text
+
+
+def test_a_stored_model_reads_one_added_row_as_it_read_the_table(shop):
+    row = SHOP[3:4].assign(item=60)
+    respelled = row.assign(colour=[["warm", "red"]], price=4.5, title="RED MUG!").iloc[:, ::-1]
+    among_all = pd.concat([SHOP.assign(item=SHOP["item"] + 100), row])
+    vectors = [by_id(shop.add_items(one), "items")[0][60] for one in (row, respelled, among_all)]
+    np.testing.assert_allclose(vectors[1:], [vectors[0]] * 2, atol=1e-6)
+    blank = shop.add_items(row.assign(title=None))
+    assert not np.allclose(by_id(blank, "items")[0][60], vectors[0], atol=1e-4)
+
+
+def test_a_misspelled_column_of_added_items_is_an_error(shop):
+    with pytest.raises(GrabiError, match="no feature 'color', and the table lacks 'colour'"):
+        shop.add_items(SHOP.rename(columns={"colour": "color"}))
+
+
+def test_added_items_may_be_none_or_have_a_new_colour(shop, tmp_path, caplog):
+    (tmp_path / "none.csv").write_text("item,colour\n")
+    for none in (SHOP[:0], tmp_path / "none.csv", []):
+        assert shop.add_items(none).vectors("items") == shop.vectors("items")
+    model = grabi.fit(colours(), QUICK, item_features=SHOP[["item", "colour"]], holdout=0)
+    assert len(model.add_items({"item": [60], "colour": ["pink"]}).vectors("items")) == 61
+    assert "knows no feature of 1 of these items, such as '60'" in caplog.text
+
+
+def test_a_model_of_format_2_reads_added_items_as_it_did():
+    model = grabi.load(Path(__file__).parents[1] / "fixtures" / "version-2" / "model")
+    added = {"item": [7, 8, 9, 10], "kind": ["even|new", "even", "even;new", "new"]}
+    vectors = by_id(model.add_items(added), "items")[0][7:]
+    assert (vectors[0] == vectors[1]).all() and (vectors[2] == vectors[3]).all()
+    assert (vectors[1] != vectors[2]).any()
+
+
+def test_a_table_of_users_is_no_table_of_items():
+    users = ITEMS.rename(columns={"item": "user"})
+    with pytest.raises(GrabiError, match=r"table of the users\? .*data\.item_features_id=user"):
+        grabi.fit(colours(), QUICK, item_features=users)
+    model = grabi.fit(colours(), QUICK, item_features=users, item_features_id="user", holdout=0)
+    assert len(model.add_items(users.assign(user=users["user"] + 1)).vectors("items")) == 61
+
+
+@pytest.mark.parametrize("keys", [{}, {"holdout": 0, "ranks": 2}, {"split": "time"}], ids=str)
+def test_features_never_undo_a_filter(fit, keys):
+    """Item 60 has too few edges, item 61 has only a user with too few, and item 62 is new."""
+    rare = pd.DataFrame({"user": [0, 100], "item": [60, 61]})
+    edges = pd.concat([rare, colours().sample(frac=1, random_state=0)]).assign(time=range(722))
+    features = pd.DataFrame({"item": range(63), "genre": np.tile(GENRES, 21)})
+    model = fit(edges, QUICK, item_features=features, min_item=2, min_user=2, **keys)
+    assert model.vectors("items")["id"].to_pylist() == [*range(60), 62]
+
+
+@pytest.mark.parametrize("ranks", [1, 2])
+def test_embeddings_place_cold_items(fit, ranks):
+    vectors = np.tile(np.eye(3, dtype=np.float32), (20, 2)) + np.float32(0.01)
+    train, cold = log()
+    model = fit(train, ALGOS["ials"], test=cold, item_features=vectors, k=5, ranks=ranks)
+    best = (cold.user % 3 == cold["item"] % 3).groupby(cold.user).mean().mean()
+    found = model.summary["cold"]
+    assert [found[name]["recall@5"] for name in ("metrics", "tfidf")] == pytest.approx([best] * 2)
+    with pytest.raises(GrabiError, match="lists of 2 numbers, but the model was trained with 6"):
+        model.add_items(([60], np.ones((1, 2))))
+
+
+def test_the_highest_scores_are_those_of_a_stable_sort():
+    scores = np.random.default_rng(0).integers(0, 6, 40).astype(float)
+    for k in (1, 9, 40):
+        assert (_highest(scores, k) == np.argsort(-scores, kind="stable")[:k]).all()

@@ -23,7 +23,7 @@ from grabi.trainer.run.run import Run
 def completed(model: TrainedModel, job: Train, prepared: Prepared) -> TrainedModel:
     """Add the ids that have only features, and the recipe."""
     for side, encoded in prepared.features.items():
-        model = model.with_ids(side, encoded.features)
+        model = model.with_ids(side, encoded.newcomers)
     own = {f"data.{name}" for name in (*Paths.names(), *FeatureTables.names())}
     found = {f"data.{name}": value for name, value in prepared.dataset.data.as_keys().items()}
     keys = job.deciding_keys() | {key: value for key, value in found.items() if key not in own}

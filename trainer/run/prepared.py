@@ -3,6 +3,9 @@
 from dataclasses import dataclass, field, replace
 from typing import Any
 
+import numpy as np
+import torch
+
 from grabi.base.errors import require
 from grabi.config.jobs import Train
 from grabi.data.dataset import Dataset
@@ -35,7 +38,11 @@ class Prepared:
 
     def with_features(self, tables: dict[str, Features]) -> "Prepared":
         graph = self.shard.graph
-        encoded = {n: Encoded.of(table, graph.side(n).directory, n) for n, table in tables.items()}
+        kind = np.float64 if self.kernels.dtype == torch.float64 else np.float32
+        encoded = {
+            side: Encoded.of(table, graph.side(side).directory, side, self.dataset, kind)
+            for side, table in tables.items()
+        }
         return replace(self, features=encoded)
 
     def digests(self) -> dict[str, int]:
@@ -54,7 +61,8 @@ def cut(dataset: Dataset, job: Train, run: Run) -> Prepared:
         kernels = run.devices.for_job(job).for_training(dataset.facts)
         plan = layouts.make_plan(dataset, job, run.world.size, _gpu_bytes(kernels))
         assert plan.placement
-        layout, rest = plan.layout(plan.placement), (dataset.held_out, dataset.facts, dataset.data)
+        layout = plan.layout(plan.placement)
+        rest = dataset.held_out, dataset.facts, dataset.data, dataset.dropped
         del dataset  # so that the edges are freed as soon as they have been sent
         shard = Shard.deliver(plan.placement, plan.layers)
     dataset = Dataset(shard.distinct_edges(), *rest)
@@ -104,7 +112,7 @@ def with_validation(prepared: Prepared, seed: int) -> Prepared:
     facts = replace(dataset.facts, edges=train.total_edges, **sizes)  # type: ignore[arg-type]
     smaller = replace(
         prepared,
-        dataset=Dataset(train, {"validation": validation}, facts, dataset.data),
+        dataset=replace(dataset, train=train, held_out={"validation": validation}, facts=facts),
         shard=shard,
     )
     return smaller.with_features({side: one.features for side, one in prepared.features.items()})

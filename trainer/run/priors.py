@@ -1,24 +1,27 @@
 """Features in training: what they predict of each vector, which the algorithm pulls it towards."""
 
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, replace
 
 import numpy as np
+import pyarrow as pa
 import scipy.sparse
 import torch
 
-from grabi.base.errors import require
+from grabi.base.errors import GrabiError, require
 from grabi.base.notices import notify
 from grabi.comm import ALONE, Group
 from grabi.comm.route import all_to_all_tables
 from grabi.config.data import Data
+from grabi.data.dataset import Dataset
 from grabi.data.directory import UNKNOWN, Directory
+from grabi.data.feature_layout import Layout
 from grabi.data.features import Features
 from grabi.data.hashing import keys_of
 from grabi.kernels.types import Factors
 from grabi.models.embedding import Embedding
 from grabi.models.families import family_of
 from grabi.models.feature_map import FeatureMap
+from grabi.models.feature_matrix import FeatureMatrix
 from grabi.trainer.algorithms.base import Solver
 from grabi.trainer.grid.tables import from_owners, to_owners
 from grabi.trainer.run.ridge import Ridge
@@ -31,7 +34,7 @@ def read_features(data: Data, world: Group) -> dict[str, Features]:
     """Read the tables of features on rank 0, as they may lie on its host alone."""
     with world.sharing_errors():
         return {
-            side: Features.read(source, side, data.encoding) if world.rank == 0 else Features.none()
+            side: Features.read(source, side, data) if world.rank == 0 else Features.none()
             for side, source in data.features.items()
         }
 
@@ -42,51 +45,92 @@ class Encoded:
 
     features: Features
     blank_map: FeatureMap
-    matrix: Any
-    trained: int
+    matrix: FeatureMatrix
+    #: Masks over the features' ids: those with training edges, and those that a filter keeps out.
+    is_trained: np.ndarray
+    is_dropped: np.ndarray
 
     @classmethod
-    def of(cls, features: Features, directory: Directory, side: str) -> "Encoded":
+    def of(
+        cls, features: Features, directory: Directory, side: str, dataset: Dataset, kind: type
+    ) -> "Encoded":
+        """Encode the features for the vertices of `directory`, with numbers of the type `kind`."""
         world, numbers = directory.group, directory.find(features.ids)
-        trained = world.all_sum(np.count_nonzero(numbers != UNKNOWN))
-        example = world.from_rank0(features.ids[:1].to_pylist())
+        is_trained, example = numbers != UNKNOWN, world.from_rank0(features.ids[:1].to_pylist())
         require(
-            trained,
-            f"None of the ids with features, such as {example}, is among the {side} of the log.",
+            world.all_sum(np.count_nonzero(is_trained)),
+            f"None of the ids with features, such as {example!s:.100}, is among the {side} of the "
+            f"log. data.{side.removesuffix('s')}_features_id names the column of ids.",
         )
 
-        made = FeatureMap.for_features(features, numbers != UNKNOWN).table
+        made = FeatureMap.for_features(features, is_trained).table
         tables = all_to_all_tables(world, [made.table() if world.rank == 0 else None] * world.size)
-        blank_map = FeatureMap(Embedding.of(tables, made.schema(), ALONE))
-        require(
-            len(blank_map.table.directory) > 1,
-            f"No two {side} share a feature, so there is nothing to learn.",
-        )
+        layout = Layout.from_record(world.from_rank0(features.layout.record()))
+        blank_map = FeatureMap(Embedding.of(tables, made.schema(), ALONE), layout)
+        if len(blank_map.table.directory) == 1:
+            fates = world.from_rank0(blank_map.describe(features) if world.rank == 0 else None)
+            raise GrabiError(
+                f"No two {side} share a feature, so there is nothing to learn ({'; '.join(fates)})."
+            )
+        matrix = _at_owners(blank_map, features, directory, numbers, kind)
+        is_dropped = dataset.was_dropped(side, features.ids) & ~is_trained
+        return cls(features, blank_map, matrix, is_trained, is_dropped)
 
-        entries = blank_map.entries(features).tocoo()
-        kept = numbers[entries.row] != UNKNOWN
-        route, rows = directory.visit(numbers[entries.row[kept]])
-        cells = (
-            route.send(entries.data[kept]),
-            (rows, route.send(entries.col[kept].astype(np.int32))),
-        )
-        constants = blank_map.constants(len(directory.ids))
-        return cls(
-            features, blank_map, constants + scipy.sparse.csr_array(cells, constants.shape), trained
-        )
+    @property
+    def newcomers(self) -> Features:
+        """The features of the ids that join the model without an edge."""
+        return self.features.only(~(self.is_trained | self.is_dropped))
 
     def announce(self, side: str, world: Group) -> None:
-        count, new = len(self.blank_map.table.directory) - 1, len(self.features.ids) - self.trained
-        notify(
-            world,
-            f"{self.trained:,} {side} of the log, and {new:,} others, have {count:,} features.",
+        """Say what has become of each column, and of each id."""
+        if world.rank:
+            return
+        trained, dropped = int(self.is_trained.sum()), int(self.is_dropped.sum())
+        count, fates = (
+            len(self.blank_map.table.directory) - 1,
+            self.blank_map.describe(self.features),
         )
+        notify(world, f"{trained:,} {side} of the log have {count:,} features. {'; '.join(fates)}.")
+        if new := len(self.features.ids) - trained - dropped:
+            notify(world, f"{new:,} {side} have features but no training edge, and join the model.")
+        if dropped:
+            notify(
+                world,
+                f"{dropped:,} {side} with features stay out, by data.min_user or data.min_item.",
+            )
 
     def digest(self, world: Group) -> int:
-        """Hash the entries, in any order."""
-        features = self.features
-        keys = keys_of(features.ids)[features.rows] * (keys_of(features.names) | np.uint64(1))
-        return world.from_rank0(int((keys ^ features.values.view(np.uint64)).sum()))
+        """Hash the entries and the numbers, in any order."""
+        features, size = self.features, self.features.block_rows
+        owners = keys_of(features.ids)
+        keys = owners[features.rows] * (keys_of(features.names) | np.uint64(1))
+        total = int((keys ^ features.values.view(np.uint64)).sum())
+        names = keys_of(pa.array(features.number_names, pa.large_string())) | np.uint64(1)
+        for block in (slice(start, start + size) for start in range(0, len(owners), size)):
+            numbers = features.numbers_at(block)
+            keys = owners[block, None] * names ^ numbers.view(np.uint64)
+            total += int(keys.sum(where=~np.isnan(numbers)))
+        return world.from_rank0(total % 2**64)
+
+
+def _at_owners(
+    known: FeatureMap, features: Features, directory: Directory, numbers: np.ndarray, kind: type
+) -> FeatureMatrix:
+    """Send each id's row to its owner. `numbers` are the ids' numbers in `directory`."""
+    world, count, entries = directory.group, len(directory.ids), known.tags(features).tocoo()
+    kept = numbers[entries.row] != UNKNOWN
+    route, rows = directory.visit(numbers[entries.row[kept]])
+    cells = route.send(entries.data[kept]), (rows, route.send(entries.col[kept].astype(np.int32)))
+    constants = known.constants(count)
+    sparse = constants + scipy.sparse.csr_array(cells, constants.shape)
+
+    columns, trained = known.number_columns, np.flatnonzero(numbers != UNKNOWN)
+    dense: np.ndarray = np.zeros((count, len(columns)), kind)
+    size = world.from_rank0(features.block_rows)
+    for block in world.blocks(len(trained) if len(columns) else 0, size):
+        route, rows = directory.visit(numbers[trained[block]])
+        dense[rows] = route.send(known.numbers(features, trained[block]).astype(kind, order="C"))
+    return FeatureMatrix(sparse, dense, columns)
 
 
 class Prior:
@@ -101,7 +145,7 @@ class Prior:
         self.family = family_of(solver.options)
         kind = np.float64 if self.side.kernels.dtype == torch.float64 else np.float32
         self.ridge = Ridge(encoded.matrix.astype(kind), solver.options.feature_reg, self.side.world)
-        self.dual: np.ndarray = np.zeros((encoded.matrix.shape[0], solver.options.dim + 1), kind)
+        self.dual: np.ndarray = np.zeros((len(encoded.matrix), solver.options.dim + 1), kind)
 
     def refit(self) -> None:
         """Fit the regression to the vectors as they stand."""
@@ -143,7 +187,7 @@ class Prior:
         if algo.predicts_ratings:
             shares = trained.degrees * count / self.solver.grid.edges
             roots = np.sqrt(shares, dtype=dual.dtype)[:, None]
-            ridge = Ridge(ridge.matrix.multiply(roots).tocsr(), ridge.reg, world)
+            ridge = Ridge(replace(ridge.matrix, row_scales=roots), ridge.reg, world)
             wanted, dual = roots * wanted, np.zeros_like(dual)
         weights = ridge.weights(ridge.improved(dual, wanted, FINAL_STEPS))
         if self.family.has_unit_vectors:  # the mean cosine that a prediction has with the truth

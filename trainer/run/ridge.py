@@ -1,15 +1,14 @@
-"""A ridge regression from sparse features F to dense rows Y, whose rows are spread over the ranks.
+"""A ridge regression from features F to dense rows Y, whose rows are spread over the ranks.
 
 Its weights are kept as W = Fᵀ·A. So its state, the dual A, is one more row for each vertex, which
 a checkpoint stores like any other.
 """
 
-from typing import Any
-
 import numpy as np
 import torch
 
 from grabi.comm import Group
+from grabi.models.feature_matrix import FeatureMatrix
 
 _SETTLED = 100  # times the precision: the share of its first length that the gradient falls to
 
@@ -17,12 +16,11 @@ _SETTLED = 100  # times the precision: the share of its first length that the gr
 class Ridge:
     """Minimizes |Y − F·W|² + reg·|W|². All ranks must call each method."""
 
-    def __init__(self, matrix: Any, reg: float, world: Group) -> None:
+    def __init__(self, matrix: FeatureMatrix, reg: float, world: Group) -> None:
         self.matrix, self.reg, self.world = matrix, reg, world
-        self._transposed = matrix.T.tocsr()
 
     def weights(self, dual: np.ndarray) -> np.ndarray:
-        return self.world.all_reduce(torch.from_numpy(self._transposed @ dual)).numpy()
+        return self.world.all_reduce(torch.from_numpy(self.matrix.transposed_times(dual))).numpy()
 
     def improved(self, dual: np.ndarray, wanted: np.ndarray, steps: int) -> np.ndarray:
         """Take conjugate-gradient steps on W. The loss falls at every step, however few there are.

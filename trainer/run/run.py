@@ -60,4 +60,4 @@ def opened(job: Train, world: Group) -> Iterator[Run]:
     output = output_of(job, MODEL_RESULT, world) if job.out else None
     with computing(job, world) as devices, output or contextlib.nullcontext():
         clock = Stopwatch("read", "partition", "train", "evaluate", "save")
-        yield Run(world, devices, output, Titles(job.titles, world, job.data.encoding), clock)
+        yield Run(world, devices, output, Titles(job, world, job.data), clock)

@@ -9,7 +9,7 @@ from typing import Any, TypeVar
 from grabi.base.notices import quietly
 from grabi.comm import Group
 from grabi.config.cuts import Auto
-from grabi.config.data import Data, FeatureTables, Splitting
+from grabi.config.data import SIDE_TABLE_KEYS, Data, FeatureTables, Splitting
 from grabi.config.jobs import Train
 from grabi.data.dataset import Dataset, source_of, split_log
 from grabi.data.features import Features
@@ -73,7 +73,8 @@ class HeldRows(Source):
     _last: dict[str, tuple[Any, Any]] = field(default_factory=dict)
 
     def features(self, job: Train) -> dict[str, Features]:
-        key = [(side, s if isinstance(s, str) else id(s)) for side, s in job.data.features.items()]
+        keys = (getattr(job.data, name) for name in (*FeatureTables.names(), *SIDE_TABLE_KEYS))
+        key = [str(one) if _is_plain(one) else id(one) for one in keys]
         return self._cached("features", key, partial(super().features, job))
 
     def split(self, job: Train, run: Run) -> Dataset:
@@ -153,6 +154,12 @@ class CachedSource(HeldRows):
         )
         machine = job.network, job.memory_gb, job.dtype, job.device
         return _split_key(job), cut, layers, work, machine
+
+
+def _is_plain(value: Any) -> bool:
+    """Whether a key's value is text, a number or a list of names, and not a table."""
+    cells = value if isinstance(value, list) else [value]
+    return all(isinstance(cell, str | int | None) for cell in cells)
 
 
 def _read_key(job: Train) -> Any:

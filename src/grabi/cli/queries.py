@@ -101,7 +101,7 @@ def _answer(
 ) -> None:
     assert job.model
     with working(job, world), result_file_of(job, world, job.spreadsheet_safe) as result:
-        titles = Titles(job.titles, world, job.data.encoding)
+        titles = Titles(job, world, job.data)
         model = read_model(Location.of(job.model), world, seen)
         titles.require_some_of(model.items.directory)
         for table in answers(Recommender(model, scorer_for(job, world))):

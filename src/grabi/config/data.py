@@ -7,7 +7,7 @@ from numbers import Real
 from typing import Any
 
 from grabi.base.errors import GrabiError, require
-from grabi.config.options import Options, option
+from grabi.config.options import IN_MEMORY, Options, option
 
 _SEPARATORS = {"tab": "\t", "\\t": "\t", "space": " ", "comma": ","}
 _SECONDS = {"s": 1, "min": 60, "h": 3600, "d": 86_400, "w": 7 * 86_400, "y": 365 * 86_400}
@@ -177,18 +177,42 @@ class Splitting(Options):
     )
 
 
+#: The keys of a log that act on tables of features and titles too.
+SIDE_TABLE_KEYS = ("encoding", "quotes", "decimal", "bad_rows")
+
+
 @dataclass(frozen=True, kw_only=True)
 class FeatureTables(Options):
     """What is known of the users and items beside the log."""
 
     item_features: Any = option(
-        None, "a table with the items' ids and their tags, categories or numbers", literal=True
+        None, "a table with the items' ids and their tags, text or numbers", literal=True
     )
-    user_features: Any = option(None, "the same, for users", literal=True)
+    item_features_id: int | str | None = option(
+        None, "its column of ids, by name or by position from 0", least=0, literal=True
+    )
+    item_features_columns: Any = option(
+        None,
+        "its only columns to use, each perhaps with its kind, as in `genres,title:words,zip:tags`",
+        literal=True,
+    )
+    user_features: Any = option(None, "a table of the same kind, for users", literal=True)
+    user_features_id: int | str | None = option(None, "its column of ids", least=0, literal=True)
+    user_features_columns: Any = option(None, "its only columns to use", literal=True)
 
     def check(self) -> None:
         super().check()
-        self._take_none_for_nothing("item_features", "user_features")
+        self._take_none_for_nothing(*FeatureTables.names())
+        for name in ("item_features_columns", "user_features_columns"):
+            if (given := getattr(self, name)) is not None:
+                several = isinstance(given, list | tuple)
+                self._set(**{name: [*map(str, given)] if several else _kinds_in(str(given))})
+                require(getattr(self, name), f"data.{name} is empty.")
+
+    def as_keys(self) -> dict[str, Any]:
+        """A dict of features is a table like any other, and too large for a record of keys."""
+        tables = (side for side, source in self.features.items() if not isinstance(source, str))
+        return super().as_keys() | {f"{side[:-1]}_features": IN_MEMORY for side in tables}
 
     @property
     def features(self) -> dict[str, Any]:
@@ -220,6 +244,7 @@ class Data(FeatureTables, Splitting, Weighting, ValueKeys, FileLayout, ColumnKey
             "data.holdout cannot act beside data.test_path. Give one of them.",
         )
         too_late = self.given & self.non_default().keys() - {"shards", *FeatureTables.names()}
+        too_late -= {*SIDE_TABLE_KEYS} if self.features else set()
         if self.shards and too_late:
             raise GrabiError(
                 f"data.{min(too_late)} cannot act on data.shards, which were read and split when "

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 from typing import Any, ClassVar
 
 from grabi.base.errors import require, unknown
-from grabi.config.data import Data, FeatureTables, Splitting
+from grabi.config.data import SIDE_TABLE_KEYS, Data, FeatureTables, Splitting
 from grabi.config.options import option
 from grabi.config.parts import (
     Checkpoint,
@@ -161,7 +161,7 @@ class Similar(Answering, QueryOptions):
 
     example = "model=model items=5 k=10"
     common = ("out", "titles", "allow", "deny")
-    unused = tuple(f"data.{name}" for name in Data.names() if name != "encoding")
+    unused = tuple(f"data.{name}" for name in Data.names() if name not in SIDE_TABLE_KEYS)
 
     together: bool = option(False, "make one list for all the ids together")
 
@@ -206,7 +206,7 @@ class Partition(Job, Planning):
     """for clusters: divide a log among processes once, for several trainings"""
 
     example = "data.path=ratings.csv ranks=8 out=shards"
-    unused = ("data.shards", "data.item_features", "data.user_features")
+    unused = ("data.shards", *(f"data.{name}" for name in FeatureTables.names()))
     writes_folder = only_plans = True
 
 
@@ -256,6 +256,17 @@ class EdgesCall(Measuring, Reading):
     """A method of a model that is handed edges, with the keys that say how to read them."""
 
     unused = ("data.path", *_SPLITTING)
+
+
+@dataclass(frozen=True, kw_only=True)
+class FeaturesCall(Reading):
+    """A method of a model that is handed features, with the keys that say how to read them."""
+
+    unused = tuple(
+        f"data.{name}"
+        for name in Data.names()
+        if name not in SIDE_TABLE_KEYS and not name.endswith("_features_id")
+    )
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -223,6 +223,15 @@ class Titled(Options):
     titles: Any = option(
         None, "a table of item ids and titles, to show beside the ids", literal=True
     )
+    titles_id: int | str | None = option(
+        None, "its column of ids, by name or by position from 0", least=0, literal=True
+    )
+    titles_column: int | str | None = option(None, "its column of titles", least=0, literal=True)
+
+    def check(self) -> None:
+        super().check()
+        for name in self.given & {"titles_id", "titles_column"}:
+            require(self.titles is not None, f"{name} cannot act without titles.")
 
 
 @dataclass(frozen=True, kw_only=True)

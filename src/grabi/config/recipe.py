@@ -33,6 +33,10 @@ class Recipe:
         inherited = self.reading(data)
         return inherited.replace(**{name: getattr(inherited, name) for name in Weighting.names()})
 
+    def reading_features(self, data: Data) -> Data:
+        """How to read more features for the model: by `data`, and with its columns of ids."""
+        return data.with_defaults(**self._group("data", ["item_features_id", "user_features_id"]))
+
     def measuring(self, keys: Keys) -> Keys:
         """Fill in how the model's lists were made and measured, where `keys` do not say."""
         names = {"keep_seen", "min_hit"}.intersection(keys.names(), self.keys)

@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+import pyarrow as pa
 
 from grabi.base.errors import require
 from grabi.base.notices import notify
@@ -12,6 +13,8 @@ from grabi.comm import Group
 from grabi.config.data import Data, Splitting, ValueKeys
 from grabi.config.facts import Facts
 from grabi.data import ids
+from grabi.data.directory import UNKNOWN, Directory
+from grabi.data.edges import SIDES
 from grabi.data.generators.planted import demo
 from grabi.data.graph import Graph
 from grabi.data.hashing import digest, salt
@@ -33,6 +36,9 @@ class Dataset:
     facts: Facts
     #: The keys that its log was read by, with the meaning of the values filled in.
     data: Data
+    #: For each side, this rank's share of the ids that `data.min_user` and `data.min_item` have
+    #: dropped. Shards do not store them.
+    dropped: dict[str, pa.Array] | None = None
 
     @property
     def in_time_order(self) -> bool:
@@ -46,7 +52,19 @@ class Dataset:
         ends = graph.edges.times is not None and graph.group.extremes(graph.edges.times)
         changes: dict[str, Any] = {"last_time": ends[1]} if ends else {}
         changes |= profile(graph, self.data) | {"test_edges": None, "validation_edges": None}
-        return Dataset(graph, {}, replace(self.facts, **changes), self.data)
+        return replace(self, train=graph, held_out={}, facts=replace(self.facts, **changes))
+
+    def was_dropped(self, side: str, some: pa.LargeStringArray) -> np.ndarray:
+        """Which of some ids without training edges a filter has dropped. All ranks must call it.
+
+        Of filtered shards, any id may have been, unless it has a held-out edge.
+        """
+        if not self.facts.filtered:
+            return np.zeros(len(some), bool)
+        if self.dropped is None:
+            known = [graph.side(side).directory.find(some) for graph in self.held_out.values()]
+            return np.max([np.full(len(some), UNKNOWN), *known], axis=0) == UNKNOWN
+        return Directory.of(self.train.group, self.dropped[side], "string")[0].find(some) != UNKNOWN
 
     def digests(self) -> dict[str, int]:
         """Hash the edges that decide the model, in any order. All ranks must call it."""
@@ -97,7 +115,7 @@ def split_log(read: Callable[[], Log], data: Data, seed: int, test: Input | None
     if not by_time:
         graph = merger.weighted(graph)
     if data.split != "time":  # else the future would decide which ids training knows
-        graph = merger.core(graph)
+        graph, dropped = _core(graph, merger)
 
     shares = {"test": data.test_share if test is None else 0, "validation": data.validation}
     for name, share in shares.items():
@@ -115,7 +133,7 @@ def split_log(read: Callable[[], Log], data: Data, seed: int, test: Input | None
     if by_time:
         graph = merger.weighted(graph)
     if data.split == "time":
-        graph = merger.core(graph)
+        graph, dropped = _core(graph, merger)
     merger.announce(graph)
     if test is not None:
         held_out["test"] = read_graph(test, _for_test_rows(data), graph.group)
@@ -137,7 +155,17 @@ def split_log(read: Callable[[], Log], data: Data, seed: int, test: Input | None
         test_chosen=test is not None or data.chooses_test_rows or None,
         split=data.split if by_time else None,
     )
-    return Dataset(graph, held_out, facts, data)
+    return Dataset(graph, held_out, facts, data, dropped)
+
+
+def _core(graph: Graph, merger: Merger) -> tuple[Graph, dict[str, pa.Array]]:
+    """Drop the users and items with too few edges. Also return the dropped ids of each side."""
+    before = {side: graph.side(side).directory.ids for side in SIDES}
+    graph = merger.core(graph)
+    if not merger.filtered:
+        return graph, {}
+    gone = {side: graph.side(side).directory.find(before[side]) == UNKNOWN for side in SIDES}
+    return graph, {side: before[side].filter(gone[side]) for side in SIDES}
 
 
 def _require_rows(graph: Graph, reading: Reading, data: Data) -> None:

@@ -1,177 +1,171 @@
-"""Read the features of users or items, as the entries of a sparse matrix."""
+"""Read the features of users or items: tags and words as sparse entries, and numbers as tables."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from grabi.base.errors import GrabiError, require
+from grabi.base.errors import require
 from grabi.base.notices import logger
-from grabi.data import ids
-from grabi.data.readers.cells import NUMBER, excerpt
-from grabi.data.readers.names import ID_SUFFIX, normalize_name
+from grabi.config.data import Data
+from grabi.data import feature_cells as cells
+from grabi.data.feature_cells import TEXT, Pieces
+from grabi.data.feature_columns import Cells, Column
+from grabi.data.feature_layout import Layout, Rows
+from grabi.data.readers.cells import excerpt
 from grabi.data.readers.side_tables import read_entities
 
-_FEW = 32  # a column of whole numbers with at most this many values also gives tags
-_TEXT = pa.large_string()
+_BLOCK_NUMBERS = 1 << 20
 
 
-@dataclass
+@dataclass(frozen=True)
 class Features:
-    """Entry e gives `ids[rows[e]]` the feature `names[e]`, with the value `values[e]`.
+    """Entry e gives `ids[rows[e]]` the tag or word `names[e]`, with the weight `values[e]`.
 
-    A tag or a category is named `column=text`, and a number by its column alone. A cell that could
-    be either gives both entries. `is_primary` marks those that fit the column as a whole, from
-    which a new model takes its features. The others serve a model that read the column otherwise.
+    A tag or a word is named `column=text`, and a number by its column alone.
     """
 
     ids: pa.LargeStringArray
     rows: np.ndarray
     names: pa.LargeStringArray
     values: np.ndarray
-    is_primary: np.ndarray
+    #: Tables with a row for each id, and NaN for a blank. `number_names` names their columns.
+    numbers: list[np.ndarray] = field(default_factory=list)
+    number_names: list[str] = field(default_factory=list)
+    layout: Layout = field(default_factory=Layout)
+    #: The header of each of the layout's columns.
+    headers: list[str] = field(default_factory=list)
 
     @classmethod
     def none(cls) -> "Features":
-        text = pa.array([], _TEXT)
-        return cls(text, np.empty(0, np.int32), text, np.empty(0), np.empty(0, bool))
+        text = pa.array([], TEXT)
+        return cls(text, np.empty(0, np.int32), text, np.empty(0))
 
     @classmethod
     def read(
-        cls, source: Any, side: str, encoding: str | None = None, named: bool | None = None
+        cls, source: Any, side: str, data: Data | None = None, layout: Layout | None = None
     ) -> "Features":
-        """Read a table with a row for each tag, or a row for each id and a column for each feature.
+        """Read a path or a frame by the keys in `data`, and in a model's `layout` if given."""
+        role, data = side.removesuffix("s"), data or Data()
+        key = f"data.{role}_features"
+        table = read_entities(source, role, data, getattr(data, f"{role}_features_id"), f"{key}_id")
+        if layout and not len(table.ids):
+            return cls.none()
+        rows = Rows.of(table, {"dot": ".", "comma": ","}.get(data.decimal or ""))
+        require(
+            rows.columns, f"The features of the {side} need a column of ids, and at least one more."
+        )
+        require(len(rows.ids), f"The table of features of the {side} has no rows.")
+        if layout:
+            layout, rows = layout.matched(rows)
+        else:
+            chosen = getattr(data, f"{role}_features_columns")
+            layout, rows = Layout.infer(rows, chosen, f"{key}_columns")
+        return _extract(rows, layout, role)
 
-        Features are named after their column only if there are several. `named` overrules that,
-        to match a trained model.
-        """
-        table = read_entities(source, side.removesuffix("s"), encoding)
-        columns: dict[str, pa.Array] = {}
-        for n, column in enumerate(table.columns):
-            if n != table.key:
-                columns |= _expand_vectors(
-                    normalize_name(table.names[n]) if table.names else str(n), column
-                )
-        require(columns, f"The features of the {side} need a column of ids, and at least one more.")
-        row_ids = table.ids
-        if len(columns) > 1 and len(row_ids.unique()) < len(row_ids):
-            row_ids, columns = _drop_duplicate_rows(row_ids, columns, side)
-        coded = row_ids.dictionary_encode()
-        id_of_row, per_tag = ids.to_numpy(coded.indices), len(coded.dictionary) < len(coded)
-        weights = None
-        if len(columns) == 2 and (per_tag if named is None else not named):
-            last = [*columns][-1]  # it may hold the weight of each tag
-            if (
-                not _is_list(columns[last])
-                and not np.isnan(found := _numbers(_text(columns[last], last))).any()
-            ):
-                weights = found
-                del columns[last]
-        parts = [
-            entry
-            for name, column in columns.items()
-            for entry in _entries(
-                name if named or len(columns) > 1 else "", column, per_tag, weights
+    def only(self, kept: np.ndarray) -> "Features":
+        """The features of the ids that a mask marks."""
+        if kept.all():
+            return self
+        entries = kept[self.rows]
+        return replace(
+            self,
+            ids=self.ids.filter(kept),
+            rows=(np.cumsum(kept) - 1)[self.rows[entries]],
+            names=self.names.filter(entries),
+            values=self.values[entries],
+            numbers=[table[kept] for table in self.numbers],
+        )
+
+    @property
+    def block_rows(self) -> int:
+        """How many rows of numbers to work on at once, so that no step copies them all."""
+        return _BLOCK_NUMBERS // max(1, len(self.number_names)) + 1
+
+    def numbers_at(self, rows: slice | np.ndarray) -> np.ndarray:
+        """Some rows of all the numbers, side by side in float64."""
+        none = np.empty((len(self.ids), 0))
+        return np.hstack([table[rows] for table in (none, *self.numbers)])
+
+
+def _extract(rows: Rows, layout: Layout, role: str) -> Features:
+    pairs = list(zip(layout.columns, rows.columns, strict=True))
+    weights = np.ones(len(rows.owners))
+    for column, given in pairs:
+        if column.kind == "weight":
+            weights = np.nan_to_num(_numbers(column, given, rows, role)[:, 0], nan=1)
+
+    entries, names, numbers, number_names = [np.empty(0, int)], [pa.array([], TEXT)], [], []
+    for column, given in pairs:
+        if column.kind in ("unused", "weight") or given.values.null_count == len(given.values):
+            continue
+        require(
+            cells.is_readable(given.values.type),
+            f"The feature '{given.header}' is of type {given.values.type}, not text or numbers.",
+        )
+        if column.number_names:
+            found = _numbers(column, given, rows, role)
+            numbers.append(_mean_by_id(found, rows))
+            number_names += column.number_names
+            if column.kind != "levels":
+                continue
+            given = replace(given, values=pa.array(found[:, 0], from_pandas=True))
+        tags = _tags(column, given.values)
+        if column.is_repeated and rows.is_repeated(given):
+            tags = tags.where(pa.array(np.isin(tags.rows, rows.first_rows)))
+        prefix, sign = pa.scalar(column.prefix, TEXT), pa.scalar("=", TEXT)
+        entries.append(tags.rows)
+        names.append(pc.binary_join_element_wise(prefix, tags.texts, sign))
+
+    at, headers = np.concatenate(entries), [given.header for given in rows.columns]
+    sparse = rows.owners[at], pa.concat_arrays(names), weights[at].astype(np.float64)
+    return Features(rows.ids, *sparse, numbers, number_names, layout, headers)
+
+
+def _tags(column: Column, values: pa.Array) -> Pieces:
+    if column.kind == "words":
+        return cells.words_in(values)
+    tags = cells.tags_in(values, column.separators, column.brackets)
+    return Pieces(tags.rows, pc.utf8_lower(tags.texts)) if column.kind == "flags" else tags
+
+
+def _numbers(column: Column, given: Cells, rows: Rows, role: str) -> np.ndarray:
+    """Read a column of numbers, dates or vectors. A warning names the first bad cell."""
+    if column.kind == "vector":
+        return given.vectors(column.width)
+    require(
+        not cells.is_list(given.values),
+        f"The feature '{given.header}' holds lists, but the model was trained with one value.",
+    )
+    is_date = column.kind == "date"
+    numbers = cells.days_in(given.values) if is_date else given.numbers(column.decimal)[0]
+    if not cells.is_numeric(given.values):
+        filled = cells.amounts_in(given.values).rows
+        if len(bad := filled[np.isnan(numbers[filled])]):
+            logger.warning(
+                "The feature '%s' of the %s %s is %s, which is no %s. It counts as blank%s.",
+                given.header,
+                role,
+                excerpt(rows.ids[int(rows.owners[bad[0]])]),
+                excerpt(given.values[int(bad[0])]),
+                "date such as 2024-01-31" if is_date else "number",
+                f", as do {len(bad) - 1:,} more such cells" if len(bad) > 1 else "",
             )
-        ]
-        rows, names, values, is_primary = zip(*parts, strict=True)
-        is_entry_primary = np.repeat(is_primary, [len(some) for some in rows])
-        return cls(
-            coded.dictionary,
-            id_of_row[np.concatenate(rows)],
-            pa.concat_arrays(names),
-            np.concatenate(values),
-            is_entry_primary,
-        )
+    return numbers[:, None]
 
 
-def _is_list(column: pa.Array) -> bool:
-    return isinstance(column, pa.ListArray | pa.LargeListArray | pa.FixedSizeListArray)
-
-
-def _expand_vectors(name: str, column: pa.Array) -> dict[str, pa.Array]:
-    """Split a column of lists of floats, such as embeddings, into one column for each element."""
-    if not (_is_list(column) and pa.types.is_floating(column.type.value_type)):
-        return {name: column}
-    lengths = pc.list_value_length(column).drop_null().unique().to_pylist()
-    require(len(lengths) == 1, f"The feature '{name}' holds lists of numbers of unequal lengths.")
-    return {f"{name}.{index}": pc.list_element(column, index) for index in range(lengths[0])}
-
-
-def _drop_duplicate_rows(
-    row_ids: pa.Array, columns: dict[str, pa.Array], side: str
-) -> tuple[pa.Array, dict[str, pa.Array]]:
-    """Drop repeated rows, which would make a table with a row per id look like a row per tag."""
-    texts = [
-        pc.binary_join(_text(column, name, pa.large_list(_TEXT)), pa.scalar("|", _TEXT))
-        if _is_list(column)
-        else _text(column, name)
-        for name, column in columns.items()
-    ]
-    rows = pc.binary_join_element_wise(
-        row_ids, *texts, pa.scalar("\x1f", _TEXT), null_handling="replace"
-    )
-    firsts = np.unique(ids.to_numpy(rows.dictionary_encode().indices), return_index=True)[1]
-    row_ids = row_ids.take(firsts)
-    if 0 < len(row_ids) - len(row_ids.unique()) < len(row_ids) / 10:
-        logger.warning("A few %s have several rows of features, so each row counts as a tag.", side)
-    return row_ids, {name: column.take(firsts) for name, column in columns.items()}
-
-
-def _entries(
-    name: str, column: pa.Array, per_tag: bool, weights: np.ndarray | None
-) -> list[tuple[np.ndarray, pa.Array, np.ndarray, bool]]:
-    """Return a column's rows, names, values and `is_primary`: once as tags, and once as numbers."""
-    lists = column if _is_list(column) else pc.split_pattern(_text(column, name), "|")
-    rows = np.asarray(pc.list_parent_indices(lists))
-    cells = pc.utf8_trim_whitespace(_text(lists.flatten(), name))
-    filled = (
-        np.asarray(pc.match_substring_regex(cells, r"^(?i)(|nan|null|n/?a)$").fill_null(True)) == 0
-    )
-    rows, cells = rows[filled], cells.filter(filled)
-    numbers = _numbers(cells)
-    is_number = ~np.isnan(numbers)
-    cells = pc.replace_substring_regex(cells, r"^(-?\d+)\.0+$", r"\1")
-
-    is_numeric = is_number.all() and len(rows) <= len(column) and not per_tag
-    is_numeric = is_numeric and not ID_SUFFIX.search(name)
-    is_categorical = is_numeric and (numbers % 1 == 0).all() and len(np.unique(numbers)) <= _FEW
-    if not per_tag and not is_number.all() and _looks_like_amounts(cells, numbers):
-        example = excerpt(cells[int(is_number.argmin())])
-        logger.warning(
-            "The feature '%s' counts as categories, because %s is no number.", name, example
-        )
-    tags = pc.binary_join_element_wise(pa.scalar(name, _TEXT), cells, pa.scalar("=", _TEXT))
-    tag_weights = np.ones(len(rows)) if weights is None else weights[rows]
-    number_names = pa.repeat(pa.scalar(name or "number", _TEXT), is_number.sum())
-    return [
-        (rows, tags, tag_weights, bool(is_categorical or not is_numeric)),
-        (rows[is_number], number_names, numbers[is_number], bool(is_numeric)),
-    ]
-
-
-def _looks_like_amounts(cells: pa.Array, numbers: np.ndarray) -> bool:
-    """Whether a column is meant as numbers: mostly decimals or prices, or many whole numbers."""
-    known = numbers[~np.isnan(numbers)]
-    prices = pc.match_substring_regex(cells, r"^\p{Sc} ?[\d.,]+$|^[\d.,]+ ?\p{Sc}$").true_count
-    if prices or (known % 1).any():
-        return 2 * (len(known) + prices) > len(cells)
-    return len(np.unique(known)) > _FEW and len(known) > 0.9 * len(cells)
-
-
-def _text(column: pa.Array, name: str, kind: pa.DataType = _TEXT) -> pa.Array:
-    try:
-        return column.cast(kind)
-    except pa.ArrowException:
-        raise GrabiError(
-            f"The feature '{name}' is of type {column.type}, not text or numbers."
-        ) from None
-
-
-def _numbers(cells: pa.Array) -> np.ndarray:
-    """Parse text as float64. A cell that is not a finite number gives NaN."""
-    found = pc.if_else(pc.match_substring_regex(cells, NUMBER), cells, None).cast("float64")
-    numbers = found.to_numpy(zero_copy_only=False)
-    return np.where(np.abs(numbers) < 1e30, numbers, np.nan)
+def _mean_by_id(numbers: np.ndarray, rows: Rows) -> np.ndarray:
+    """One row for each id. An id with several rows gets the mean of its numbers."""
+    if not rows.repeats:
+        return numbers
+    means = numbers[rows.first_rows]
+    repeated = np.flatnonzero(np.bincount(rows.owners)[rows.owners] > 1)
+    repeated = repeated[np.argsort(rows.owners[repeated], kind="stable")]
+    owners, starts = np.unique(rows.owners[repeated], return_index=True)
+    some = numbers[repeated]
+    counts = np.add.reduceat(~np.isnan(some), starts, dtype=np.int32)
+    with np.errstate(invalid="ignore"):
+        means[owners] = np.add.reduceat(np.nan_to_num(some), starts, dtype=np.float64) / counts
+    return means

@@ -33,19 +33,19 @@ def cold_items(
         ]
     )
     # A new item without features is not in the model, and counts as missed.
-    among = test.among(np.isin(test.items, [UNKNOWN, *numbers]), Filter(rows))
+    among = test.among(np.isin(test.items, np.append(numbers, UNKNOWN)), Filter(rows))
     edges = world.all_sum(len(among.hits))
     if not (edges and len(numbers)):
         return {}
 
-    features, history = _features_by_number(model, known), model.seen.user_edges
+    (tags, amounts), history = _features_by_number(model, known), model.seen.user_edges
     liked = (
         (model.family.ranker.scale.preferences(history.edges.floats, np) > 0).astype(np.float32),
         history.edges.items,
         history.starts,
     )
-    own = scipy.sparse.csr_array(liked, (len(history), features.shape[0]))
-    candidates = features[numbers].T.tocsr()
+    own = scipy.sparse.csr_array(liked, (len(history), tags.shape[0]))
+    cold_tags, cold_amounts = tags[numbers].T.tocsr(), amounts[numbers].astype(np.float32)
 
     def by_tfidf(users: np.ndarray, k: int) -> np.ndarray:
         """A user's profile is the sum of its items' features."""
@@ -53,10 +53,14 @@ def cold_items(
         size = max(1, _BLOCK_NUMBERS // len(numbers))
         for start in range(0, len(users), size):
             some = users[start : start + size]
-            scores = (own[some.clip(0)] @ features @ candidates).toarray() * (some != UNKNOWN)[
-                :, None
-            ]
-            best[start : start + size] = numbers[np.argsort(-scores, axis=1, kind="stable")[:, :k]]
+            items = own[some.clip(0)]
+            scores = (items @ tags @ cold_tags).toarray()
+            if amounts.size:
+                had = np.unique(items.indices)
+                scores += (items[:, had] @ amounts[had].astype(np.float32)) @ cold_amounts.T
+            scores[some == UNKNOWN] = 0
+            for place, row in enumerate(scores, start):
+                best[place] = numbers[_highest(row, best.shape[1])]
         return best
 
     measured = {
@@ -68,13 +72,32 @@ def cold_items(
     return {"cold": {"items": len(numbers), "edges": edges, **measured}}
 
 
-def _features_by_number(model: TrainedModel, features: Features) -> Any:
-    """On every rank, a row for each of the model's items."""
+def _highest(scores: np.ndarray, k: int) -> np.ndarray:
+    """The places of the k highest scores, without sorting them all. Of equals the first wins."""
+    least = np.partition(scores, -k)[-k]
+    above = np.flatnonzero(scores > least)
+    ties = np.flatnonzero(scores == least)[: k - len(above)]
+    return np.concatenate([above[np.argsort(-scores[above], kind="stable")], ties])
+
+
+def _features_by_number(model: TrainedModel, features: Features) -> tuple[Any, np.ndarray]:
+    """On every rank, the sparse tags and the dense numbers of each of the model's items.
+
+    The numbers are in float16, which is exact enough for a baseline and halves their memory.
+    """
     world, known = model.world, model.family.ranker.feature_maps["items"]
-    entries = known.entries(features).tocoo()
-    rows = model.items.directory.find(features.ids)[entries.row]
-    count = world.from_rank0(entries.nnz)
-    columns = entries.data.astype(np.float32), rows, entries.col.astype(np.int32)
-    values, rows, codes = (world.broadcast(column, count, 0) for column in columns)
-    shape = len(model.items.directory), len(known.table.directory)
-    return scipy.sparse.csr_array((values, (rows, codes)), shape)
+    numbers, length = model.items.directory.find(features.ids), len(model.items.directory)
+    entries = known.tags(features).tocoo()
+    kept = numbers[entries.row] != UNKNOWN
+    count = world.from_rank0(int(kept.sum()))
+    columns = entries.data.astype(np.float32), numbers[entries.row], entries.col.astype(np.int32)
+    values, rows, codes = (world.broadcast(column[kept], count, 0) for column in columns)
+    tags = scipy.sparse.csr_array((values, (rows, codes)), (length, len(known.table.directory)))
+
+    amounts = np.zeros((length, len(known.number_columns)), np.float16)
+    if not amounts.size:
+        return tags, amounts
+    present, size = np.flatnonzero(numbers != UNKNOWN), features.block_rows
+    for some in (present[start : start + size] for start in range(0, len(present), size)):
+        amounts[numbers[some]] = known.numbers(features, some)
+    return tags, world.broadcast(amounts, length, 0)

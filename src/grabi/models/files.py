@@ -84,9 +84,8 @@ def _factorization(folder: FolderReader, manifest: dict[str, Any], prefix: str) 
     scale = Scale(**{s.name: manifest[s.name] for s in fields(Scale) if s.name in manifest})
     users, items = (Embedding.load(folder, prefix + side, manifest[side]) for side in SIDES)
     maps = {
-        side: FeatureMap(
-            Embedding.load(folder, prefix + features_table(side), schema, whole=True),
-            schema["length"],
+        side: FeatureMap.from_record(
+            Embedding.load(folder, prefix + features_table(side), schema, whole=True), schema
         )
         for side, schema in manifest.get("features", {}).items()
     }

@@ -1,12 +1,12 @@
 """The titles of items, for results that people read."""
 
-from typing import Any
-
 import numpy as np
 import pyarrow as pa
 
 from grabi.base.errors import require
 from grabi.comm import ALONE, Group
+from grabi.config.data import Data
+from grabi.config.parts import Titled
 from grabi.data import ids
 from grabi.data.directory import UNKNOWN, Directory
 from grabi.data.readers.side_tables import read_titles
@@ -15,12 +15,12 @@ from grabi.data.readers.side_tables import read_titles
 class Titles:
     """An optional table of items' titles, which rank 0 holds."""
 
-    def __init__(self, source: Any, world: Group, encoding: str | None = None) -> None:
-        self._is_given = source is not None
+    def __init__(self, keys: Titled, world: Group, data: Data | None = None) -> None:
+        self._is_given = keys.titles is not None
         table = pa.schema(dict.fromkeys(("id", "title"), pa.large_string())).empty_table()
         with world.sharing_errors():
             if self._is_given and world.rank == 0:
-                table = read_titles(source, encoding)
+                table = read_titles(keys.titles, data, keys.titles_id, keys.titles_column)
         self._items, numbers = Directory.of(ALONE, ids.as_text(table["id"]), "string")
         self._titles = table["title"].take(ids.from_numpy(np.unique(numbers, return_index=True)[1]))
 
@@ -34,7 +34,7 @@ class Titles:
         require(
             known or not example,
             f"None of the ids in titles, such as {example!s:.100}, is an item of the model. "
-            "Name the column of ids `item`.",
+            "Name the column of ids `item`, or pass titles_id.",
         )
 
     def joined(self, results: pa.Table) -> pa.Table:

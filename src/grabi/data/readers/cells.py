@@ -144,11 +144,11 @@ def parse_events(
     return columns
 
 
-def parse_numbers(text: pa.Array, decimal: str) -> pa.Array:
-    """Parse text as float32, given its decimal mark. What is not a number becomes null."""
+def parse_numbers(text: pa.Array, decimal: str, kind: pa.DataType = _FLOAT32) -> pa.Array:
+    """Parse text as floats, given its decimal mark. What is not a number becomes null."""
     if decimal == ".":
         try:
-            return text.cast(_FLOAT32)
+            return text.cast(kind)
         except pa.ArrowInvalid:
             pass
     text = pc.utf8_trim_whitespace(text)
@@ -162,4 +162,4 @@ def parse_numbers(text: pa.Array, decimal: str) -> pa.Array:
     if decimal == ",":  # a dot that is left is no decimal point in this file
         text = pc.replace_substring(pc.replace_substring(text, ".", "?"), ",", ".")
     text = pc.replace_substring(text, "\u2212", "-")
-    return pc.if_else(pc.match_substring_regex(text, NUMBER), text, None).cast(_FLOAT32)
+    return pc.if_else(pc.match_substring_regex(text, NUMBER), text, None).cast(kind)

@@ -8,13 +8,14 @@ from typing import Any
 import pyarrow as pa
 import pyarrow.json
 
-from grabi.base.errors import GrabiError, require
+from grabi.base.errors import require
 from grabi.config.data import Data
 from grabi.data import ids
 from grabi.data.readers.base import RawRows, Reader
 from grabi.data.readers.cells import excerpt
 from grabi.data.readers.names import ID_ROLES
 from grabi.data.readers.schema import DetectSchema, Sample
+from grabi.data.readers.side_frames import as_cell_text
 from grabi.data.readers.text import Block, TextFile
 
 _TEXT = pa.large_string()
@@ -107,8 +108,7 @@ class JsonLines(Reader):
         try:
             return pa.array(cells)
         except (pa.ArrowException, OverflowError, UnicodeError):
-            name = excerpt(self._fields[label].name)
-            raise GrabiError(f"The key {name} of {self.file} has values of mixed types.") from None
+            return as_cell_text(cells)
 
     def _as_text(self, label: str, cell: Any) -> str | None:
         if isinstance(cell, float) and cell.is_integer() and abs(cell) < 2**53:

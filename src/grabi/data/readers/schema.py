@@ -43,6 +43,8 @@ class Schema(ABC):
     is_lenient = False
     #: Whether keys such as `data.quotes` apply to this table, so that errors may suggest them.
     takes_keys = True
+    #: The most rows to decode at once, if rows may be as large as embeddings make them.
+    batch_rows: int | None = None
 
     @abstractmethod
     def convert(self, cells: Cells, bad_rows: BadRows) -> Cells:

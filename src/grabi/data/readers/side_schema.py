@@ -1,25 +1,45 @@
 """The schema of a side table: a column of ids, and any other columns as they are."""
 
+from typing import NamedTuple
+
 import pyarrow.compute as pc
 
-from grabi.base.errors import require
+from grabi.base.errors import GrabiError, require
 from grabi.config.data import Data
-from grabi.data.readers.cells import BadRows, is_number, is_text, parse_ids
+from grabi.data.readers.cells import BadRows, excerpt, is_number, is_text, parse_ids
 from grabi.data.readers.dialect import Dialect, best_separator, shape, split, usual_width
-from grabi.data.readers.names import CERTAIN, guess_role
+from grabi.data.readers.names import CERTAIN, ID_ROLES, LIKELY, guess_role, normalize_name
 from grabi.data.readers.schema import Cells, Sample, Schema
 
 
+class IdColumn(NamedTuple):
+    """The column of ids that the user has named, or None, and the key that names it."""
+
+    given: int | str | None
+    key: str
+
+
 class SideSchema(Schema):
-    """Wants every column, or only the ids, and checks only the ids. `role` is "user" or "item"."""
+    """Wants every column, or only the ids, and checks only the ids. `role` is "user" or "item".
 
-    is_lenient, takes_keys = True, False
+    Features and titles have an `id_column`, and take keys such as `data.bad_rows`. Lists of ids
+    take none, because a filter that skips a row lets its id through.
+    """
 
-    def __init__(self, sample: Sample, data: Data, role: str, ids_only: bool = False) -> None:
+    is_lenient, batch_rows = True, 4096
+
+    def __init__(
+        self,
+        sample: Sample,
+        data: Data,
+        role: str,
+        ids_only: bool = False,
+        id_column: IdColumn | None = None,
+    ) -> None:
         require(sample.width, f"{sample.source} has no columns.")
-        self.names, self.role, self.is_text = sample.names, role, sample.separator is not None
-        self.width = sample.width
-        key = find_id_column(sample.names or [], role) or 0
+        self.names, self.role, self.separator = sample.names, role, sample.separator
+        self.width, self.takes_keys = sample.width, id_column is not None
+        key = _choose_id_column(sample, role, id_column)
         wanted = [key] if ids_only else range(sample.width)
         self.positions = {role if n == key else str(n): n for n in wanted}
         #: The index of the ids among the wanted columns.
@@ -27,32 +47,69 @@ class SideSchema(Schema):
         self.warnings = []
 
     def convert(self, cells: Cells, bad_rows: BadRows) -> Cells:
-        if self.is_text:  # cells pasted from web pages often end in a no-break space
+        if self.separator:  # cells pasted from web pages often end in a no-break space
             cells = {k: pc.utf8_trim_whitespace(c) if is_text(c) else c for k, c in cells.items()}
         return cells | {self.role: parse_ids(cells[self.role], self.role, bad_rows)}
 
 
+def find_column(names: list[str], given: int | str, key: str) -> int:
+    """Return the column that a key names, by its header or else by its position from 0."""
+    for spell in (str, normalize_name):
+        if isinstance(given, str) and spell(given) in (spelled := [*map(spell, names)]):
+            return spelled.index(spell(given))
+    if isinstance(given, int) and given < len(names):
+        return given
+    shown = ", ".join(map(excerpt, names[:20]))
+    raise GrabiError(f"{key} names the column {excerpt(given)}, but the table has only {shown}.")
+
+
 def find_id_column(names: list[str], role: str) -> int | None:
-    """Return the column that is named for a role's ids. `id` beats a weaker word, as `isbn` is."""
-    guesses = [(g, n) for n, g in enumerate(map(guess_role, names)) if g and g.role == role]
-    best, column = min(guesses, default=(None, None))
-    if best and best.tier == CERTAIN:
-        return column
-    return next((n for n, name in enumerate(names) if name.casefold() == "id"), column)
+    """Return the column that is named for a role's ids.
+
+    `item` beats `id`, which beats `book_id`, which beats `isbn`. Among equals the first wins.
+    """
+    guesses = [
+        (guess.tier > CERTAIN, guess.tier > LIKELY, int(guess.lacks_id_suffix), n)
+        for n, guess in enumerate(map(guess_role, names))
+        if guess and guess.role == role
+    ]
+    guesses += [(True, False, -1, n) for n, name in enumerate(names) if name.casefold() == "id"]
+    return min(guesses)[-1] if guesses else None
 
 
-def sniff_side_table(lines: list[str], role: str) -> Dialect | None:
+def _choose_id_column(sample: Sample, role: str, id_column: IdColumn | None) -> int:
+    names = sample.names or [str(n) for n in range(sample.width)]
+    if id_column and id_column.given is not None:
+        return find_column(names, id_column.given, id_column.key)
+    if (found := find_id_column(names, role)) is not None:
+        return found
+    guess = guess_role(names[0])
+    if id_column and guess and guess.role in ID_ROLES and guess.tier <= LIKELY:
+        raise GrabiError(
+            f"{sample.source} should describe {role}s, but its first column is "
+            f"{excerpt(names[0])}. Is it the table of the {guess.role}s? If that column does hold "
+            f"{role}s, pass {id_column.key}={names[0]}."
+        )
+    return 0
+
+
+def sniff_side_table(
+    lines: list[str], role: str, quotes: str = "auto", id_name: object = None
+) -> Dialect | None:
     """Detect the dialect from the first lines. Return None if there are no rows.
 
     Unlike a log, a side table may have one column, and spaces never separate its fields.
+    A row that has `id_name` in it is the header.
     """
     separator = best_separator(lines, spaces=False)
-    numbered = list(split(lines, separator))
+    numbered = list(split(lines, separator, quotes))
     if not numbered:
         return None
     rows, width = [row for _, row in numbered], usual_width(numbered)
     has_empty_end = width > 1 and not any(row[-1] for row in rows if len(row) == width)
-    header = _find_header(rows, role, min(width, len(rows[-1])))
+    header = next((n for n, row in enumerate(rows[:10]) if id_name in row), None)
+    if header is None:
+        header = _find_header(rows, role, min(width, len(rows[-1])))
     if header is None and has_empty_end:
         header = _find_header(rows, role, width - 1)
     if header is None:

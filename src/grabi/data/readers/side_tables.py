@@ -1,11 +1,13 @@
 """Read side tables whole: features, titles and lists of ids. They use the readers of logs."""
 
 import functools
+import itertools
 import re
 from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
@@ -19,20 +21,31 @@ from grabi.data.directory import Directory
 from grabi.data.ids import UNTYPED
 from grabi.data.lookalikes import blank_words, unified
 from grabi.data.readers.base import RawRows, Reader
-from grabi.data.readers.cells import LOCAL_NUMBER, excerpt, is_text, parse_numbers
+from grabi.data.readers.cells import LOCAL_NUMBER, is_text
 from grabi.data.readers.delimited import Delimited
-from grabi.data.readers.dialect import decimal_mark, split
+from grabi.data.readers.dialect import split
 from grabi.data.readers.formats import Opener, is_json, require_table
-from grabi.data.readers.inputs import find_files
+from grabi.data.readers.inputs import InputFile, find_files
 from grabi.data.readers.json_lines import JsonLines
+from grabi.data.readers.names import normalize_name
 from grabi.data.readers.schema import Sample
-from grabi.data.readers.side_schema import SideSchema, find_id_column, sniff_side_table
+from grabi.data.readers.side_frames import as_cell_text, as_side_table, from_sparse
+from grabi.data.readers.side_schema import (
+    IdColumn,
+    SideSchema,
+    find_column,
+    find_id_column,
+    sniff_side_table,
+)
 from grabi.data.readers.tables import Frame, as_table
 from grabi.data.readers.text import TextFile
 from grabi.storage.files import Location
 
 _TEXT = pa.large_string()
 _FILE_SUFFIX = re.compile(r"\.(csv|tsv|txt|gz|dat|parquet|json.?|zst|zip)$", re.IGNORECASE)
+#: The names of a column of titles, from the surest to the least sure.
+_TITLE_NAMES = ("title", "(item|product|movie|book|track)?(title|name)", ".*title.*", ".*name.*")
+_WIDE = 64  # a text file with more columns than this holds embeddings
 
 
 @dataclass
@@ -42,6 +55,8 @@ class SideTable:
     names: list[str] | None
     columns: list[pa.Array]
     key: int
+    #: The field separator of a text file.
+    separator: str | None = None
 
     @property
     def ids(self) -> pa.LargeStringArray:
@@ -55,22 +70,30 @@ def read_table(
 
     `role` is "user" or "item".
     """
-    return _concatenate(_open(source, role, encoding, ids_only))
+    return _concatenate(_open(source, role, Data(encoding=encoding), ids_only))
 
 
-def read_entities(source: Any, role: str, encoding: str | None = None) -> SideTable:
-    """Read a table whose ids may join a model, by the rules for a log's ids.
+def read_entities(
+    source: Any, role: str, data: Data, id_column: int | str | None, id_key: str
+) -> SideTable:
+    """Read features or titles, by the rules and the keys for a log's ids and bad rows.
 
-    In a text file, columns of numbers get decimal dots and lose their marks for thousands.
+    `id_column` is the value of `id_key`, which names the column of ids.
     """
-    readers = _open(source, role, encoding)
-    table = _concatenate(readers, numbers=True)
+    # A side table takes stray quotes for text anyway, and `none` would split its quoted titles.
+    quotes = "auto" if data.quotes == "none" else data.quotes
+    data = Data(encoding=data.encoding, bad_rows=data.bad_rows, quotes=quotes)
+    readers = _open(source, role, data, id_column=IdColumn(id_column, id_key))
+    table = _concatenate(readers)
     directory, numbers = Directory.of(ALONE, table.ids, UNTYPED)
     if words := blank_words(directory):
         for reader in readers:
-            reader.blanks = {role: words}
-        table = _concatenate(readers, numbers=True)
+            reader.blanks, reader.skipped = {role: words}, []
+        table = _concatenate(readers)
         directory, numbers = Directory.of(ALONE, table.ids, UNTYPED)
+    for reader in readers:
+        if skipped := sum(reader.skipped):
+            logger.warning("Skipped %s bad rows of %s.", f"{skipped:,}", reader.name)
     if fewer := unified(directory, role, UNTYPED):
         table.columns[table.key] = fewer[0].fetch_ids(fewer[1][numbers])
     return table
@@ -102,22 +125,42 @@ def read_id_file(path: str, role: str, encoding: str | None = None) -> pa.LargeS
 
 def read_header(source: Any, role: str, encoding: str | None = None) -> tuple[list[str], int]:
     """Return the names of a table of ids, which may be none, and its number of columns."""
-    readers = _open(source, role, encoding, ids_only=True)
+    readers = _open(source, role, Data(encoding=encoding), ids_only=True)
     return (_schema(readers[0]).names or [], _schema(readers[0]).width) if readers else ([], 0)
 
 
-def read_titles(source: Any, encoding: str | None = None) -> pa.Table:
-    """Read `id` and `title`, from the columns that are named so, or else from the first two."""
-    table = read_table(source, "item", encoding)
+def read_titles(
+    source: Any,
+    data: Data | None = None,
+    id_column: int | str | None = None,
+    title_column: int | str | None = None,
+) -> pa.Table:
+    """Read `id` and `title`. Unless their columns are given, their names or their order decide."""
+    table = read_entities(source, "item", data or Data(), id_column, "titles_id")
     name = public(source) if isinstance(source, str) else "The table of titles"
-    others = [column for column in range(len(table.columns)) if column != table.key]
-    require(others, f"{name} needs two columns: an item's id, and its title.")
-    named = [n for n in others if table.names and re.search("title|name", table.names[n], re.I)]
-    titles = table.columns[(named or others)[0]]
+    require(len(table.columns) > 1, f"{name} needs two columns: an item's id, and its title.")
+    names = table.names or [str(n) for n in range(len(table.columns))]
+    if title_column is None:
+        titles = table.columns[_find_title_column(table, names)]
+    else:
+        titles = table.columns[find_column(names, title_column, "titles_column")]
     try:
         return pa.Table.from_arrays([table.ids, titles.cast(_TEXT)], ["id", "title"])
     except pa.ArrowException:
         raise GrabiError(f"{name} has titles of type {titles.type}, not text.") from None
+
+
+def _find_title_column(table: SideTable, names: list[str]) -> int:
+    """The column with the surest name, or else the first one of text that is not numbers."""
+    others = [n for n in range(len(names)) if n != table.key]
+    named = (
+        n for name in _TITLE_NAMES for n in others if re.fullmatch(name, normalize_name(names[n]))
+    )
+    texts = ((n, table.columns[n][:1000]) for n in others if is_text(table.columns[n]))
+    worded = (
+        n for n, cells in texts if pc.match_substring_regex(cells, f"^$|{LOCAL_NUMBER}").false_count
+    )
+    return next(itertools.chain(named, worded, others))
 
 
 class _IdsOnOneLine(Reader):
@@ -137,36 +180,56 @@ class _IdsOnOneLine(Reader):
             yield RawRows(dict.fromkeys(self.schema.positions, cells), lambda n: f"id {n + 1}")
 
 
-def _open(source: Any, role: str, encoding: str | None, ids_only: bool = False) -> list[Reader]:
-    data, detect = (
-        Data(encoding=encoding),
-        functools.partial(SideSchema, role=role, ids_only=ids_only),
-    )
+def _open(
+    source: Any, role: str, data: Data, ids_only: bool = False, id_column: IdColumn | None = None
+) -> list[Reader]:
+    detect = functools.partial(SideSchema, role=role, ids_only=ids_only, id_column=id_column)
     if not isinstance(source, str):
-        return [Frame(as_table(source), data, f"The table of {role}s", detect)]
+        table = as_side_table(source, role) if id_column else as_table(source)
+        return [Frame(table, data, f"The table of {role}s", detect)]
 
     def open_text(file: TextFile, data: Data) -> Reader | None:
         lines = [line.strip() for line in file.head if line.strip()]
         if is_json(lines) or (lines and re.match(r'\[\s*[\d"]', lines[0])):
             reader = JsonLines(file, data, detect)
             # One object, such as {"5": "Up", "17": "Heat"}, is a row only if it names its id.
-            is_table = (
-                len(lines) > 1 or find_id_column(_schema(reader).names or [], role) is not None
-            )
+            is_named = find_id_column(_schema(reader).names or [], role) is not None
+            is_table = len(lines) > 1 or is_named or (id_column and id_column.given is not None)
             require(
                 is_table, f"{file} is one JSON object, not a table. Save it as CSV or JSON Lines."
             )
             return reader
         require_table(file, lines[0] if lines else "")
-        if not (dialect := sniff_side_table(file.head, role)):
+        id_name = id_column and id_column.given
+        if not (dialect := sniff_side_table(file.head, role, data.quotes, id_name)):
             return None
         if ids_only and len(lines) == 1 and not dialect.names:
             return _IdsOnOneLine(file, dialect.separator, data, role)
         return Delimited(file, dialect, data, detect=detect)
 
+    def readers_of(file: InputFile) -> list[Reader]:
+        if id_column and file.head().startswith(b"\x93NUMPY"):
+            return [Frame(as_side_table(_load_npy(file), role), data, file, detect)]
+        return [
+            Frame(from_sparse(one.table, role), data, one.name, detect)  # SciPy's .npz
+            if id_column and isinstance(one, Frame)
+            else one
+            for one in opener.readers(file)
+        ]
+
     files, opener = find_files(source).files, Opener(data, detect, open_text)
     require(files, f"No file matches {public(source)}.")
-    return [reader for file in files for reader in opener.readers(file)]
+    return [reader for file in files for reader in readers_of(file)]
+
+
+def _load_npy(file: InputFile) -> np.ndarray:
+    with file.random_access() as stream:
+        try:
+            matrix = np.load(stream, allow_pickle=False)
+        except (ValueError, EOFError) as error:
+            raise GrabiError(f"{file} is not a NumPy matrix of numbers: {error}") from None
+    require(matrix.ndim == 2, f"{file} must have two dimensions, with a row for each id.")
+    return matrix
 
 
 def _schema(reader: Reader) -> SideSchema:
@@ -174,7 +237,7 @@ def _schema(reader: Reader) -> SideSchema:
     return reader.schema
 
 
-def _concatenate(readers: list[Reader], numbers: bool = False) -> SideTable:
+def _concatenate(readers: list[Reader]) -> SideTable:
     """Read all the files of a table. A file without a header continues the first."""
     if not readers:
         return SideTable(None, [pa.nulls(0, _TEXT)], 0)
@@ -184,54 +247,46 @@ def _concatenate(readers: list[Reader], numbers: bool = False) -> SideTable:
         schema = _schema(reader)
         is_alike = schema.names in (None, first.names) and len(schema.positions) == len(pieces)
         require(is_alike, f"{name} and {reader.name} have different columns.")
-        batches = list(reader.batches(0, 1))
-        for n, some in enumerate(pieces if batches else []):
-            column = _join([ids.contiguous(batch[n]) for batch in batches], name)
-            is_rewritten = numbers and schema.is_text and n != first.key
-            some.append(_with_decimal_dots(column, reader.name) if is_rewritten else column)
+        is_wide = len(pieces) > _WIDE and schema.separator not in (None, ";")
+        for batch in reader.batches(0, 1):
+            for n, column in enumerate(map(ids.contiguous, batch.columns)):
+                pieces[n].append(_compact(column) if is_wide and n != first.key else column)
         for warning in dict.fromkeys(reader.warnings):
             logger.warning(warning)
-    columns, names = [_join(some, name) for some in pieces], first.names
+    columns, names = [_join(some) for some in pieces], first.names
+    pa.default_memory_pool().release_unused()
     is_last_named = bool(names and names[-1])
-    if first.is_text and len(columns) > 1 and not is_last_named and _is_blank(columns[-1]):
+    if first.separator and len(columns) > 1 and not is_last_named and _is_blank(columns[-1]):
         columns, names = columns[:-1], names and names[:-1]  # each line ends with a separator
-    return SideTable(names, columns, first.key)
+    return SideTable(names, columns, first.key, first.separator)
 
 
-def _join(pieces: list[pa.Array], source: str) -> pa.Array:
-    """Concatenate the pieces of a column. Where their types differ, they become text or lists."""
-    types = [piece.type for piece in pieces]
-    if len(pieces) < 2:
-        return pieces[0] if pieces else pa.nulls(0, _TEXT)
-    nested = [kind for kind in types if pa.types.is_nested(kind)]
-    kind = nested[0] if nested else types[0] if types.count(types[0]) == len(types) else _TEXT
+def _compact(column: pa.Array) -> pa.Array:
+    """Parse a column of fractions, as their text would take five times the memory."""
+    if not is_text(column) or not pc.match_substring(column[:10], ".").true_count:
+        return column
     try:
-        return pa.concat_arrays(
-            pa.nulls(len(one), kind) if one.null_count == len(one) else one.cast(kind)
-            for one in pieces
-        )
-    except pa.ArrowException:
-        raise GrabiError(f"A column of {source} has values of mixed types.") from None
+        return column.cast(pa.float32())
+    except pa.ArrowInvalid:
+        return column
+
+
+def _join(pieces: list[pa.Array]) -> pa.Array:
+    """Concatenate the pieces of a column, and empty their list. Mixed types become text."""
+    types = {piece.type for piece in pieces if piece.null_count < len(piece)}
+    kind = types.pop() if len(types) == 1 else _TEXT
+
+    def converted(piece: pa.Array) -> pa.Array:
+        if piece.null_count == len(piece):
+            return pa.nulls(len(piece), kind)
+        if piece.type != kind and pa.types.is_nested(piece.type):
+            return as_cell_text(piece.to_pylist())
+        return piece.cast(kind)
+
+    alike = [*map(converted, pieces)] or [pa.nulls(0, _TEXT)]
+    pieces.clear()
+    return alike[0] if len(alike) == 1 else pa.concat_arrays(alike)
 
 
 def _is_blank(column: pa.Array) -> bool:
     return is_text(column) and not pc.not_equal(column, "").true_count
-
-
-def _with_decimal_dots(column: pa.Array, source: str) -> pa.Array:
-    """Rewrite a column of numbers that has commas. Any other column stays as it is."""
-    if not is_text(column) or not (has_comma := pc.match_substring(column, ",")).true_count:
-        return column
-    filled = column.filter(pc.not_equal(column, ""))
-    if pc.match_substring_regex(filled, LOCAL_NUMBER).false_count:
-        return column
-    try:
-        mark = decimal_mark(source, filled.unique().to_pylist(), ",") or "."
-    except GrabiError:
-        raise GrabiError(
-            f"The number {excerpt(column.filter(has_comma)[0])} in {source} may have decimals or "
-            "thousands. Save it with a decimal dot, and without a mark for thousands."
-        ) from None
-    numbers = parse_numbers(column, mark)
-    is_whole = len(numbers) - numbers.null_count == len(filled)
-    return numbers.cast(_TEXT).fill_null("") if is_whole else column

@@ -112,8 +112,9 @@ class Parquet(_Typed):
         decoded = [n for name in wanted for n in self._types.get_all_field_indices(name)]
         with self.file.random_access() as stream:
             file = pq.ParquetFile(stream, metadata=footer, pre_buffer=False, buffer_size=1 << 20)
+            size = self.schema.batch_rows or BATCH_ROWS
             for group in groups:
-                for rows in file.iter_batches(BATCH_ROWS, [group], wanted, use_threads=False):
+                for rows in file.iter_batches(size, [group], wanted, use_threads=False):
                     yield self._rows(first, [rows[decoded.index(n)] for n in positions])
                     first += len(rows)
 

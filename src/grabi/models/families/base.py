@@ -114,15 +114,16 @@ class Factorization:
         """What the users' features contribute to the same scores."""
         raise GrabiError(f"A model of {self.algo.name} cannot explain its lists.")
 
+    def feature_map(self, side: str) -> FeatureMap:
+        require(side in self.feature_maps, f"The model was trained without features of its {side}.")
+        return self.feature_maps[side]
+
     def with_ids(self, side: str, features: Features) -> Self:
         """Add those of the ids that it lacks, with the vectors that their features predict."""
-        require(side in self.feature_maps, f"The model was trained without features of its {side}.")
-        new = self.side(side).directory.find(features.ids) == UNKNOWN
-        columns = self.feature_maps[side].predicted(features)
+        features = features.only(self.side(side).directory.find(features.ids) == UNKNOWN)
+        columns = self.feature_map(side).predicted(features)
         columns |= {f"prior_{name}": table for name, table in columns.items()}
-        larger = self.side(side).extended(
-            features.ids.filter(new), {name: table[new] for name, table in columns.items()}
-        )
+        larger = self.side(side).extended(features.ids, columns)
         return replace(self, **{side: larger})  # type: ignore[arg-type]
 
     def gathered(self) -> Self:
@@ -141,10 +142,7 @@ class Factorization:
             "options": self.algo.values(),
             **asdict(self.scale),
             **{side: self.side(side).schema() for side in SIDES},
-            "features": {
-                side: {"length": known.length, **known.table.schema()}
-                for side, known in self.feature_maps.items()
-            },
+            "features": {side: known.record() for side, known in self.feature_maps.items()},
         }
 
 
