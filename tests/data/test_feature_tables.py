@@ -51,6 +51,11 @@ def test_a_comma_inside_the_tags_of_a_list_separates_nothing():
     assert tags_of(read(["Home, Garden", "Home, Garden|Toys"])) == ["Home, Garden"]
 
 
+def test_the_spellings_of_a_tag_are_one_tag():
+    found = encoded({"item": range(5), "x": ["Café", "CAFÉ", "Cafe\u0301", "café.", "Café"]})
+    assert found.to_dict("list") == {"=Café": [1] * 5}
+
+
 def test_recboles_lists_have_spaces():
     assert tags_of(read(["Drama War", "War"], "class:token_seq")) == ["Drama", "War"]
 
@@ -114,7 +119,7 @@ def test_keys_name_the_columns_and_their_kinds():
         encoded(table, item_features_columns=["town"])
 
 
-@pytest.mark.parametrize("bad", [",red", f"{'9' * 100_000},red", "3,red,blue"], ids=len)
+@pytest.mark.parametrize("bad", [",red", f"{'9' * 100_000},red", "3,red,blue", "```"], ids=len)
 def test_bad_rows_stop_the_job_or_are_counted(tmp_path, caplog, bad):
     (path := tmp_path / "items.csv").write_text(f"item,colour\n1,red\n{bad}\n2,red\n")
     with pytest.raises(GrabiError, match=r"line 3: .*data\.bad_rows=skip"):
@@ -177,6 +182,15 @@ def test_matrices_in_files(tmp_path):
     scipy.sparse.save_npz(tmp_path / "sparse.npz", ONE_HOT)
     assert encoded(tmp_path / "dense.npy").equals(encoded(VECTORS))
     assert encoded(tmp_path / "sparse.npz").equals(encoded(ONE_HOT))
+
+
+def test_embeddings_with_a_column_for_each_number(tmp_path):
+    vectors = np.random.default_rng(0).random((5, 70), np.float32)
+    frame = pd.DataFrame(vectors).add_prefix("e").assign(item=range(5))
+    frame.to_parquet(tmp_path / "parquet", row_group_size=3)
+    frame.to_csv(tmp_path / "csv", index=False)
+    for path in tmp_path.iterdir():
+        assert (Features.read(str(path), "items").numbers_at(slice(None)) == vectors).all()
 
 
 def test_embeddings_are_not_copied():

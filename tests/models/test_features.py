@@ -215,9 +215,15 @@ def test_it_says_what_became_of_every_column_and_id(caplog):
     assert "2 items have features but no training edge, and join the model" in caplog.text
 
 
+def test_an_id_that_turns_all_ids_into_text_is_named(caplog):
+    features = {"item": [0, 1, "Total"], "genre": ["a", "a", "2"]}
+    grabi.fit(colours(), QUICK, item_features=features, holdout=0)
+    assert "the id 'Total', so all items' ids become text" in caplog.text
+
+
 def test_a_stored_model_reads_one_added_row_as_it_read_the_table(shop):
     row = SHOP[3:4].assign(item=60)
-    respelled = row.assign(colour=[["warm", "red"]], price=4.5, title="RED MUG!").iloc[:, ::-1]
+    respelled = row.assign(colour=[["Warm", "red"]], price=4.5, title="RED MUG!").iloc[:, ::-1]
     among_all = pd.concat([SHOP.assign(item=SHOP["item"] + 100), row])
     vectors = [by_id(shop.add_items(one), "items")[0][60] for one in (row, respelled, among_all)]
     np.testing.assert_allclose(vectors[1:], [vectors[0]] * 2, atol=1e-6)

@@ -68,6 +68,12 @@ class Checkpoint:
     def for_data(self, job: Train, digests: dict[str, int]) -> "Checkpoint | None":
         """Itself, if it was trained on data with these digests."""
         theirs = {key: None for key in self.folder.manifest["run"] if key.startswith("the ")}
+        if self.folder.manifest["version"] < 3:  # it hashed features in another way
+            digests = digests | {
+                key: digest
+                for key, digest in self.folder.manifest["run"].items()
+                if key in digests and key.endswith("features")
+            }
         return self._if_alike(job, theirs | digests, required=True)
 
     def algorithms(self, job: Train, facts: Facts) -> tuple[Algorithm, ...]:

@@ -4,6 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 import scipy.sparse
 import torch
 
@@ -17,6 +18,8 @@ from grabi.data.directory import UNKNOWN, Directory
 from grabi.data.feature_layout import Layout
 from grabi.data.features import Features
 from grabi.data.hashing import keys_of
+from grabi.data.readers.cells import excerpt
+from grabi.data.spellings import INTEGER, matching
 from grabi.kernels.types import Factors
 from grabi.models.embedding import Embedding
 from grabi.models.families import family_of
@@ -49,6 +52,8 @@ class Encoded:
     #: Masks over the features' ids: those with training edges, and those that a filter keeps out.
     is_trained: np.ndarray
     is_dropped: np.ndarray
+    #: Whether the log's ids are integers.
+    has_integer_ids: bool
 
     @classmethod
     def of(
@@ -74,7 +79,7 @@ class Encoded:
             )
         matrix = _at_owners(blank_map, features, directory, numbers, kind)
         is_dropped = dataset.was_dropped(side, features.ids) & ~is_trained
-        return cls(features, blank_map, matrix, is_trained, is_dropped)
+        return cls(features, blank_map, matrix, is_trained, is_dropped, "int" in directory.id_type)
 
     @property
     def newcomers(self) -> Features:
@@ -93,6 +98,12 @@ class Encoded:
         notify(world, f"{trained:,} {side} of the log have {count:,} features. {'; '.join(fates)}.")
         if new := len(self.features.ids) - trained - dropped:
             notify(world, f"{new:,} {side} have features but no training edge, and join the model.")
+        if new and self.has_integer_ids:
+            newcomers = self.features.ids.filter(~(self.is_trained | self.is_dropped))
+            if words := newcomers.filter(pc.invert(matching(newcomers, INTEGER)))[:1].to_pylist():
+                example = excerpt(words[0])
+                message = f"The features have the id {example}, so all {side}' ids become text."
+                notify(world, message, warning=True)
         if dropped:
             notify(
                 world,

@@ -7,6 +7,7 @@ import pyarrow as pa
 from grabi.base.errors import require
 from grabi.cli.display import Display
 from grabi.comm import Group
+from grabi.config.data import SIDE_TABLE_KEYS
 from grabi.config.jobs import Answering, Evaluate, Export, Predict, Recommend, Similar
 from grabi.data.dataset import read_graph
 from grabi.data.edges import other
@@ -54,7 +55,7 @@ def recommend(job: Recommend, world: Group, display: Display) -> None:
     require(
         not (job.history and job.items), "items cannot act beside history, which describes users."
     )
-    unused = job.data.non_default().keys() - {"encoding"}
+    unused = job.data.non_default().keys() - {*(SIDE_TABLE_KEYS if job.titles else ["encoding"])}
     require(job.history or not unused, "Keys of data. can act only on a history.")
     side = "items" if job.items else "users"
 

@@ -20,7 +20,7 @@ TEXT = pa.large_string()
 SEPARATORS = "|;,"
 #: `['red', 'a1']` as Python, NumPy and JSON write lists, or `{red,a1}` as sets and PostgreSQL do.
 BRACKETED = r"""(?s)^(\[.*\]|\{.*\}|\(['"].*['"],?\)|set\(\))$"""
-ISO_DATE = r"^\d{4}-\d\d-\d\d([T ]\d|$)"
+ISO_DATE = r"^\d{4}[-/]\d\d[-/]\d\d([T ]\d|$)"
 _BLANK = r"^(?i)(|nan|null|n/?a)$"
 _NO_NUMBER = r"^(?i)(none|nat|<na>|\\N|-+|\?)$"
 _CURRENCY = r"[A-Z]{0,2}\p{Sc}|USD|EUR|GBP|JPY|CNY|INR|CHF|CAD|AUD|BRL"
@@ -180,7 +180,8 @@ def typed_numbers(column: pa.Array) -> np.ndarray:
 def days_in(column: pa.Array) -> np.ndarray:
     """The days since 1970 of dates such as 2024-01-31. Any other row gets NaN."""
     rows, texts = filled_cells(column)
-    dates = pc.strptime(pc.utf8_slice_codeunits(texts, 0, 10), "%Y-%m-%d", "s", error_is_null=True)
+    texts = pc.replace_substring(pc.utf8_slice_codeunits(texts, 0, 10), "/", "-")
+    dates = pc.strptime(texts, "%Y-%m-%d", "s", error_is_null=True)
     days = np.full(len(column), np.nan)
     days[rows] = dates.cast(pa.int64()).to_numpy(zero_copy_only=False) / 86400
     return days

@@ -19,7 +19,10 @@ _CODE_NAME = re.compile(r"(ids?|idx|index|key|no|number|code|zip|isbn\d*|ean|upc
 _TEXT_NAME = re.compile("title|description|summary|overview|abstract|plot|synopsis|text$|^name$")
 _SPREADSHEET_ERROR = r"^#[A-Z/0]+[!?]?$"
 _RECORD = r"""^\[?\s*\{\s*['"][^'"]*['"]\s*:"""
-_OTHER_DATE = r"^\d{1,4}[-/.](\d\d?|\pL{3})[-/.](\d{4}|\d\d?)( \d\d?:.*)?$"
+_MONTH = r"(?i:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)\pL*"
+_OTHER_DATE = (
+    rf"^(\d{{1,4}}[-/.]\d\d?[-/.]|\d\d?[- ]{_MONTH}[- ]|{_MONTH} \d\d?, )\d\d?(\d\d)?( \d\d?:.*)?$"
+)
 
 
 @dataclass(frozen=True)

@@ -56,8 +56,7 @@ def cold_items(
             items = own[some.clip(0)]
             scores = (items @ tags @ cold_tags).toarray()
             if amounts.size:
-                had = np.unique(items.indices)
-                scores += (items[:, had] @ amounts[had].astype(np.float32)) @ cold_amounts.T
+                scores += _sums(items, amounts) @ cold_amounts.T
             scores[some == UNKNOWN] = 0
             for place, row in enumerate(scores, start):
                 best[place] = numbers[_highest(row, best.shape[1])]
@@ -70,6 +69,14 @@ def cold_items(
         "tfidf": among.ranking(by_tfidf, k),
     }
     return {"cold": {"items": len(numbers), "edges": edges, **measured}}
+
+
+def _sums(items: Any, amounts: np.ndarray) -> np.ndarray:
+    """The product `items @ amounts`, with few rows of `amounts` in float32 at once."""
+    had, sums = np.unique(items.indices), np.zeros((items.shape[0], amounts.shape[1]), np.float32)
+    for some in np.array_split(had, len(had) * amounts.shape[1] // _BLOCK_NUMBERS + 1):
+        sums += items[:, some] @ amounts[some].astype(np.float32)
+    return sums
 
 
 def _highest(scores: np.ndarray, k: int) -> np.ndarray:

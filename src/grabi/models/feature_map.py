@@ -22,7 +22,6 @@ from grabi.models.feature_matrix import FeatureMatrix
 
 CONSTANT = "always"  # a feature of every id, for what all have in common
 _NUMBER_SIZE, _OUTLIER = 0.25, 3.0  # a number's standard deviation, beside tags of length 1
-_WORDS_LENGTH = 1.0
 _MOST_DESCRIBED = 30
 
 
@@ -43,7 +42,7 @@ class FeatureMap:
         """Choose and scale the features. Only `trained` ids count, so later ones change nothing."""
         counted = trained[features.rows]
         others = pa.array([*features.number_names, CONSTANT], pa.large_string())
-        names = pa.concat_arrays([features.names.filter(counted), others])
+        names = pa.concat_arrays([_one_spelling(features.names.filter(counted)), others])
         directory, codes = Directory.of(ALONE, names, "string")
         codes, numbers = codes[: -len(others)], codes[-len(others) : -1]
         pairs = np.unique(codes.astype(np.int64) * len(trained) + features.rows[counted])
@@ -75,20 +74,20 @@ class FeatureMap:
         import scipy.sparse
 
         directory = self.table.directory
-        codes = directory.find(features.names)
+        codes = self._rows_of_tags(features.names)
         rows, values, codes = (c[codes != UNKNOWN] for c in (features.rows, features.values, codes))
         values = values * self.table.columns["scale"][codes]
         worded = [column.prefix for column in self.layout.columns if column.kind == "words"]
         is_word = np.asarray(pc.is_in(self._prefixes(), pa.array(worded, pa.large_string())))[codes]
 
-        def normalized(chosen: np.ndarray, length: float) -> Any:
+        def normalized(chosen: np.ndarray) -> Any:
             cells = values[chosen], (rows[chosen], codes[chosen])
             matrix = scipy.sparse.csr_array(cells, (len(features.ids), len(directory)))
-            lengths = np.sqrt(matrix.power(2).sum(1)) / length
+            lengths = np.sqrt(matrix.power(2).sum(1))
             matrix.data /= np.where(lengths > 0, lengths, 1).repeat(np.diff(matrix.indptr))
             return matrix
 
-        return normalized(~is_word, 1) + normalized(is_word, _WORDS_LENGTH)
+        return normalized(~is_word) + normalized(is_word)
 
     @property
     def number_columns(self) -> np.ndarray:
@@ -143,7 +142,7 @@ class FeatureMap:
 
     def check_later_table(self, features: Features, side: str) -> None:
         """Refuse a table that the model knows nothing of, and say what it cannot use of another."""
-        is_known = self.table.directory.find(features.names) != UNKNOWN
+        is_known = self._rows_of_tags(features.names) != UNKNOWN
         own = {column.name for column in self.layout.columns}
         is_own = any(normalize_name(header) in own for header in features.headers)
         require(
@@ -199,8 +198,33 @@ class FeatureMap:
             alike.setdefault(text, []).append(header)
         return [f"{_listed(headers)}: {text}" for text, headers in alike.items()]
 
+    def _rows_of_tags(self, names: pa.Array) -> np.ndarray:
+        """Each tag's row of `table`, or UNKNOWN. A model of format 2 knows only exact spellings."""
+        coded, own = names.dictionary_encode(), self.table.directory.ids
+        spell = _folded if self.layout.is_complete else lambda names: names
+        rows = pc.index_in(spell(coded.dictionary), spell(own)).fill_null(UNKNOWN)
+        return rows.to_numpy()[coded.indices.to_numpy()]
+
     def _prefixes(self) -> pa.Array:
         return pc.list_element(pc.split_pattern(self.table.directory.ids, "=", max_splits=1), 0)
+
+
+def _folded(names: pa.Array) -> pa.Array:
+    """A form in which `Red`, `RED` and `red.` are equal, as are Unicode's ways to write `é`."""
+    return pc.utf8_rtrim(pc.utf8_lower(pc.utf8_normalize(names, "NFKD")), ".")
+
+
+def _one_spelling(names: pa.Array) -> pa.Array:
+    """Give each tag its commonest spelling, or of several the first in the alphabet."""
+    coded = names.dictionary_encode()
+    spellings = pa.table({"name": coded.dictionary, "count": np.bincount(coded.indices.to_numpy())})
+    order = pc.sort_indices(spellings, [("count", "descending"), ("name", "ascending")])
+    folded = _folded(coded.dictionary)
+    return (
+        coded.dictionary.take(order)
+        .take(pc.index_in(folded, folded.take(order)))
+        .take(coded.indices)
+    )
 
 
 def _listed(headers: list[str]) -> str:

@@ -86,7 +86,7 @@ def read_entities(
     readers = _open(source, role, data, id_column=IdColumn(id_column, id_key))
     table = _concatenate(readers)
     directory, numbers = Directory.of(ALONE, table.ids, UNTYPED)
-    if words := blank_words(directory):
+    if words := blank_words(directory) + _placeholders(directory.ids):
         for reader in readers:
             reader.blanks, reader.skipped = {role: words}, []
         table = _concatenate(readers)
@@ -97,6 +97,13 @@ def read_entities(
     if fewer := unified(directory, role, UNTYPED):
         table.columns[table.key] = fewer[0].fetch_ids(fewer[1][numbers])
     return table
+
+
+def _placeholders(distinct: pa.LargeStringArray) -> list[str]:
+    """Return what is no id among ids that all have digits: `-`, `#REF!`, or Markdown's fence."""
+    others = distinct.filter(pc.invert(pc.match_substring_regex(distinct, r"^[^#]*\d")))
+    are_all_marks = not pc.match_substring_regex(others, r"^([-`?.]+|#[A-Z/0]+[!?])$").false_count
+    return others.to_pylist() if are_all_marks and len(others) < len(distinct) else []
 
 
 def is_id_file(given: str) -> bool:

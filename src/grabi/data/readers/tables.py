@@ -2,7 +2,7 @@
 
 import itertools
 import zipfile
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any, cast
 
 import numpy as np
@@ -20,6 +20,7 @@ from grabi.data.readers.schema import DetectSchema, Sample
 from grabi.native import threads
 
 _SAMPLE_ROWS = 200
+_OPEN_COLUMNS = 32
 
 
 class _Typed(Reader):
@@ -59,7 +60,7 @@ class Parquet(_Typed):
         self.file = file
         with file.random_access() as stream:
             table = pq.ParquetFile(stream, pre_buffer=False, buffer_size=1 << 16)
-            head = next(table.iter_batches(_SAMPLE_ROWS), None) or table.schema_arrow.empty_table()
+            head = _first_rows(table)
         super().__init__(file, head, file.keys, data, detect)
 
     def for_sibling(self, file: InputFile, head: bytes) -> Reader | None:
@@ -112,9 +113,8 @@ class Parquet(_Typed):
         decoded = [n for name in wanted for n in self._types.get_all_field_indices(name)]
         with self.file.random_access() as stream:
             file = pq.ParquetFile(stream, metadata=footer, pre_buffer=False, buffer_size=1 << 20)
-            size = self.schema.batch_rows or BATCH_ROWS
             for group in groups:
-                for rows in file.iter_batches(size, [group], wanted, use_threads=False):
+                for rows in _batches(file, group, wanted, self.schema.batch_rows or BATCH_ROWS):
                     yield self._rows(first, [rows[decoded.index(n)] for n in positions])
                     first += len(rows)
 
@@ -207,6 +207,30 @@ def as_table(data: Any) -> pa.Table:
             f"Cannot read a table from a {type(data).__name__}. Give a path, a pandas or Polars "
             "frame, an Arrow table or a SciPy sparse matrix."
         ) from None
+
+
+def _batches(file: pq.ParquetFile, group: int, names: list[str], size: int) -> Iterable[Any]:
+    """Decode some columns of a row group. Each open column has buffers, so few are open at once."""
+    if len(names) <= _OPEN_COLUMNS:
+        return file.iter_batches(size, [group], names, use_threads=False)
+    return [_side_by_side(names, lambda some: file.read_row_group(group, some, use_threads=False))]
+
+
+def _first_rows(file: pq.ParquetFile) -> Any:
+    def read(names: list[str] | None) -> Any:
+        return next(file.iter_batches(_SAMPLE_ROWS, columns=names), None)
+
+    schema = file.schema_arrow
+    if not file.metadata.num_rows:
+        return schema.empty_table()
+    is_wide = _OPEN_COLUMNS < len(schema) == len({*schema.names})
+    return _side_by_side(schema.names, read) if is_wide else read(None)
+
+
+def _side_by_side(names: list[str], read: Callable[[list[str]], Any]) -> pa.Table:
+    parts = [read(names[n : n + _OPEN_COLUMNS]) for n in range(0, len(names), _OPEN_COLUMNS)]
+    fields = [field for part in parts for field in part.schema]
+    return pa.table([column for part in parts for column in part.columns], schema=pa.schema(fields))
 
 
 def _part_of(count: int, part: int, parts: int) -> range:
