@@ -246,13 +246,13 @@ def test_the_columns_of_ids_and_titles(tmp_path, content, keys, expected):
     assert [*read_titles(str(tmp_path / "titles"), **keys).to_pylist()[0].values()] == [*expected]
 
 
-def test_keys_name_the_columns_of_titles_and_skip_bad_rows(recommend, caplog):
+def test_keys_name_the_columns_of_titles_and_skip_bad_rows(recommend, capsys):
     Path("titles.csv").write_text("item,title,fruit,label\n1,a,apple,Red\n2,b,,None\n")
     keys = "titles=titles.csv", "titles_id=fruit", "allow=apple"
     with pytest.raises(GrabiError, match=r"line 3: the item id is empty.*data\.bad_rows=skip"):
         recommend(*keys)
     assert {*recommend(*keys, "titles_column=3", "data.bad_rows=skip")["title"]} == {"Red"}
-    assert "Skipped 1 bad rows of" in caplog.text
+    assert "Skipped 1 bad rows of" in capsys.readouterr().err
     with pytest.raises(GrabiError, match="titles_column names the column 'nme', but the table"):
         recommend(*keys, "titles_column=nme", "data.bad_rows=skip")
 

@@ -45,16 +45,16 @@ def cold_items(
         history.starts,
     )
     own = scipy.sparse.csr_array(liked, (len(history), tags.shape[0]))
-    cold_tags, cold_amounts = tags[numbers].T.tocsr(), amounts[numbers].astype(np.float32)
+    cold_tags, cold_amounts = tags[numbers], amounts[numbers].astype(np.float32)
 
     def by_tfidf(users: np.ndarray, k: int) -> np.ndarray:
         """A user's profile is the sum of its items' features."""
         best = np.empty((len(users), min(k, len(numbers))), np.int32)
-        size = max(1, _BLOCK_NUMBERS // len(numbers))
+        size = max(1, _BLOCK_NUMBERS // max(cold_tags.shape))
         for start in range(0, len(users), size):
             some = users[start : start + size]
             items = own[some.clip(0)]
-            scores = (items @ tags @ cold_tags).toarray()
+            scores = np.ascontiguousarray((cold_tags @ (items @ tags).T.toarray()).T)
             if amounts.size:
                 scores += _sums(items, amounts) @ cold_amounts.T
             scores[some == UNKNOWN] = 0
