@@ -47,6 +47,12 @@ def test_a_list_in_a_cell_becomes_tags(cell):
     assert tags_of(read([cell, cell])) == tags_of(read([cell, *LISTS])) == LISTS[cell]
 
 
+@pytest.mark.parametrize("mark", ";|")
+def test_lists_of_one_length_in_a_file_without_a_header(tmp_path, mark):
+    (tmp_path / "tags").write_text(f"1,red{mark}a1\n2,red{mark}a1\n")
+    assert [*encoded(tmp_path / "tags")] == ["=a1", "=red"]
+
+
 def test_a_comma_inside_the_tags_of_a_list_separates_nothing():
     assert tags_of(read(["Home, Garden", "Home, Garden|Toys"])) == ["Home, Garden"]
 

@@ -248,7 +248,7 @@ def test_the_columns_of_ids_and_titles(tmp_path, content, keys, expected):
 
 def test_keys_name_the_columns_of_titles_and_skip_bad_rows(recommend, capsys):
     Path("titles.csv").write_text("item,title,fruit,label\n1,a,apple,Red\n2,b,,None\n")
-    keys = "titles=titles.csv", "titles_id=fruit", "allow=apple"
+    keys = "titles=titles.csv", "titles_id=fruit", "allow=apple", "overwrite=true"
     with pytest.raises(GrabiError, match=r"line 3: the item id is empty.*data\.bad_rows=skip"):
         recommend(*keys)
     assert {*recommend(*keys, "titles_column=3", "data.bad_rows=skip")["title"]} == {"Red"}

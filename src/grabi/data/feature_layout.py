@@ -50,7 +50,8 @@ class Rows:
     def is_key_value(self) -> bool:
         """Whether its columns are `feature` and `value`, so that each row names its feature."""
         names = [column.name for column in self.columns]
-        return len(names) == 2 and bool(_KEY_NAME.fullmatch(names[0])) and names[1] == "value"
+        is_named = len(names) == 2 and bool(_KEY_NAME.fullmatch(names[0])) and names[1] == "value"
+        return is_named and not pa.types.is_nested(self.columns[0].values.type)
 
     @property
     def repeats(self) -> int:

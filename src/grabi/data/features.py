@@ -94,6 +94,10 @@ def _extract(rows: Rows, layout: Layout, role: str) -> Features:
     pairs = list(zip(layout.columns, rows.columns, strict=True))
     weights = np.ones(len(rows.owners))
     for column, given in pairs:
+        require(
+            column.kind == "unused" or cells.is_readable(given.values.type),
+            f"The feature '{given.header}' is of type {given.values.type}, not text or numbers.",
+        )
         if column.kind == "weight":
             weights = np.nan_to_num(_numbers(column, given, rows, role)[:, 0], nan=1)
 
@@ -101,10 +105,6 @@ def _extract(rows: Rows, layout: Layout, role: str) -> Features:
     for column, given in pairs:
         if column.kind in ("unused", "weight") or given.values.null_count == len(given.values):
             continue
-        require(
-            cells.is_readable(given.values.type),
-            f"The feature '{given.header}' is of type {given.values.type}, not text or numbers.",
-        )
         if column.number_names:
             found = _numbers(column, given, rows, role)
             numbers.append(_mean_by_id(found, rows))

@@ -1,5 +1,6 @@
 """The schema of a side table: a column of ids, and any other columns as they are."""
 
+import re
 from typing import NamedTuple
 
 import pyarrow.compute as pc
@@ -10,6 +11,8 @@ from grabi.data.readers.cells import BadRows, excerpt, is_number, is_text, parse
 from grabi.data.readers.dialect import Dialect, best_separator, shape, split, usual_width
 from grabi.data.readers.names import CERTAIN, ID_ROLES, LIKELY, guess_role, normalize_name
 from grabi.data.readers.schema import Cells, Sample, Schema
+
+_ID_AND_COMMA = re.compile(r"[\w-]+,(?!\d+[;\t|]|\s)[^\t]*$")
 
 
 class IdColumn(NamedTuple):
@@ -102,6 +105,8 @@ def sniff_side_table(
     A row that has `id_name` in it is the header.
     """
     separator = best_separator(lines, spaces=False)
+    if all(_ID_AND_COMMA.match(line) for line in lines if line.strip()):
+        separator = ","  # in `7,red;blue` the semicolon separates tags
     numbered = list(split(lines, separator, quotes))
     if not numbered:
         return None
