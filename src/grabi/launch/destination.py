@@ -5,7 +5,7 @@ Rank 0 checks, because it does the replacing. All ranks must call each function 
 
 import contextlib
 import fnmatch
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 
 from grabi.base.errors import GrabiError, require
 from grabi.base.text import public
@@ -14,7 +14,8 @@ from grabi.config.jobs import Job, Partition, Train
 from grabi.data.generators.planted import DEMO_EDGES, DEMO_ITEMS, DEMO_USERS
 from grabi.data.readers.inputs import find_files
 from grabi.data.results import ResultFile
-from grabi.storage.files import Location
+from grabi.storage.claim import claimed_file
+from grabi.storage.files import Location, OnDisk
 from grabi.storage.manifest import MANIFEST
 from grabi.storage.output import Output
 from grabi.storage.ownership import CHECKPOINTS, SUMMARY, ResultKind, checkpoint_names, json_in
@@ -33,13 +34,19 @@ def output_of(job: Job, kind: ResultKind, world: Group) -> Output:
     return Output(out, job.overwrite, world, kind, resumable=isinstance(job, Train))
 
 
-def result_file_of(job: Job, world: Group, spreadsheet_safe: bool = False) -> ResultFile:
-    """Return the file for a job's result, or standard output."""
+@contextlib.contextmanager
+def result_file_of(job: Job, world: Group, spreadsheet_safe: bool = False) -> Iterator[ResultFile]:
+    """Claim and open the file for a job's result, or else standard output."""
     out = Location.of(job.out) if job.out else None
-    with world.sharing_errors():
-        if out and world.rank == 0:
-            protect_inputs(job.input_paths().items(), out, [])
-    return ResultFile(out, job.overwrite, world, spreadsheet_safe)
+    result = ResultFile(out, job.overwrite, world, spreadsheet_safe)
+    with contextlib.ExitStack() as stack:
+        with world.sharing_errors():
+            if out and world.rank == 0:
+                protect_inputs(job.input_paths().items(), out, [])
+                # `ResultFile` refuses a folder or a device.
+                if isinstance(out, OnDisk) and (out.is_file() or not out.exists()):
+                    stack.enter_context(claimed_file(out))
+        yield stack.enter_context(result)
 
 
 def protect_inputs(inputs: Iterable[tuple[str, str]], out: Location, earlier: list[str]) -> None:

@@ -1,15 +1,18 @@
-"""Lock an output folder for one job at a time. The lock of a job that died blocks nobody."""
+"""Claim an output for one job at a time. The claim of a job that died blocks nobody.
+
+A claim is a lease, because a file lock that is granted proves nothing: on NFS with `nolock`, and on
+most FUSE mounts, each host has locks of its own. A folder on a disk is locked as well. Where locks
+work, that refuses a second job at once, and keeps the folder for a job that is suspended.
+"""
 
 import contextlib
-import random
-import threading
-import time
-import uuid
+import os
+import zlib
 from collections.abc import Iterator
 from pathlib import Path
 
-from grabi.base.errors import GrabiError
-from grabi.storage.files import Location, OnDisk, explained, in_use_error, locked_file, try_lock
+from grabi.storage.files import Location, OnDisk, explained, locked_file
+from grabi.storage.lease import Lease
 
 BEAT_SECONDS = 2.0
 #: A lease expires when it has not been renewed for this many intervals of BEAT_SECONDS.
@@ -17,76 +20,33 @@ DEAD_BEATS = 5
 _CLAIM = ".claim"
 
 
-def claimed(folder: Location) -> contextlib.AbstractContextManager[None]:
-    """Return a context manager that locks `folder`, and so also checks that it is writable."""
-    return _locked(folder) if isinstance(folder, OnDisk) else _leased(folder)
+@contextlib.contextmanager
+def claimed(folder: Location) -> Iterator[Lease]:
+    """Claim a folder, which also checks that a result can be saved there and read back."""
+    with (
+        _locked(folder) if isinstance(folder, OnDisk) else contextlib.nullcontext(),
+        Lease(folder, folder, f"{_CLAIM}-", BEAT_SECONDS, DEAD_BEATS).held() as lease,
+    ):
+        yield lease
+
+
+def claimed_file(file: OnDisk) -> contextlib.AbstractContextManager[Lease]:
+    """Claim one file, so that no two jobs write its draft. Its neighbours stay free."""
+    real = file.ancestry()[0]
+    prefix = (
+        f".writer-{zlib.crc32(os.fsencode(real.base)):08x}-"  # a name may be too long to add to
+    )
+    return Lease(file, real.parent, prefix, BEAT_SECONDS, DEAD_BEATS).held()
 
 
 @contextlib.contextmanager
-def _locked(folder: Location) -> Iterator[None]:
-    """Hold a file lock in a local folder, or a lease if its file system has no locks."""
+def _locked(folder: OnDisk) -> Iterator[None]:
+    """Make a local folder, and hold a file lock in it if its file system has locks."""
     path = Path(folder.path)
     with contextlib.ExitStack() as stack:
         with explained(folder, "write"):
             for new in reversed([one for one in (path, *path.parents) if not one.exists()]):
                 new.mkdir(exist_ok=True)
                 stack.callback(Location.of(new).prune)  # a job that fails leaves no trace
-            if not try_lock(stack.enter_context(locked_file(path / _CLAIM, folder)), folder):
-                stack.enter_context(_leased(folder))
+            stack.enter_context(locked_file(path / _CLAIM, folder))
         yield
-
-
-@contextlib.contextmanager
-def _leased(folder: Location) -> Iterator[None]:
-    """Hold a lease on `folder`: a file that a background thread keeps rewriting.
-
-    This stands in for a lock on file systems that have none.
-    """
-    lease, done = folder / f"{_CLAIM}-{uuid.uuid4().hex}", threading.Event()
-
-    def renew() -> None:
-        while not done.wait(BEAT_SECONDS):
-            with contextlib.suppress(GrabiError):
-                lease.write(uuid.uuid4().bytes)
-
-    renewer = threading.Thread(target=renew, name="grabi claim", daemon=True)
-    try:
-        while True:
-            _remove_expired_leases(folder)
-            for _ in range(2):  # twice, to check that the store can replace a file
-                lease.write(uuid.uuid4().bytes)
-            if _read_leases(folder).keys() == {lease.base}:
-                break
-            lease.remove()  # another job took a lease at the same time: back off
-            time.sleep(random.SystemRandom().uniform(0, BEAT_SECONDS))
-        renewer.start()
-        yield
-    finally:
-        done.set()
-        if renewer.is_alive():
-            renewer.join()
-        with contextlib.suppress(GrabiError):
-            lease.remove()
-
-
-def _remove_expired_leases(folder: Location) -> None:
-    """Wait for other jobs' leases to expire, and remove them. Raise if one is renewed."""
-    unchanged, deadline = _read_leases(folder), time.monotonic() + DEAD_BEATS * BEAT_SECONDS
-    while unchanged and time.monotonic() < deadline:
-        time.sleep(BEAT_SECONDS / 4)
-        current = _read_leases(folder)
-        unchanged = {name: content for name, content in unchanged.items() if name in current}
-        if any(current[name] != content for name, content in unchanged.items()):
-            raise in_use_error(folder)
-    for name in unchanged:
-        (folder / name).remove()
-
-
-def _read_leases(folder: Location) -> dict[str, bytes]:
-    """Return the content of each lease file in `folder`, by name."""
-    found = {}
-    for name in folder.children():
-        if name.startswith(f"{_CLAIM}-"):
-            with contextlib.suppress(GrabiError):  # its job has just removed it
-                found[name] = (folder / name).read()
-    return found

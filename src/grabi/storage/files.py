@@ -24,6 +24,7 @@ from grabi.storage.access import Access
 
 #: On these file systems an object appears atomically, when its stream is closed.
 _OBJECT_STORES = ("s3", "gcs", "abfs")
+_RENAMING = "A file is saved by renaming its draft, so the file system must allow that."
 
 
 @dataclass(frozen=True)
@@ -231,7 +232,8 @@ class OnDisk(Location):
                 os.fsync(stream.fileno())
                 if access:
                     access.give_to(draft)
-                draft.replace(final)
+                with explained(self, "write", _RENAMING):
+                    draft.replace(final)
             _fsync_folder(final.parent)
 
     def move(self, target: Location) -> None:
@@ -336,7 +338,7 @@ def locked_file(path: Path, target: Location, mode: int = 0o666) -> Iterator[Bin
 
     while True:
         with os.fdopen(os.open(path, os.O_WRONLY | os.O_CREAT, mode), "wb") as stream:
-            try_lock(stream, target)
+            _try_lock(stream, target)
             if not still_there(stream):  # its previous holder has just moved or removed it
                 continue
             try:
@@ -348,15 +350,13 @@ def locked_file(path: Path, target: Location, mode: int = 0o666) -> Iterator[Bin
             return
 
 
-def try_lock(stream: BinaryIO, target: Location) -> bool:
-    """Lock `stream`, or raise if another job has. Return False if the file system has no locks."""
-    try:
-        fcntl.flock(stream, fcntl.LOCK_EX | fcntl.LOCK_NB)
-    except BlockingIOError:
-        raise in_use_error(target) from None
-    except OSError:
-        return False
-    return True
+def _try_lock(stream: BinaryIO, target: Location) -> None:
+    """Lock `stream` if the file system has locks. Raise if another job has locked it."""
+    with contextlib.suppress(OSError):
+        try:
+            fcntl.flock(stream, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except BlockingIOError:
+            raise in_use_error(target) from None
 
 
 def in_use_error(target: Location) -> GrabiError:
@@ -375,7 +375,7 @@ def _fsync_folder(folder: Path) -> None:
 
 
 @contextlib.contextmanager
-def explained(location: object, action: str = "read") -> Iterator[None]:
+def explained(location: object, action: str = "read", advice: str = "") -> Iterator[None]:
     """Turn a failure of the disk, the network or a decoder into an error that names the file."""
     try:
         yield
@@ -384,4 +384,6 @@ def explained(location: object, action: str = "read") -> Iterator[None]:
     except (OSError, EOFError, pa.ArrowException) as error:
         code = getattr(error, "errno", None)
         reason = os.strerror(code) if code else str(error).strip().partition("\n")[0]
+        if advice:
+            reason += f". {advice}"
         raise GrabiError(f"Cannot {action} {location}: {reason}") from None

@@ -36,7 +36,7 @@ _JOURNAL, _STAGE = ".unfinished.json", ".grabi-staging"
 class Output(contextlib.ExitStack):
     """A job's output folder. All ranks must call each method.
 
-    Entering locks and checks the folder, so that a conflict is found before any work is done.
+    Entering claims and checks the folder, so that a conflict is found before any work is done.
     """
 
     def __init__(
@@ -61,7 +61,7 @@ class Output(contextlib.ExitStack):
                         location.is_folder() or not location.exists(),
                         f"{location} is a file, not a folder.",
                     )
-                    stack.enter_context(claimed(location))
+                    self._lease = stack.enter_context(claimed(location))
                     self._clean_up()
                     self._require_empty()
                     access = location.access_of(self._earlier_files(self.kind.names))
@@ -75,6 +75,7 @@ class Output(contextlib.ExitStack):
 
         If it is never called, the tables are removed.
         """
+        self._confirm_claim()
         with self.world.sharing_errors():
             generation = self._write_journal() if self.world.rank == 0 else None
         try:
@@ -101,6 +102,7 @@ class Output(contextlib.ExitStack):
         If the block succeeds, the files are moved into the output folder, and the earlier result's
         files that they do not replace are removed.
         """
+        self._confirm_claim()
         stage = self.location / _STAGE
         try:
             yield stage
@@ -116,6 +118,12 @@ class Output(contextlib.ExitStack):
             if self.world.rank == 0:
                 with contextlib.suppress(GrabiError):  # the first error is the one to report
                     self._clean_up()
+
+    def _confirm_claim(self) -> None:
+        """Check the folder again if the claim has lapsed, as another job may have used it since."""
+        with self.world.sharing_errors():
+            if self.world.rank == 0 and self._lease.regain():
+                self._require_empty()
 
     def _earlier_files(self, needed: Iterable[str]) -> list[str]:
         """List the files of the earlier result. Raise if another file has a `needed` name."""
