@@ -5,32 +5,32 @@ import functools
 import hashlib
 import os
 import pickle
+import uuid
 import zlib
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
+import llvmlite
 import numba
+import numpy as np
 from numba.core import caching
 from numba.core.compiler_lock import global_compiler_lock
 from numba.core.runtime import rtsys
 
 from grabi.base.notices import logger
+from grabi.native.fingerprint import fingerprint
 
 #: Longer than any kernel takes to compile. A process that holds a lock this long must be suspended.
 LOCK_TIMEOUT_SECONDS = 30.0
 
 
 class _Locator(caching._CacheLocator):
-    """Keys a function's cache on its own file and the files of the kernels that it imports.
-
-    numba alone would notice edits only to the function's own file.
-    """
+    """Gives each version of a source file, and of the toolchain, a folder of its own."""
 
     def __init__(self, function: Callable) -> None:
         self._py_file, self._line = function.__code__.co_filename, function.__code__.co_firstlineno
-        used = [function, *map(_python_function, function.__globals__.values())]
-        self._digest = _digest(frozenset(f.__code__.co_filename for f in used if f))
+        self._digest = _digest(self._py_file)
 
     @classmethod
     def from_function(cls, function: Callable, _: str) -> "_Locator":
@@ -56,14 +56,17 @@ class _CheckedFiles(caching.IndexDataCacheFile):
 
     _MARK = b"grabi's checksum "
 
+    def _data_name(self, number: int) -> str:
+        """Choose a random name, as hosts whose locks do not meet would count to the same number."""
+        return super()._data_name(uuid.uuid4().int >> 64)
+
     def _dump(self, value: Any) -> bytes:
         content = super()._dump(value)
         return content + self._MARK + b"%d" % zlib.crc32(content)
 
     def _load_data(self, name: str) -> Any:
-        whole = Path(self._data_path(name)).read_bytes()
-        content, marked, stated = whole.rpartition(self._MARK)  # the first release wrote none
-        return None if marked and int(stated) != zlib.crc32(content) else pickle.loads(whole)
+        content, _, stated = Path(self._data_path(name)).read_bytes().rpartition(self._MARK)
+        return pickle.loads(content) if stated == b"%d" % zlib.crc32(content) else None
 
 
 class _NotCached(Exception):
@@ -115,10 +118,13 @@ class KernelCache(caching.FunctionCache):
         return found
 
     def save_overload(self, sig: Any, data: Any) -> None:
-        """Save a kernel, but only under the lock: two writers could choose the same file name."""
+        """Save a kernel, but only under the lock: two writers could lose each other's entries."""
         if self._may_save:
             with contextlib.suppress(OSError):
                 super().save_overload(sig, data)
+
+    def _index_key(self, sig: Any, codegen: Any) -> Any:
+        return super()._index_key(sig, codegen), fingerprint(self._py_func)
 
 
 @functools.cache
@@ -127,12 +133,16 @@ def _log_compiling() -> None:
     logger.info("Compiling kernels for this CPU, which takes some seconds. Later runs reuse them.")
 
 
-def _python_function(value: Any) -> Callable | None:
-    compiled = type(value).__module__.startswith("numba.")
-    return getattr(value, "__wrapped__", None) if compiled else None
+@functools.cache
+def _digest(file: str) -> str:
+    return hashlib.sha256(_toolchain() + Path(file).read_bytes()).hexdigest()[:16]
 
 
 @functools.cache
-def _digest(files: frozenset[str]) -> str:
-    contents = sorted(Path(file).read_bytes() for file in files)
-    return hashlib.sha256(b"".join(contents)).hexdigest()[:16]
+def _toolchain() -> bytes:
+    """Return a digest of what shapes a kernel without being named in it.
+
+    That is the libraries, and this folder with its compiler options and data models.
+    """
+    sources = [file.read_bytes() for file in sorted(Path(__file__).parent.glob("*.py"))]
+    return hashlib.sha256(repr((llvmlite.__version__, np.__version__, sources)).encode()).digest()
