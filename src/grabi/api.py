@@ -1,8 +1,6 @@
 """The Python API. The trainer, and torch with it, is imported only by the calls that need it."""
 
-import contextlib
 import os
-import sys
 import tempfile
 from pathlib import Path
 from typing import Any, TypeVar
@@ -18,6 +16,7 @@ from grabi.data.dataset import load_dataset
 from grabi.data.readers import Input, as_input
 from grabi.data.readers.tables import as_table
 from grabi.launch.destination import protect_inputs
+from grabi.launch.progress import EpochBars, in_notebook
 from grabi.launch.scorers import scorer_for
 from grabi.launch.world import ranks_to_start, this_world, working
 from grabi.model import Model
@@ -132,6 +131,7 @@ def _job(
 def _trained(job: Train, inputs: list[Input | None], progress: bool | None) -> Model:
     threads = None if isinstance(job.threads, str) else job.threads
     ranks = ranks_to_start(job)
+    progress = in_notebook() if progress is None else progress
     if not ranks:
         return Model(_train(this_world(job), job, inputs, progress), threads)
 
@@ -144,28 +144,17 @@ def _trained(job: Train, inputs: list[Input | None], progress: bool | None) -> M
         job = job.replace(
             out=job.out or str(Path(scratch) / "model"), report=job.report and bool(job.out)
         )
-        local.run(_train_and_save, job, inputs, bool(progress))
+        local.run(_train_and_save, job, inputs, progress)
         return load(str(job.out), threads=threads)
 
 
-def _train(
-    world: Group, job: Train, inputs: list[Input | None], progress: bool | None
-) -> TrainedModel:
-    from tqdm.auto import tqdm
-
+def _train(world: Group, job: Train, inputs: list[Input | None], progress: bool) -> TrainedModel:
     from grabi.trainer.run.pipeline import train
     from grabi.trainer.run.sources import Source
 
     source = Source(world, inputs[0], inputs[1])
-    shown = world.rank == 0 and ("ipykernel" in sys.modules if progress is None else progress)
-    with tqdm(unit="epoch") if shown else contextlib.nullcontext() as bar:
-
-        def on_epoch(record: dict[str, Any], epochs: int) -> None:
-            if bar is not None:
-                bar.total = epochs
-                bar.set_postfix(loss=record["loss"], refresh=False)
-                bar.update(record["epoch"] - bar.n)
-
+    with EpochBars() as bars:
+        on_epoch = bars.on_epoch if progress and world.rank == 0 else None
         if isinstance(job, Tune):
             from grabi.trainer.tuning.tune import tune as search
 

@@ -144,8 +144,8 @@ class Devices:
 @contextlib.contextmanager
 def computing(job: Train, world: Group) -> Iterator[Devices]:
     """`working`, with torch held to this rank's cores as well."""
-    before = torch.get_num_threads()
-    with working(job, world):
+    setting = "torch", torch.get_num_threads, torch.set_num_threads
+    with threads.library_limit(*setting, 1, per_thread=True), working(job, world):
         devices = Devices(job, world, demanded_gpu(job, world))
         # Beside compiled kernels, torch's idle threads would spin on their cores.
         in_torch = job.kernels == "torch" or job.dtype == "float64"
@@ -156,5 +156,3 @@ def computing(job: Train, world: Group) -> Iterator[Devices]:
             if "can't allocate memory" in str(error):
                 raise MemoryError from None
             raise
-        finally:
-            torch.set_num_threads(before)

@@ -67,15 +67,13 @@ def working(job: Processes, world: "Group") -> Iterator[None]:
 
     _require_agreement(job, world)
     share = _share_of_cores(world)
-    count, before = share if isinstance(job.threads, str) else job.threads, pa.cpu_count()
-    pa.set_cpu_count(count)
+    count = share if isinstance(job.threads, str) else job.threads
+    arrow_limit = threads.library_limit("arrow", pa.cpu_count, pa.set_cpu_count, count)
     try:
-        with threads.limit(count), threads.one_blas_thread():
+        with threads.limit(count), arrow_limit, threads.one_blas_thread():
             yield
     except MemoryError:
         raise OutOfMemory("Out of memory. Lower algo.dim, or use more hosts.") from None
-    finally:
-        pa.set_cpu_count(before)
 
 
 def _share_of_cores(world: "Group") -> int:

@@ -4,9 +4,11 @@ import contextlib
 import functools
 import itertools
 import os
+import threading
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextvars import ContextVar, copy_context
+from dataclasses import dataclass, field
 from typing import Any, TypeVar
 
 from grabi.native.limits import available_cores
@@ -15,6 +17,13 @@ T = TypeVar("T")
 R = TypeVar("R")
 
 _limit: ContextVar[int | None] = ContextVar("threads", default=None)
+_libraries: dict[tuple[str, int | None], "_LibraryLimits"] = {}
+_libraries_lock = threading.Lock()
+os.register_at_fork(  # a child could never get a lock that another thread held
+    before=_libraries_lock.acquire,
+    after_in_parent=_libraries_lock.release,
+    after_in_child=_libraries_lock.release,
+)
 
 
 def count() -> int:
@@ -32,17 +41,62 @@ def limit(threads: int) -> Iterator[None]:
         _limit.reset(before)
 
 
-def one_blas_thread() -> contextlib.AbstractContextManager:
+@dataclass
+class _LibraryLimits:
+    """A library's own number of threads, and the limits that are in force on it."""
+
+    original: int
+    counts: list[int] = field(default_factory=list)
+
+
+@contextlib.contextmanager
+def library_limit(
+    library: str,
+    get: Callable[[], int],
+    set_: Callable[[int], object],
+    threads: int,
+    per_thread: bool = False,
+) -> Iterator[None]:
+    """Limit a library's threads in a block. Blocks in different threads may overlap in any order.
+
+    A setting of the whole process takes the lowest limit in force, and gets its first value back
+    when the last block ends. A `per_thread` setting, such as OpenMP's, gets it back in each thread.
+    """
+    caller = threading.get_ident() if per_thread else None
+    with _libraries_lock:
+        # A new thread starts from the last value set, which may be another block's limit.
+        earlier = (one.original for (name, _), one in _libraries.items() if name == library)
+        original = next(earlier, get())
+        limits = _libraries.setdefault((library, caller), _LibraryLimits(original))
+        limits.counts.append(threads)
+        set_(min(limits.counts))
+    try:
+        yield
+    finally:
+        with _libraries_lock:
+            limits.counts.remove(threads)
+            if not limits.counts:
+                del _libraries[library, caller]
+            set_(min(limits.counts, default=limits.original))
+
+
+@contextlib.contextmanager
+def one_blas_thread() -> Iterator[None]:
     """Limit BLAS to one thread in a block, as its idle threads would spin on the pool's cores."""
-    return _thread_pools().limit(limits=1, user_api="blas")
+    with contextlib.ExitStack() as stack:
+        for blas in _blas_libraries():
+            per_thread = getattr(blas, "threading_layer", None) == "openmp"
+            setting = blas.filepath, blas.get_num_threads, blas.set_num_threads
+            stack.enter_context(library_limit(*setting, 1, per_thread))
+        yield
 
 
 @functools.cache
-def _thread_pools() -> Any:
+def _blas_libraries() -> list[Any]:
     import numpy  # noqa: F401  (its BLAS must be loaded to be found)
     import threadpoolctl
 
-    return threadpoolctl.ThreadpoolController()
+    return threadpoolctl.ThreadpoolController().select(user_api="blas").lib_controllers
 
 
 def each(function: Callable[[T], R], tasks: Iterable[T]) -> list[R]:
