@@ -1,6 +1,7 @@
 """Hosts as they come: their names, cores, memory, caches, CPUs and Pythons."""
 
 import errno
+import fcntl
 import importlib.util
 import os
 import re
@@ -90,10 +91,19 @@ def failing(number):
         (filelock.FileLock, "acquire", errno.ENOLCK),
     ],
 )
-def test_a_full_read_only_or_lockless_cache_is_passed_by(new_kernel, owner, step, number):
+def test_a_cache_that_is_full_or_whose_lock_fails_is_passed_by(new_kernel, owner, step, number):
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(owner, step, failing(number))
         assert not was_cached(new_kernel())
+    assert [was_cached(new_kernel()) for _ in range(2)] == [False, True]
+
+
+@pytest.mark.parametrize("number", [errno.EACCES, errno.ENOLCK, errno.ENOSYS])
+def test_a_mount_that_refuses_all_locks_keeps_kernels_without_a_wait(
+    new_kernel, monkeypatch, number
+):
+    monkeypatch.setattr(fcntl, "flock", failing(number))
+    monkeypatch.setattr(filelock.FileLock, "acquire", lambda *_: pytest.fail("It waited."))
     assert [was_cached(new_kernel()) for _ in range(2)] == [False, True]
 
 

@@ -1,10 +1,12 @@
 """The disk cache of compiled kernels. A damaged or unwritable cache never fails a job."""
 
 import contextlib
+import fcntl
 import functools
 import hashlib
 import os
 import pickle
+import tempfile
 import uuid
 import zlib
 from collections.abc import Callable
@@ -95,9 +97,10 @@ class KernelCache(caching.FunctionCache):
 
             lock = filelock.FileLock(f"{self.cache_path}/{self._impl.filename_base}.lock")
             with global_compiler_lock, contextlib.ExitStack() as held:
-                with contextlib.suppress(OSError, NotImplementedError):  # a timeout is an OSError
-                    held.enter_context(lock.acquire(LOCK_TIMEOUT_SECONDS))
-                self._compiling, self._may_save = True, lock.is_locked
+                if has_locks := _has_locks(self.cache_path):
+                    with contextlib.suppress(OSError):  # a timeout is an OSError
+                        held.enter_context(lock.acquire(LOCK_TIMEOUT_SECONDS))
+                self._compiling, self._may_save = True, lock.is_locked or not has_locks
                 held.callback(setattr, self, "_compiling", False)
                 return compile_(signature)
 
@@ -118,13 +121,23 @@ class KernelCache(caching.FunctionCache):
         return found
 
     def save_overload(self, sig: Any, data: Any) -> None:
-        """Save a kernel, but only under the lock: two writers could lose each other's entries."""
+        """Save a kernel, unless another process has the lock and so is about to save it."""
         if self._may_save:
             with contextlib.suppress(OSError):
                 super().save_overload(sig, data)
 
     def _index_key(self, sig: Any, codegen: Any) -> Any:
         return super()._index_key(sig, codegen), fingerprint(self._py_func)
+
+
+def _has_locks(folder: str) -> bool:
+    """Try a lock that nobody else can hold, as some mounts refuse every lock as if it were held."""
+    with contextlib.suppress(OSError):
+        Path(folder).mkdir(parents=True, exist_ok=True)
+        with tempfile.TemporaryFile(dir=folder) as file:
+            fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
+            return True
+    return False
 
 
 @functools.cache
