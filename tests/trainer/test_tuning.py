@@ -131,7 +131,7 @@ def test_bad_keys(keys, message):
 
 
 def test_a_budget_too_small_for_any_trial_still_gives_the_default_model(caplog, monkeypatch):
-    monkeypatch.setattr(runner.Runner, "_clock", lambda _: 61.0)
+    monkeypatch.setattr(runner.Runner, "clock", lambda _: 61.0)
     model = grabi.tune(EDGES, minutes=1, **{"algo.dim": 5})
     assert model.algo == grabi.Softmax(dim=5) and "the defaults win" in caplog.text
 

@@ -24,7 +24,18 @@ from grabi.trainer.run.layout import with_layout
 from grabi.trainer.run.loop import Training
 from grabi.trainer.run.run import Run
 
-_DECIDING = ("algo", "ranker", "refit", "seed", "patience", "k", "init", "min_hit", "keep_seen")
+_DECIDING = (
+    "algo",
+    "ranker",
+    "links",
+    "refit",
+    "seed",
+    "patience",
+    "k",
+    "init",
+    "min_hit",
+    "keep_seen",
+)
 
 
 def identity_of(job: Train) -> dict[str, Any]:

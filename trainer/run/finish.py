@@ -11,6 +11,7 @@ from grabi.evaluation.assessment import assess
 from grabi.evaluation.cold import cold_items
 from grabi.evaluation.held_out import HeldOut
 from grabi.models.files import write_manifest, write_model
+from grabi.models.links.building import Linker
 from grabi.models.trained import TrainedModel
 from grabi.report.samples import sample_recommendations
 from grabi.storage.folder import FolderWriter
@@ -29,6 +30,19 @@ def finalize(model: TrainedModel, job: Train, prepared: Prepared) -> TrainedMode
     keys = job.deciding_keys() | {key: value for key, value in found.items() if key not in own}
     recipe = Recipe(keys, prepared.dataset.facts.last_time)
     return replace(model, recipe=recipe).with_summary({"metrics": {}})
+
+
+def with_links(model: TrainedModel, job: Train, prepared: Prepared, run: Run) -> TrainedModel:
+    """Add links between the items, if the job asks for them."""
+    if not job.links.are_asked_for:
+        return model
+    world, options = run.world, job.links.for_data(prepared.dataset.facts)
+    with run.clock("train"):
+        before = world.meter.bytes
+        links = Linker(model).build(options)
+    count, sent = world.all_sum([len(links.targets), world.meter.bytes - before]).tolist()
+    summary = {"options": options.values(), "count": count, "bytes_sent": sent}
+    return replace(model, links=links).with_summary({"links": summary})
 
 
 def test(model: TrainedModel, job: Train, prepared: Prepared, run: Run) -> dict[str, Any]:

@@ -1,5 +1,6 @@
 """From a job's keys to its plan: which cut, how many layers, and which vertices are whole."""
 
+from dataclasses import replace
 from typing import Any, TypeVar
 
 from grabi.base.errors import require
@@ -8,6 +9,7 @@ from grabi.config.cuts import CUTS, Auto
 from grabi.config.parts import Planning
 from grabi.data.dataset import Dataset
 from grabi.partition.layers import check_layers, gcd_rule, possible_layers
+from grabi.partition.planner.links import link_cost
 from grabi.partition.planner.machine import Machine
 from grabi.partition.planner.plan import Plan, Planner
 from grabi.partition.shard import Shard
@@ -83,6 +85,14 @@ def stored_plan(
     return planner.priced(cut, shard.layers, shard.placement())
 
 
+def link_bytes(dataset: Dataset, job: Planning, ranks: int) -> dict[str, int]:
+    """What a layout's summary says of links, if the job has any."""
+    if not job.links.are_asked_for:
+        return {}
+    cost = link_cost(job.links.for_data(dataset.facts), dataset.train, ranks)
+    return {"predicted_link_bytes": cost.bytes}
+
+
 def compare(dataset: Dataset, job: Planning, ranks: int) -> list[dict[str, Any]]:
     """Every layout that the job's keys allow, the quickest epoch first."""
     cuts = [job.partition]
@@ -92,7 +102,11 @@ def compare(dataset: Dataset, job: Planning, ranks: int) -> list[dict[str, Any]]
         ]
     counts = layer_counts(job.replace(partition=Auto()), ranks)
     layouts = _planner(dataset, job, ranks).compare(cuts, counts)
-    return sorted(layouts, key=lambda layout: layout["predicted_seconds_per_epoch"])
+    links = link_bytes(dataset, job, ranks)
+    return sorted(
+        (layout | links for layout in layouts),
+        key=lambda layout: layout["predicted_seconds_per_epoch"],
+    )
 
 
 def _planner(dataset: Dataset, job: Planning, ranks: int, gpu_bytes: int | None = None) -> Planner:
@@ -103,6 +117,9 @@ def _planner(dataset: Dataset, job: Planning, ranks: int, gpu_bytes: int | None 
     machine = Machine.of(graph.group, ranks, job.network, job.memory_gb)
     if gpu_bytes is not None:
         machine = machine.on_gpus(min(graph.group.all_gather(gpu_bytes)))
+    if job.links.are_asked_for and not machine.is_gpu:  # they are built on the host
+        links = link_cost(job.links.for_data(facts), graph, ranks)
+        machine = replace(machine, idle_bytes=machine.idle_bytes + links.memory)
     whole = job.whole if isinstance(job.whole, int) else 0 if job.whole == "off" else None
     return Planner(graph, work, ranks, machine, job.itemsize, job.seed, whole)
 

@@ -71,6 +71,7 @@ def train_in(
         model, prepared = _fit(start, prepared, source, run, on_epoch, tested)
         with run.stopping_safely(signal.SIGINT, signal.SIGHUP, INTERRUPT):
             model = finish.finalize(model, job, prepared).with_summary(more or {})
+            model = finish.with_links(model, job, prepared, run)
             model = _with_test_figures(model, tested) if tested else model
             folder = finish.save(model, run)
     if run.world.all_sum(run.asked_to_stop.is_set()):
@@ -87,6 +88,8 @@ def _checked_data(start: Start, prepared: Prepared) -> Prepared:
     dataset, world = prepared.dataset, prepared.shard.graph.group
     if dataset.facts.has_values and "value_kind" not in dataset.data.given:
         notify(world, _meaning_of_values(prepared))
+    if start.job.links.are_asked_for and not dataset.facts.span:
+        notify(world, "The log has no times, so its links have no order and count for little.")
     for side, encoded in prepared.features.items():
         encoded.announce(side, world)
     if not start.earlier:
@@ -113,6 +116,7 @@ def _tested(
         return {"layout": prepared.layout}
     model, prepared = _fit(start, prepared, source, run, on_epoch, ends_the_job=False)
     model = finish.finalize(model, start.job, prepared).with_summary(more)
+    model = finish.with_links(model, start.job, prepared, run)
     return model.summary | finish.test(model, start.job, prepared, run)
 
 
@@ -132,7 +136,9 @@ def _on_all_rows(job: Train, tested: dict[str, Any], run: Run) -> Train:
 
 def _with_test_figures(model: TrainedModel, tested: dict[str, Any]) -> TrainedModel:
     refit = {name: model.summary[name] for name in _OF_THE_REFIT}
-    saved = {name: model.summary[name] for name in ("algo", "ranker") if name in model.summary}
+    saved = {
+        name: model.summary[name] for name in ("algo", "ranker", "links") if name in model.summary
+    }
     return model.with_summary(tested | saved | {"refit": refit})
 
 

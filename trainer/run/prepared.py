@@ -61,7 +61,7 @@ def cut(dataset: Dataset, job: Train, run: Run) -> Prepared:
         kernels = run.devices.for_job(job).for_training(dataset.facts)
         plan = layouts.make_plan(dataset, job, run.world.size, _gpu_bytes(kernels))
         assert plan.placement
-        layout = plan.layout(plan.placement)
+        layout = plan.layout(plan.placement) | layouts.link_bytes(dataset, job, run.world.size)
         rest = dataset.held_out, dataset.facts, dataset.data, dataset.dropped
         del dataset  # so that the edges are freed as soon as they have been sent
         shard = Shard.deliver(plan.placement, plan.layers)
@@ -92,7 +92,8 @@ def reprice(
         kernels = run.devices.for_job(job).for_training(dataset.facts)
         plan = layouts.stored_plan(dataset, shard, job, layout, _gpu_bytes(kernels))
         assert plan.placement
-        layout = layout | plan.layout(plan.placement)
+        links = layouts.link_bytes(dataset, job, run.world.size)
+        layout = layout | plan.layout(plan.placement) | links
         return Prepared(dataset, shard, layout, kernels, job.network.wire != "full")
 
 

@@ -50,7 +50,10 @@ def _following(job: Train, earlier: TrainedModel) -> Train:
         options = parts[1].algo.values()
         del options["epochs"]
         ranker = type(parts[1].algo)(**options)
-    follower = earlier.recipe.continuing(job.replace(algo=algo, ranker=ranker))
+    links = job.links
+    if earlier.links and links.enabled is not False:
+        links = earlier.links.options.replace(**links.given_values())
+    follower = earlier.recipe.continuing(job.replace(algo=algo, ranker=ranker, links=links))
     ours, theirs = job.data.non_default(), follower.data.non_default()
     if taken := [name for name in theirs if name not in ours and name in _WORTH_SAYING]:
         notify(earlier.world, f"Taking from init: {', '.join(f'data.{name}' for name in taken)}.")

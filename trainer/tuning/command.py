@@ -9,6 +9,7 @@ from grabi.config.algorithms import Algorithm
 from grabi.config.data import Splitting
 from grabi.config.facts import Facts
 from grabi.config.jobs import Train
+from grabi.config.links import Links
 from grabi.config.options import Options
 
 #: Stands in a command for a table that was given in Python.
@@ -22,6 +23,11 @@ def command_for(job: Train, facts: Facts) -> str:
     keys = _keys("data", job.data) | _choice("algo", job.algo, type(job.algo)().for_data(facts))
     if isinstance(job.ranker, Algorithm):
         keys |= _choice("ranker", job.ranker, type(job.ranker)().beside(job.algo, facts))
+    if "keep_times" not in job.data.given:
+        keys.pop("data.keep_times", None)
+    if job.links.are_asked_for:
+        usual, options = Links().for_data(facts).values(), job.links.for_data(facts).values()
+        keys |= {"links": True} | {f"links.{n}": v for n, v in options.items() if v != usual[n]}
     spelled = (f"{key}={_spelled(key, value)}" for key, value in (keys | top).items())
     return shlex.join(["grabi", "train", *spelled])
 

@@ -9,8 +9,10 @@ from typing import Any
 from grabi.base.errors import GrabiError
 from grabi.base.notices import notify
 from grabi.config.algorithms import Algorithm
+from grabi.config.facts import Facts
 from grabi.config.jobs import Tune
 from grabi.config.parts import Fitting
+from grabi.models.trained import TrainedModel
 from grabi.partition.planner.cost import rough_price
 from grabi.partition.planner.machine import Machine
 from grabi.storage.files import Location
@@ -25,6 +27,8 @@ from grabi.trainer.tuning.trials import Journal, Trial
 _EARLY = 0.4  # of a trial's epochs, after which it may be given up
 #: The default budget: 40 trials, or the time of 40 default trainings, usually 2 to 30 minutes.
 _USUAL_TRIALS, _USUAL_TRAININGS, _USUAL_MINUTES = 40, 40, (2, 30)
+#: The share of the time that is left for the trials of links, without times and with them.
+_FOR_LINKS = (0.1, 0.3)
 
 
 class Runner:
@@ -52,6 +56,7 @@ class Runner:
         )
         decisive = (
             "algo",
+            "links",
             "seed",
             "dtype",
             "min_hit",
@@ -63,9 +68,13 @@ class Runner:
         search = {k: v for k, v in job.as_keys().items() if {k, k.split(".")[0]} & {*decisive}}
         search |= prepared.digests()
         self.journal = Journal(out, search, job.overwrite, self.world)
-        self.start = start - (self.journal.earlier[-1].clock if self.journal.earlier else 0)
-        self.budget = self._budget(first, beside)
-        facts = self.facts
+        self.start = start - max((trial.clock for trial in self.journal.earlier), default=0)
+        facts, whole = self.facts, self._budget(first, beside)
+        share = _FOR_LINKS[bool(facts.span)] if job.tries_links else 0
+        self.budget = replace(whole, most_seconds=(1 - share) * whole.most_seconds)
+        self.seconds_for_links = share and share * whole.most_seconds
+        #: The best trial that this process has trained, and its model.
+        self._kept: tuple[Trial, TrainedModel] | None = None
         idle = {"repeats": not job.ranks_own_items, "feature_pull": not job.data.features}
         ages = prepared.dataset.in_time_order and not (job.data.half_life or job.data.shards)
         self.search = Search(
@@ -76,17 +85,19 @@ class Runner:
             has_values=facts.values not in ("none", "ones") or bool(facts.weighted) or ages,
             lower_is_better=job.tune.k is None,
             seed=job.seed,
-            span=(facts.last_time or 0) - (facts.first_time or 0) if ages else None,
+            span=facts.span if ages else None,
         )
 
     @property
     def prepared(self) -> Prepared:
         return self._prepare(self.search.half_life)
 
-    def run(self, starts: Callable[[], list[Algorithm]]) -> Trial | None:
+    def run(self, starts: Callable[[Facts], list[Algorithm]]) -> Trial | None:
         """Search from the defaults that `starts` gives, and return the best trial."""
-        self.search.run(starts)
-        self.budget.trials = self.journal.with_earlier(self.budget.trials)
+        self.search.run(lambda: starts(self.prepared.dataset.facts))
+        self.budget.trials = [
+            t for t in self.journal.with_earlier(self.budget.trials) if not t.links
+        ]
         best = self.search.best
         if not best:
             notify(self.world, "No trial fitted in the budget, so the defaults win.", warning=True)
@@ -94,6 +105,14 @@ class Runner:
             said = "Every trial scored 0, so the search could not tell them apart."
             notify(self.world, f"{said} The log may be too small to tune on.", warning=True)
         return best
+
+    def model_of(self, trial: Trial) -> TrainedModel:
+        """The model of the best trial. If its result came from the journal, it is trained again."""
+        self.search.half_life = trial.half_life
+        if self._kept and self._kept[0] is trial:
+            return self._kept[1]
+        grid = self._source.grid(self.prepared, trial.algo.dim)
+        return fit(self.prepared, grid, [trial.algo], self.fitting, measured=())
 
     def _budget(self, first: Algorithm, beside: Algorithm | None) -> Budget:
         job, facts, ranks = self.job, self.facts, self.world.size
@@ -118,9 +137,8 @@ class Runner:
         return Budget(trials or math.inf, 60 * (minutes or math.inf), predict, trainings, beside)
 
     def _attempt(self, algo: Algorithm, gives_up: Callable[[float], bool]) -> Trial | None:
-        algo = Algorithm.from_record(
-            self.world.from_rank0(algo.record())
-        )  # use rank 0's values, because the sampler's rounding can differ between CPUs
+        # Use rank 0's values, because the sampler's rounding can differ between CPUs.
+        algo = Algorithm.from_record(self.world.from_rank0(algo.record()))
         done, best = self.budget.trials, self.search.best.algo if self.search.best else None
         if same := [t for t in done if (t.algo, t.half_life) == (algo, self.search.half_life)]:
             return same[0]
@@ -136,7 +154,7 @@ class Runner:
 
     def _run(self, algo: Algorithm, gives_up: Callable[[float], bool], deadline: float) -> Trial:
         began, early_epoch, metric = (
-            self._clock(),
+            self.clock(),
             math.ceil(_EARLY * algo.epochs),
             self.job.tune.metric,
         )
@@ -149,7 +167,7 @@ class Runner:
                 trial.early = measured
             # Until a trial has finished, nothing is set aside for the final training.
             reserve = 0 if self.search.best else self.budget.reserve(planned * min(epochs))
-            late = self._clock() + reserve > deadline
+            late = self.clock() + reserve > deadline
             stop = record["epoch"] < planned and (
                 late or (measured is not None and gives_up(measured))
             )
@@ -158,7 +176,7 @@ class Runner:
 
         try:
             grid = self._source.grid(self.prepared, algo.dim)
-            fit(
+            model = fit(
                 self.prepared,
                 grid,
                 [algo],
@@ -166,15 +184,19 @@ class Runner:
                 on_epoch,
                 measured={early_epoch, algo.epochs},
             )
+            best = self.search.best
+            if self.job.tries_links and (trial.final or 0) > ((best.final or 0) if best else -1):
+                self._kept = trial, model
         except GrabiError as error:  # such as a run that diverged, which all ranks report alike
             if type(error) is not GrabiError or not self.budget.trials:
                 raise
             trial.final, trial.error = None, str(error)
-        trial.clock = self._clock()
+        trial.clock = self.clock()
         trial.seconds = trial.clock - began
         return trial
 
-    def _clock(self) -> float:
+    def clock(self) -> float:
+        """The seconds of the budget that have been spent."""
         return self.world.from_rank0(time.perf_counter() - self.start)
 
     def _progress(self, trial: Trial) -> str:

@@ -7,6 +7,7 @@ from grabi.base.errors import GrabiError, require
 from grabi.base.notices import notify
 from grabi.comm import Group
 from grabi.config.algorithms import Algorithm
+from grabi.config.links import Links
 from grabi.storage.files import Location
 
 JOURNAL = ".tuning.json"
@@ -22,15 +23,21 @@ class Trial:
     #: How much of the time budget had been spent when it ended.
     clock: float
     half_life: str | None = None
+    #: If it trained nothing, the links that it tried on the vectors of an earlier trial.
+    links: Links | None = None
     #: Why it failed, if it did.
     error: str | None = None
 
     def record(self) -> dict[str, Any]:
-        return asdict(self) | {"algo": self.algo.record()}
+        return asdict(self) | {
+            "algo": self.algo.record(),
+            "links": self.links and self.links.values(),
+        }
 
     @classmethod
     def of(cls, record: dict[str, Any]) -> "Trial":
-        return replace(cls(**record), algo=Algorithm.from_record(record["algo"]))
+        links = Links(**record["links"]) if record.get("links") else None
+        return replace(cls(**record), algo=Algorithm.from_record(record["algo"]), links=links)
 
 
 class Journal:
@@ -57,8 +64,11 @@ class Journal:
         if self.earlier:
             notify(world, f"Resuming the search after trial {len(self.earlier)}.")
 
-    def find(self, algo: Algorithm, half_life: str | None) -> Trial | None:
-        return next((t for t in self.earlier if (t.algo, t.half_life) == (algo, half_life)), None)
+    def find(
+        self, algo: Algorithm, half_life: str | None, links: Links | None = None
+    ) -> Trial | None:
+        wanted = algo, half_life, links
+        return next((t for t in self.earlier if (t.algo, t.half_life, t.links) == wanted), None)
 
     def with_earlier(self, trials: list[Trial]) -> list[Trial]:
         """These trials, and the earlier ones that a search with another budget did not come to."""

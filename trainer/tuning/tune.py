@@ -22,17 +22,22 @@ from grabi.trainer.run.prepared import Prepared, with_validation
 from grabi.trainer.run.run import Run, open_run
 from grabi.trainer.run.sources import CachedSource, Source
 from grabi.trainer.tuning.command import PLACEHOLDER, command_for, without_test
+from grabi.trainer.tuning.link_trials import LinkTrials
 from grabi.trainer.tuning.runner import Runner
+from grabi.trainer.tuning.split import with_split
+from grabi.trainer.tuning.trials import Trial
 
 _VALIDATION, _MOST_VALIDATION = 0.1, 0.3
 _REPEATS = 0.2  # where the search for algo.repeats starts
 
 
 def tune(job: Tune, source: Source, on_epoch: OnEpoch | None = None) -> TrainedModel:
-    start, searched = time.perf_counter(), _searched(job)
-    first = _candidates(searched, None)[0]
+    start, first = time.perf_counter(), _candidates(_searched(job), None)[0]
     source = CachedSource(source.world, source.edges, source.test)
     with open_run(_training(job, first), source.world) as run:
+        with run.clock("read"):
+            job = with_split(job, source)
+        searched = _searched(job)
         trial_job = _trial_job(searched, first, source, run)
 
         @functools.lru_cache(maxsize=1)
@@ -42,20 +47,26 @@ def tune(job: Tune, source: Source, on_epoch: OnEpoch | None = None) -> TrainedM
         with run.clock("tune"), _for_optuna():
             beside = _other_vectors(job, for_trials(None).dataset.facts)
             runner = Runner(searched, for_trials, source, run.location, start, first, beside)
-            best = runner.run(lambda: _candidates(searched, runner.prepared.dataset.facts))
+            best = runner.run(functools.partial(_candidates, searched))
+            linking = LinkTrials(runner, best) if best and job.tries_links else None
+            job = job.replace(links=linking.run()) if linking else job
         algo = best.algo if best else _candidates(searched, runner.facts)[0]
         winner = _aged(_training(job, algo, beside), best.half_life if best else None)
         trials, shown = runner.budget.trials, _with_placeholders(winner, source)
         tuning = {
             "metric": job.tune.metric,
             "trials": [_reported(number, one.record()) for number, one in enumerate(trials, 1)],
+            "link_trials": [_reported_links(one) for one in linking.trials] if linking else [],
+            "split": job.data.split,
             "winner": trials.index(best) + 1 if best else None,
             "command": command_for(shown, runner.facts),
             "production_command": command_for(without_test(shown), runner.facts),
         }
+        journal = runner.journal
+        del runner, linking  # with the trials' model and edges
         for_trials.cache_clear()
         model = train_in(run, winner, source.rows_only(), on_epoch, {"tuning": tuning})
-        runner.journal.remove()
+        journal.remove()
     return model
 
 
@@ -164,4 +175,13 @@ def _reported(number: int, record: dict[str, Any]) -> dict[str, Any]:
         "validation": record["final"] if finished else record["early"],
         "finished": finished,
         "seconds": record["seconds"],
+    }
+
+
+def _reported_links(trial: Trial) -> dict[str, Any]:
+    assert trial.links
+    return {
+        "options": trial.links.non_default(),
+        "validation": trial.final,
+        "seconds": trial.seconds,
     }

@@ -25,7 +25,7 @@ from grabi.base.errors import GrabiError, require, unknown
 from grabi.base.text import without_secrets
 from grabi.cli.runner import Runner
 from grabi.config.jobs import VERBS
-from grabi.config.keys import CHOICES, GROUPS, TOP_LEVEL, job_of
+from grabi.config.keys import CHOICES, GROUPS, SWITCHES, TOP_LEVEL, job_of
 
 _SPECS: dict[str, Field] = TOP_LEVEL | {
     kind.prefix + spec.name: spec
@@ -37,6 +37,7 @@ _SPECS: dict[str, Field] = TOP_LEVEL | {
 def run_jobs(verb: str, arguments: list[str]) -> None:
     only_shows = any(re.match("--cfg|-c$|--info|-i$", argument) for argument in arguments)
     _store_schemas(with_defaults=only_shows)
+    arguments = [*map(_spelled_out, arguments)]
     for argument in arguments:
         require(
             not re.match(r"\+?hydra/launcher=(?!basic$)", argument),
@@ -152,6 +153,12 @@ def _public_output() -> Iterator[None]:
 def _flags_first(arguments: list[str]) -> list[str]:
     """Hydra refuses keys on both sides of a flag."""
     return sorted(arguments, key=lambda argument: bool(re.match(r"[+~]*[\w./@]+=", argument)))
+
+
+def _spelled_out(argument: str) -> str:
+    """To Hydra a key is either a group or a value, so `links=true` needs its long name."""
+    key, equals, value = argument.partition("=")
+    return SWITCHES.get(key, key) + equals + value if equals else argument
 
 
 def _rejoined(arguments: list[str]) -> list[str]:

@@ -161,6 +161,8 @@ def _rows(summary: dict[str, Any]) -> Iterator[tuple[str, str]]:
         yield "model", f"{algo['name']}, D = {algo['dim']}, {len(summary['epochs'])} epochs"
     if ranker := summary.get("ranker"):
         yield "lists by", "{name}, D = {dim}, {epochs} epochs".format(**ranker)
+    if links := summary.get("links"):
+        yield "links", f"{links['count']:,} between items"
     if refit := summary.get("refit"):
         yield "saved", "trained again on all {edges:,} edges".format(**refit["data"])
     if (layout := summary.get("layout")) and layout["ranks"] > 1:

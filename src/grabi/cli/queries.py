@@ -89,7 +89,7 @@ def export(job: Export, world: Group, display: Display) -> None:
     with output, output.staging() as stage, world.sharing_errors():
         if world.rank == 0:
             model = read_model(Location.of(job.model), Group(), seen=False)
-            exports.export(model.family, stage, job.format, job.fold_biases, job.spreadsheet_safe)
+            exports.export(model, stage, job.format, job.fold_biases, job.spreadsheet_safe)
     display.wrote(job.out)
 
 

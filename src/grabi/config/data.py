@@ -356,13 +356,13 @@ def _unquoted(text: str) -> str:
     return re.sub(r"""^(["'])(.*)\1$""", r"\2", text.strip())
 
 
-def seconds_of(duration: Any) -> float:
+def seconds_of(duration: Any, key: str = "data.half_life") -> float:
     match = re.fullmatch(
         r"(\d+\.?\d*) ?(s|min|h|d|w|y)(?:ays?|ours?|eeks?|ears?)?", str(duration).lower()
     )
     require(
         match and float(match[1]) > 0,
-        f"data.half_life={duration!s:.40} is not a duration. Give a number above 0 and one of "
+        f"{key}={duration!s:.40} is not a duration. Give a number above 0 and one of "
         f"{', '.join(_SECONDS)}, as in 30d.",
     )
     assert match

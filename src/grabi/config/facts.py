@@ -43,5 +43,10 @@ class Facts:
     def dislike_below(self) -> float | None:
         return sum(self.scale) / 2 if self.scale else None
 
+    @property
+    def span(self) -> float:
+        """The seconds from the first training row to the last, or 0 if there are no times."""
+        return (self.last_time or 0) - (self.first_time or 0)
+
     def count(self, side: str) -> int:
         return self.users if side == "users" else self.items

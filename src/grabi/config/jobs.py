@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 from typing import Any, ClassVar
 
 from grabi.base.errors import require, unknown
+from grabi.config.algorithms import Algorithm
 from grabi.config.data import SIDE_TABLE_KEYS, Data, FeatureTables, Splitting
 from grabi.config.options import option
 from grabi.config.parts import (
@@ -66,7 +67,15 @@ class Train(Job, Titled, Hardware, Fitting, Planning):
     """train a model on a log, test it, and save it"""
 
     example = "data.path=ratings.csv out=model"
-    common = ("algo", "algo.dim", "data.user", "data.item", "data.value", "data.half_life")
+    common: ClassVar[tuple[str, ...]] = (
+        "algo",
+        "algo.dim",
+        "links.enabled",
+        "data.user",
+        "data.item",
+        "data.value",
+        "data.half_life",
+    )
     writes_folder = True
 
     checkpoint: Checkpoint = field(default_factory=Checkpoint)
@@ -94,7 +103,7 @@ class Train(Job, Titled, Hardware, Fitting, Planning):
 
     def deciding_keys(self) -> dict[str, Any]:
         """The keys that decide the model and its metrics. The layout's do not."""
-        groups = {"algo", "ranker", "data", "dtype", "refit", *Fitting.names()}
+        groups = {"algo", "ranker", "links", "data", "dtype", "refit", *Fitting.names()}
         return {k: value for k, value in self.as_keys().items() if k.partition(".")[0] in groups}
 
 
@@ -117,6 +126,11 @@ class Tune(Train):
     @property
     def holds_out(self) -> bool:
         return True
+
+    @property
+    def tries_links(self) -> bool:
+        lister = self.ranker if isinstance(self.ranker, Algorithm) else self.algo
+        return bool(self.tune.k) and self.links.enabled is not False and lister.takes_links
 
     @property
     def ranks_own_items(self) -> bool:

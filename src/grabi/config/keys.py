@@ -23,6 +23,8 @@ CHOICES: dict[str, dict[str, Any]] = {"algo": ALGORITHMS, "ranker": RANKERS, "pa
 GROUPS: dict[str, Any] = {
     name: spec.type for name, spec in TOP_LEVEL.items() if not spec.metadata and name not in CHOICES
 }
+#: The groups that `group=true` turns on, with the key that this is short for.
+SWITCHES = {"links": "links.enabled"}
 
 
 def job_of(kind: type[Kind], keys: dict[str, Any], caller: str = "this call") -> Kind:
@@ -46,6 +48,7 @@ def _top_level_values(keys: dict[str, Any]) -> dict[str, Any]:
     values: dict[str, Any] = {}
     nested: dict[str, dict[str, Any]] = {}
     for key, value in keys.items():
+        key = SWITCHES.get(key, key) if isinstance(value, bool) else key
         group, _, name = key.partition(".")
         if group in CHOICES or group in GROUPS:
             options = nested.setdefault(group, {})

@@ -10,6 +10,7 @@ from grabi.config.algorithms import MAX_DIM, Algorithm, Auto
 from grabi.config.algorithms.rankers import AutoRanker, NoRanker
 from grabi.config.data import Data
 from grabi.config.facts import Facts
+from grabi.config.links import Links
 from grabi.config.options import Options, option
 
 MAX_RANKS = 1 << 14
@@ -130,6 +131,7 @@ class Planning(Reading, Seeded):
 
     algo: Algorithm = field(default_factory=Auto)
     ranker: Algorithm | NoRanker = field(default_factory=AutoRanker)
+    links: Links = field(default_factory=Links)
     partition: cuts.Cut = field(default_factory=cuts.Auto)
     network: Network = field(default_factory=Network)
     layers: int | str = option(
@@ -157,6 +159,7 @@ class Planning(Reading, Seeded):
         """What to train on such data: `algo`, and after it any `ranker`."""
         algo = self.algo.for_data(facts)
         ranker = self.ranker_beside(algo).beside(algo, facts)
+        self._require_fit_for_links(ranker or algo)
         return (algo, ranker) if ranker else (algo,)
 
     def ranker_beside(self, algo: Algorithm) -> Algorithm | NoRanker:
@@ -172,8 +175,20 @@ class Planning(Reading, Seeded):
     def itemsize(self) -> int:
         return 8 if self.dtype == "float64" else 4
 
+    def _require_fit_for_links(self, algo: Algorithm) -> None:
+        require(
+            algo.takes_links or not self.links.are_asked_for,
+            f"links cannot join the lists of {algo.name}. Use algo=auto, ials or softmax, or add "
+            "ranker=ials to a model of ratings.",
+        )
+
     def check(self) -> None:
         super().check()
+        self._require_fit_for_links(
+            self.ranker if isinstance(self.ranker, Algorithm) else self.algo
+        )
+        if self.links.are_asked_for:
+            self._set(data=self.data.with_defaults(keep_times=True))
         require(
             self.network.wire == "full" or not self.algo.needs_full_precision,
             f"{self.algo.name} cannot reach its tolerance with network.wire=bfloat16.",

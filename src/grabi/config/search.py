@@ -34,4 +34,9 @@ class Size:
     factors: tuple[int, ...] = (2,)
 
 
-Range: TypeAlias = Factor | Step | Choice | Size
+@dataclass(frozen=True)
+class Clock:
+    """A duration, or none. It is tried at shares of the time that the log spans."""
+
+
+Range: TypeAlias = Factor | Step | Choice | Size | Clock

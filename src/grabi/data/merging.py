@@ -15,13 +15,13 @@ from grabi.data.splits import core, latest
 from grabi.data.timeline import as_date
 
 _RECENT_SHARE = 0.05  # of the training rows, for the baseline of recent bestsellers
-_LEAST_DECAY = 2.0**-20  # so that an old edge is still an edge
+LEAST_DECAY = 2.0**-20  # so that an old edge is still an edge
 _TINY = 2.0**-100  # so that an old row's weight does not underflow
 
 
 def decayed(weights: np.ndarray | None, ages: np.ndarray | float, data: Data) -> np.ndarray:
     """The weights of rows that are `ages` seconds old. A row from the future counts as new."""
-    least = _LEAST_DECAY if data.has_row_weights else _TINY  # no one floor suits such weights
+    least = LEAST_DECAY if data.has_row_weights else _TINY  # no one floor suits such weights
     decay = np.exp2(-np.maximum(ages, 0) / seconds_of(data.half_life)).clip(least)
     return (decay if weights is None else decay * weights).astype(np.float32)
 
@@ -30,7 +30,7 @@ def floor_weights(edges: Edges, data: Data) -> None:
     """Raise merged weights that age has taken too far down. Later rows then merge as in one log."""
     if data.half_life and edges.weights is not None and not data.has_row_weights:
         lightest = min(filter(None, map(abs, (data.weights or {}).values())), default=1)
-        edges.weights = edges.weights.clip(np.float32(_LEAST_DECAY * min(lightest, 1)))
+        edges.weights = edges.weights.clip(np.float32(LEAST_DECAY * min(lightest, 1)))
 
 
 def move_signs_to_values(edges: Edges, data: Data) -> None:

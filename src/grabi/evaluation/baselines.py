@@ -6,16 +6,20 @@ from dataclasses import dataclass
 import numpy as np
 
 from grabi.config.algorithms import ALS
+from grabi.config.links import CO_OCCURRENCE
 from grabi.data.directory import UNKNOWN
 from grabi.data.edges import SIDES, other
 from grabi.data.sparse_rows import SparseRows
 from grabi.evaluation.listers import MANY, Lister
 from grabi.kernels.api import Scorer
+from grabi.models.links.building import Linker
 from grabi.models.trained import TrainedModel
+from grabi.models.user_edges import UserEdges
 from grabi.native.jit import kernel
 from grabi.serving import ranks
 from grabi.serving.catalogue import Catalogue, Filter, Queries
 from grabi.serving.terms import Term
+from grabi.serving.terms.links import LinkVotes
 from grabi.serving.terms.repeats import Repeats
 
 BIAS_ROUNDS = 3
@@ -24,7 +28,15 @@ TITLES = {
     "popularity": "The most popular items",
     "recent": "Recent bestsellers",
     "again": "Users' own past items",
+    "co-occurrence": "Items that often occur together",
 }
+
+
+class _Votes(LinkVotes):
+    """The votes of links, without any vectors."""
+
+    def added_to(self, queries: Queries, history: UserEdges) -> Queries:
+        return queries._replace(bonuses=(self.votes(self.voters(history)),))
 
 
 @dataclass(frozen=True)
@@ -49,6 +61,9 @@ class Baselines:
             listers["again"] = self._lister(
                 popularity, Repeats(1000 * (1 + most), self.model.family.ranker.scale)
             )
+        if self.model.links or "tuning" in self.model.summary:  # it costs as much as links do
+            votes = _Votes(self.model, Linker(self.model).build(CO_OCCURRENCE))
+            listers["co-occurrence"] = self._lister(1e-6 * np.log1p(popularity), votes)
         return listers
 
     def _counts(self, chosen: np.ndarray | None) -> np.ndarray:

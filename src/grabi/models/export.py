@@ -1,6 +1,7 @@
 """Vectors for other tools, in the units of the user's values."""
 
 import re
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
@@ -11,31 +12,51 @@ from grabi.comm import ALONE
 from grabi.data.edges import SIDES
 from grabi.data.results import ResultFile, header_of
 from grabi.models.embedding import to_arrow
-from grabi.models.families import Family
 from grabi.models.families.base import Factorization
 from grabi.models.families.paired import PREFIX
+from grabi.models.links.table import LinkRows, LinkTable
+from grabi.models.trained import TrainedModel
 from grabi.storage.files import Location
 from grabi.storage.ownership import ResultKind, json_in
 
 BLOCK_NUMBERS = 1 << 21
 _SCALE = "export.json"
 _PREFIXES = ("", PREFIX)
+_ONLY_A_PART = (
+    "This model has links, so its vectors give only a part of a list's score. Lists from the "
+    "vectors alone will differ from grabi's."
+)
 
 
 def export(
-    family: Family, location: Location, format_: str, fold_biases: bool, spreadsheet_safe: bool
+    model: TrainedModel, location: Location, format_: str, fold_biases: bool, spreadsheet_safe: bool
 ) -> None:
     """Write the vectors. A prediction is mean + user bias + item bias + x·y.
 
     With `fold_biases` it is x·y alone. The files of any ranker's vectors start with `ranker_`.
     """
-    for prefix, part in zip(_PREFIXES, family.parts, strict=False):
+    for prefix, part in zip(_PREFIXES, model.family.parts, strict=False):
         for side in SIDES:
             columns = _columns(part, side, fold_biases and not prefix)
             _write(location, prefix + side, *columns, format_, spreadsheet_safe)
-    scale = family.predictor.scale
+    scale = model.family.predictor.scale
     mean = 0.0 if fold_biases else scale.mean
-    (location / _SCALE).write_json({"mean": mean, "low": scale.low, "high": scale.high})
+    about: dict[str, Any] = {"mean": mean, "low": scale.low, "high": scale.high}
+    if model.links:
+        _write_links(location, model.links, format_, spreadsheet_safe)
+        about["links"] = {"note": _ONLY_A_PART, **model.links.options.values()}
+        logger.warning(_ONLY_A_PART)
+    (location / _SCALE).write_json(about)
+
+
+def _write_links(
+    location: Location, links: LinkTable, format_: str, spreadsheet_safe: bool
+) -> None:
+    rows = LinkRows(links)
+    for kind in _table_formats(format_) or ["parquet"]:
+        with ResultFile(location / f"links.{kind}", True, ALONE, spreadsheet_safe) as file:
+            for block in ALONE.blocks(len(links.targets), BLOCK_NUMBERS) or [slice(0, 0)]:
+                file.write(rows(block))
 
 
 def _columns(
@@ -81,9 +102,14 @@ def _table_formats(format_: str) -> list[str]:
 
 def _exported_files(location: Location) -> list[str]:
     """List the files of an earlier export."""
-    if json_in(location / _SCALE).keys() != {"mean", "low", "high"}:
+    about = json_in(location / _SCALE)
+    if about.keys() - {"links"} != {"mean", "low", "high"}:
         return []
-    return [_SCALE, *(name for prefix in _PREFIXES for name in _vector_files(location, prefix))]
+    files = [_SCALE, *(name for prefix in _PREFIXES for name in _vector_files(location, prefix))]
+    links = {"links.parquet", "links.tsv"}.intersection(
+        location.children() if "links" in about else ()
+    )
+    return files + [name for name in links if header_of(location / name) == "item,next,weight"]
 
 
 def _vector_files(location: Location, prefix: str) -> list[str]:

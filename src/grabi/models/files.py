@@ -20,6 +20,7 @@ from grabi.models.families import assembled, family_of
 from grabi.models.families.base import Factorization, features_table
 from grabi.models.families.paired import PREFIX
 from grabi.models.feature_map import FeatureMap
+from grabi.models.links.table import LinkTable
 from grabi.models.scale import Scale
 from grabi.models.seen import Seen
 from grabi.models.trained import TrainedModel
@@ -33,12 +34,15 @@ def write_model(model: TrainedModel, folder: FolderWriter) -> None:
     for name, table in model.family.tables().items():
         table.save(folder, name)
     write_edges(folder, "seen", model.seen.graph)
+    if model.links:
+        model.links.save(folder)
     write_manifest(model, folder)
 
 
 def write_manifest(model: TrainedModel, folder: FolderWriter) -> None:
     """Write the manifest. It holds the summary, as two files cannot be replaced atomically."""
     about = {"keys": model.recipe.keys, "summary": model.summary}
+    about |= {"links": model.links.options.values()} if model.links else {}
     folder.finish(MODEL, model.family.manifest() | {"seen": schema_of(model.seen.graph), **about})
 
 
@@ -58,6 +62,7 @@ def _model_in(folder: FolderReader, seen: bool) -> TrainedModel:
             parts.append(_factorization(folder, manifest["ranker"], PREFIX))
         known = predictor.users.directory, predictor.items.directory, columns_in(manifest["seen"])
         edges = partial(_parsed, list(folder.parts("seen")) if seen else None, *known)
+        links = LinkTable.load(folder, manifest["links"], known[1]) if "links" in manifest else None
     except (KeyError, TypeError, ValueError) as error:
         raise GrabiError(f"The manifest of {folder.location} is damaged: {error!r}") from None
     pa.default_memory_pool().release_unused()
@@ -66,7 +71,7 @@ def _model_in(folder: FolderReader, seen: bool) -> TrainedModel:
         with contextlib.suppress(GrabiError):
             summary = (folder.location / SUMMARY).read_json()
     trained_on = Seen(edges, predictor.predicts_ratings, predictor.scale.dislike_below)
-    return TrainedModel(assembled(parts), trained_on, summary, _recipe(manifest, summary))
+    return TrainedModel(assembled(parts), trained_on, summary, _recipe(manifest, summary), links)
 
 
 def _recipe(manifest: dict[str, Any], summary: dict[str, Any]) -> Recipe:

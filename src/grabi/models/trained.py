@@ -12,6 +12,7 @@ from grabi.data.features import Features
 from grabi.data.stored import EdgeRows, known_edges
 from grabi.models.embedding import Embedding
 from grabi.models.families import Family
+from grabi.models.links.table import LinkTable
 from grabi.models.seen import Seen
 
 
@@ -24,6 +25,7 @@ class TrainedModel:
     #: What summary.json holds about the run that trained it.
     summary: dict[str, Any] = field(default_factory=dict)
     recipe: Recipe = field(default_factory=Recipe)
+    links: LinkTable | None = None
 
     def __repr__(self) -> str:
         users, items = len(self.users.directory), len(self.items.directory)
@@ -59,7 +61,8 @@ class TrainedModel:
         """Add those of the ids that it lacks, with the vectors that their features predict."""
         family = self.family.with_ids(side, features)
         larger = family.predictor.side(side).directory
-        return replace(self, family=family, seen=self.seen.within(side, larger))
+        links = self.links and self.links.within(family.predictor.items.directory)
+        return replace(self, family=family, seen=self.seen.within(side, larger), links=links)
 
     def gathered(self) -> "TrainedModel":
         """All of the model on this rank, so that its methods need no other."""
@@ -69,4 +72,5 @@ class TrainedModel:
         rows = all_to_all_tables(self.world, [EdgeRows(graph)(slice(None))] * self.world.size)
         directories = family.predictor.users.directory, family.predictor.items.directory
         seen = self.seen.of_graph(known_edges(rows, *directories, graph.edges.stored))
-        return replace(self, family=family, seen=seen)
+        links = self.links and self.links.gathered(directories[1])
+        return replace(self, family=family, seen=seen, links=links)

@@ -30,13 +30,21 @@ def history_of(
         users = model.users.directory.spelled(users)
     if add is not None:
         require(history is None and users is not None, "add needs users, and no history.")
-        return History.of_items(ids.as_text(users), ids.listed(add), model, adds=True)
+        return History.of_items(
+            ids.as_text(users), ids.listed(add), model, adds=True, in_order=not isinstance(add, set)
+        )
     if history is None:
         return None
     if _is_a_list_of_ids(history):
         users = _VISITOR if users is None else users
         require(len(users) == 1, "A list of items is one user's history. For more, give a table.")
-        return History.of_items(ids.as_text(users), ids.listed(history), model, adds=False)
+        return History.of_items(
+            ids.as_text(users),
+            ids.listed(history),
+            model,
+            adds=False,
+            in_order=not isinstance(history, set),
+        )
     source = as_input(history)
     if hasattr(history, "tocoo") and users is not None and len(users) == history.shape[0]:
         source = _rows_for(ids.as_text(users), source)

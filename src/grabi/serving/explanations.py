@@ -5,40 +5,46 @@ import pyarrow as pa
 
 from grabi.data.ids import from_numpy
 from grabi.models.families.base import pairs_by_user
-from grabi.models.trained import TrainedModel
-from grabi.models.user_edges import UserEdges
+from grabi.serving.retriever import QueryBatch, Retriever
+from grabi.serving.terms.base import Reasons
 
 
 def with_reasons(
     table: pa.Table,
-    model: TrainedModel,
-    history: UserEdges,
+    retriever: Retriever,
+    batch: QueryBatch,
     users: np.ndarray,
     items: np.ndarray,
     k: int,
 ) -> pa.Table:
     """Give each row of `table` a row for each of its k best reasons. All ranks must call it.
 
-    Row n pairs the row `users[n]` of `history` with the item `items[n]`. A row without any reason
+    Row n pairs the row `users[n]` of the batch with the item `items[n]`. A row without any reason
     stays, with blanks.
     """
-    family = model.family.ranker
-    found = [(np.empty(0, np.int64), np.empty(0, np.int64), np.empty(0), np.empty(0))]
-    tables = zip(pairs_by_user(history, users), family.explain(history, users, items), strict=True)
-    for (pairs, edges), amounts in tables:
-        if amounts.size:
+    family, history = retriever.family, batch.history
+    assert history is not None
+    reasons = Reasons(family.explain(history, users, items), {})
+    for term in retriever.terms:
+        reasons = term.explained(reasons, batch.vectors, history, users, items)
+    shown = reasons.more | ({"amount": reasons.amounts} if family.has_biases else {})
+
+    found = [(np.empty(0, np.int64), np.empty(0, np.int64), *np.empty((1 + len(shown), 0)))]
+    for user, (pairs, edges) in enumerate(pairs_by_user(history, users)):
+        if (amounts := reasons.amounts[user]).size:
             totals = amounts.sum(1, keepdims=True)
             shares = amounts / np.where(totals, totals, np.inf)
             top = np.argsort(-shares, axis=1, kind="stable")[:, :k]
             rows = np.arange(pairs.start, pairs.stop).repeat(top.shape[1])
-            picked = (np.take_along_axis(some, top, 1).ravel() for some in (shares, amounts))
-            found.append((rows, edges.start + top.ravel(), next(picked), next(picked)))
-    rows, reasons, shares, amounts = map(np.concatenate, zip(*found, strict=True))
+            tables = shares, *(some[user] for some in shown.values())
+            picked = (np.take_along_axis(one, top, 1).ravel() for one in tables)
+            found.append((rows, edges.start + top.ravel(), *picked))
+    rows, chosen, *numbers = map(np.concatenate, zip(*found, strict=True))
 
-    because = model.items.directory.fetch_typed_ids(history.edges.items[reasons])
-    columns = {"because": because, "share": from_numpy(shares.astype(np.float32))}
-    if family.has_biases:
-        columns["amount"] = from_numpy(amounts.astype(np.float32))
+    because = family.items.directory.fetch_typed_ids(history.edges.items[chosen])
+    columns = {"because": because}
+    for name, column in zip(["share", *shown], numbers, strict=True):
+        columns[name] = from_numpy(column.astype(np.float32))
     rows = np.concatenate([rows, np.setdiff1d(np.arange(len(table)), rows)])
     order = np.argsort(rows, kind="stable")
     places, rows = pa.array(order, mask=order >= len(because)), rows[order]

@@ -70,19 +70,29 @@ class History:
 
     @classmethod
     def of_items(
-        cls, users: pa.LargeStringArray, items: ids.Ids, model: TrainedModel, adds: bool
+        cls,
+        users: pa.LargeStringArray,
+        items: ids.Ids,
+        model: TrainedModel,
+        adds: bool,
+        in_order: bool,
     ) -> "History":
-        """Give each of `users` these `items` as history, at the default value. One rank only."""
+        """Give each of `users` these `items` as history, at the default value. One rank only.
+
+        Items that are `in_order` are oldest first, and otherwise one basket.
+        """
         directory, _ = Directory.of(model.world, users, "string")
-        numbers, count = np.unique(model.items.directory.find(items)), len(directory)
+        numbers, places_back = np.unique(model.items.directory.find(items)[::-1], return_index=True)
         if len(numbers) and numbers[0] == UNKNOWN:
             notify(model.world, "The model has not seen some of these items.", warning=True)
-            numbers = numbers[1:]
-        starts, value = len(numbers) * np.arange(count + 1), _usual_value(model)
-        columns = {
-            "items": np.concatenate([numbers] * (count or 1))[: starts[-1]],
-            "values": np.full(starts[-1], value, "f4"),
-        }
+            numbers, places_back = numbers[1:], places_back[1:]
+        columns = {"items": numbers, "values": np.full(len(numbers), _usual_value(model), "f4")}
+        if model.links:  # a second apart, and later than the time of 1 that an untimed edge gets
+            end = max(model.fact("last_time") or 0, 1) + 1.0 + len(items)
+            columns["times"] = end - places_back * in_order
+        if len(directory) != 1:
+            columns = {name: np.tile(column, len(directory)) for name, column in columns.items()}
+        starts = len(numbers) * np.arange(len(directory) + 1)
         return cls(directory, UserEdges(Edges.in_runs(starts, columns), starts), adds)
 
 

@@ -16,7 +16,7 @@ from grabi.models.embedding import Embedding
 from grabi.models.trained import TrainedModel
 from grabi.native.jit import jit
 from grabi.serving import ranks
-from grabi.serving.catalogue import Catalogue, Queries, Ranking
+from grabi.serving.catalogue import Catalogue, Filter, Queries, Ranking
 from grabi.serving.explanations import with_reasons
 from grabi.serving.history import History
 from grabi.serving.request import Request, Subjects, count_unknown, denied_partners, filter_of
@@ -66,8 +66,7 @@ class Recommender:
                 flags = from_numpy(batch.cold[rows].view(np.uint8)).cast(pa.bool_())
                 table = table.append_column("fallback", flags)
             if request.because:
-                assert batch.history is not None
-                table = with_reasons(table, model, batch.history, rows, numbers, request.because)
+                table = with_reasons(table, retriever, batch, rows, numbers, request.because)
             yield table
         if count := model.world.all_sum(cold):
             fallback = "the biases alone" if model.family.ranker.has_biases else "popularity"
@@ -114,9 +113,10 @@ class Recommender:
         for role, found, given in (("user", row, user), ("item", number, item)):
             require(found[0] != UNKNOWN, f"The model has not seen the {role} {given[0].as_py()!r}.")
         pair = [users.fetch_typed_ids(row), items.fetch_typed_ids(number)]
-        history = self.model.family.ranker.with_priors(self.model.seen.user_edges.pick(row), row)
+        retriever = Retriever(self.model, self.catalogues, "users", Filter(), 1, keep_seen=True)
+        batch = retriever.trained(row, with_history=True)
         table = pa.Table.from_arrays(pair, ["user", "item"])
-        return with_reasons(table, self.model, history, np.zeros(1, np.int32), number, k)
+        return with_reasons(table, retriever, batch, np.zeros(1, np.int32), number, k)
 
     def _folded(
         self, retriever: Retriever, history: History, rows: np.ndarray, known: np.ndarray

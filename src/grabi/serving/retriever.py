@@ -10,12 +10,13 @@ from grabi.data.edges import SIDES, other
 from grabi.data.sparse_rows import SparseRows
 from grabi.kernels.api import Scorer
 from grabi.models.embedding import Embedding
-from grabi.models.families.base import Factorization
 from grabi.models.trained import TrainedModel
 from grabi.models.user_edges import UserEdges
 from grabi.serving import ranks
 from grabi.serving.catalogue import Catalogue, Filter, Queries, Ranking
-from grabi.serving.terms import terms_of
+from grabi.serving.terms import Term, terms_of
+
+_QUERIES_WITH_TERMS = 2048  # at once on several ranks, since each brings its links along
 
 
 class QueryBatch(NamedTuple):
@@ -28,31 +29,46 @@ class QueryBatch(NamedTuple):
     #: Their edges, if a term of the score or an explanation needs them.
     history: UserEdges | None = None
 
+    def part(self, span: slice) -> "QueryBatch":
+        rows = np.arange(span.start, span.stop)
+        tables = self.vectors[span], self.biases[span], self.cold[span]
+        return QueryBatch(
+            *tables,
+            self.excluded.pick(rows),
+            None if self.history is None else self.history.pick(rows),
+        )
+
 
 @dataclass(frozen=True, eq=False)
 class Catalogues:
     """What all requests need of one side's vertices. Each part is made when it is first needed."""
 
     scorer: Scorer
-    family: Factorization
+    model: TrainedModel
     name: str
 
     @classmethod
     def by_side(cls, model: TrainedModel, scorer: Scorer) -> dict[str, "Catalogues"]:
-        return {side: cls(scorer, model.family.ranker, side) for side in SIDES}
+        return {side: cls(scorer, model, side) for side in SIDES}
 
     @once
     def side(self) -> Embedding:
-        return self.family.side(self.name)
+        return self.model.family.ranker.side(self.name)
+
+    @once
+    def terms(self) -> list[Term]:
+        """What joins the vectors in the scores of these vertices."""
+        return terms_of(self.model) if self.name == "items" else []
 
     @once
     def cold(self) -> np.ndarray:
         """Whether nothing is known of each row. One more entry at the end is that of UNKNOWN."""
-        return np.append(self.family.learned_nothing(self.name), True)
+        return np.append(self.model.family.ranker.learned_nothing(self.name), True)
 
     @once
     def by_score(self) -> Catalogue:
-        return Catalogue.of(self.scorer, self.side.directory, self.side.biases, self.side.vectors)
+        offsets = self.side.biases + sum(term.offsets() for term in self.terms)
+        return Catalogue.of(self.scorer, self.side.directory, offsets, self.side.vectors)
 
     @once
     def by_popularity(self) -> Catalogue:
@@ -83,16 +99,12 @@ class Retriever:
         count: int,
         keep_seen: bool,
     ) -> None:
-        self.model, self.family, self.side, self.keep_seen = (
-            model,
-            model.family.ranker,
-            side,
-            keep_seen,
-        )
+        self.model, self.family = model, model.family.ranker
+        self.side, self.keep_seen = side, keep_seen
         self._own, self._partners = catalogues[side], catalogues[other(side)]
         self._asked = wanted, count
         self.catalogue, self._wanted = self._partners.by_score.for_queries(wanted, count)
-        self.terms = terms_of(model, keep_seen) if side == "users" else []
+        self.terms = [term for term in self._partners.terms if term.acts(keep_seen)]
 
     def trained(self, rows: np.ndarray, with_history: bool = False) -> QueryBatch:
         """The batch of the vertices in these rows of this rank's tables, or of UNKNOWN ones."""
@@ -114,6 +126,14 @@ class Retriever:
 
     def best(self, batch: QueryBatch, k: int) -> Ranking:
         """Rank by unclipped predictions. A cold vertex gets the highest biases, or popularity."""
+        world = self.model.world
+        if world.size == 1 or not self.terms:
+            return self._best(batch, k)
+        blocks = world.blocks(len(batch.cold), _QUERIES_WITH_TERMS) or [slice(0, 0)]
+        parts = [self._best(batch.part(block), k) for block in blocks]
+        return Ranking(*map(np.concatenate, zip(*parts, strict=True)))
+
+    def _best(self, batch: QueryBatch, k: int) -> Ranking:
         queries, scale = Queries(batch.vectors, batch.excluded), self.family.scale
         for term in self.terms:
             assert batch.history is not None

@@ -18,6 +18,7 @@ class Auto(Algorithm):
     """Makes lists by `ials` and predicts any ratings by `als`, with options that suit the log."""
 
     name = "auto"
+    takes_links = True
 
     epochs: int | None = option(None, "the number of passes over the edges", least=1)  # type: ignore[assignment]
     reg: float | None = option(None, "the penalty on a vector's squared length", least=0)

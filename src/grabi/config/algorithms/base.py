@@ -56,6 +56,8 @@ class Algorithm(Options):
     vector_space: ClassVar[str | None] = None
     #: Whether it cannot converge with `network.wire=bfloat16`.
     needs_full_precision: ClassVar[bool] = False
+    #: Whether `links=true` can join its lists.
+    takes_links: ClassVar[bool] = False
 
     dim: int = dim_option(32)
     epochs: int = epochs_option(1)

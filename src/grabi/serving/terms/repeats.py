@@ -9,21 +9,27 @@ from grabi.models.scale import Scale
 from grabi.models.trained import TrainedModel
 from grabi.models.user_edges import UserEdges
 from grabi.serving.catalogue import Queries
+from grabi.serving.terms.base import Term
 
 
 @dataclass(frozen=True)
-class Repeats:
+class Repeats(Term):
     """An item of the user's own gains `gain` × ln(1 + the edge's weighted value)."""
 
     gain: float
     scale: Scale
+    #: Whether some of a user's own items are never seen, such as those that were only viewed.
+    has_targets: bool = False
 
     @classmethod
-    def of(cls, model: TrainedModel, keep_seen: bool) -> "Repeats | None":
-        """None unless lists can hold a user's own items. Those that were only viewed always can."""
-        gain = model.family.ranker.algo.repeats
-        acts = gain and (keep_seen or model.seen.graph.edges.targets is not None)
-        return cls(gain, model.family.ranker.scale) if acts else None
+    def of(cls, model: TrainedModel) -> "Repeats | None":
+        ranker = model.family.ranker
+        if not ranker.algo.repeats:
+            return None
+        return cls(ranker.algo.repeats, ranker.scale, model.seen.graph.edges.targets is not None)
+
+    def acts(self, keep_seen: bool) -> bool:
+        return keep_seen or self.has_targets
 
     def added_to(self, queries: Queries, history: UserEdges) -> Queries:
         edges, count = history.edges, len(history)
