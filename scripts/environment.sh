@@ -1,6 +1,8 @@
 # Sourced by the other scripts. `prepare EXTRA` makes .venv match pyproject.toml, with that extra.
 root=$(cd "$(dirname "${BASH_SOURCE[0]}")/.." && pwd)
 bin=$root/.venv/bin
+# Most installed modules are never imported, so Python compiles each on first use, instead of pip.
+unset PYTHONDONTWRITEBYTECODE
 
 prepare() {
     local extra=${1:-} stamp=$root/.venv/installed-${1:-base}.toml
@@ -11,11 +13,7 @@ if not (3, 11) <= sys.version_info < (3, 14):
     sys.exit("grabi needs Python 3.11 to 3.13, not %d.%d. Name another in PYTHON." % sys.version_info[:2])'
     echo "Installing grabi and its dependencies into $root/.venv" >&2
     [ -x "$bin/pip" ] || "${PYTHON:-python3}" -m venv "$root/.venv"
-    # pip would compile the modules on one core, which is most of its time.
     "$bin/pip" install --quiet --no-compile torch==2.13.0 >&2
     "$bin/pip" install --quiet --no-compile --editable "$root${extra:+[$extra]}" >&2
-    "$bin/python" -W ignore -m compileall -qq -j0 -x 'site-packages/.*/tests/' "$root"/.venv/lib \
-        "$root"/{src,partition,trainer} "$root"/src/grabi/{partition,trainer}/ >&2 ||
-        true # torch ships files that only newer Pythons can parse
     cp "$root/pyproject.toml" "$stamp"
 }

@@ -1,5 +1,7 @@
 """Each algorithm with small options, beside its dense reference."""
 
+from dataclasses import replace
+
 import numpy as np
 
 import grabi
@@ -11,12 +13,11 @@ def without_dislikes(solve):
     return lambda stars, *rest, **keys: solve(np.where(stars < 3, 0, stars), *rest, **keys)
 
 
+#: A row has at most 6 unknowns, so 7 steps solve it exactly. Each step costs several exchanges.
 CASES = {
-    "als": (grabi.ALS(dim=5, epochs=3, reg=0.5, cg_steps=10), reference.als),
+    "als": (grabi.ALS(dim=5, epochs=3, reg=0.5, cg_steps=7), reference.als),
     "ials": (
-        grabi.IALS(
-            dim=5, epochs=3, alpha=3, reg=1, reg_per_edge=0.1, confidence="log", cg_steps=10
-        ),
+        grabi.IALS(dim=5, epochs=3, alpha=3, reg=1, reg_per_edge=0.1, confidence="log", cg_steps=7),
         without_dislikes(reference.ials),
     ),
     "softmax": (
@@ -31,3 +32,9 @@ CASES = {
     "topics": (grabi.NMF(dim=5, epochs=5, missing="zero"), reference.nmf),
     "svd": (grabi.SVD(dim=5, tol=1e-10), reference.svd),
 }
+
+
+def inexact(case, **options):
+    """A case's algorithm with fewer steps, for tests that do not hold it against its reference."""
+    algo = CASES[case][0]
+    return replace(algo, **({"cg_steps": 3} if hasattr(algo, "cg_steps") else {}) | options)

@@ -1,16 +1,20 @@
+import gc
 import os
 import subprocess
+from collections import Counter
 from pathlib import Path
 
 import pytest
 import torch
 from hypothesis import HealthCheck, settings
 
+import interpreter
 from grabi.launch.local import LocalRanks
 
 os.environ["AWS_EC2_METADATA_DISABLED"] = "true"  # S3 tests stay on loopback
 if not torch.cuda.is_available():
     os.environ["TRITON_INTERPRET"] = "1"
+interpreter.patch_once_per_launch()
 
 settings.register_profile(
     "seeded",
@@ -23,15 +27,33 @@ settings.load_profile("seeded")
 
 
 NO_DATA = "GRABI_DATA does not name the folder of public data sets"
+SLOW_TEST_COST = 30  # roughly, in quick tests
+
+
+def pytest_configure(config):
+    config.option.loadscopereorder = False  # xdist would order the files by their number of tests
+    gc.set_threshold(50_000)  # importing and compiling make many objects that survive
 
 
 def pytest_collection_modifyitems(items):
+    """Mark the slow tests, and put the longest files first so that the workers end together."""
+    costs = Counter()
     for item in items:
         settings = item.callspec.params if hasattr(item, "callspec") else {}
         ranks = settings.get("ranks", settings.get("layers", 1) * settings.get("shards", 1))
         many_ranks = isinstance(ranks, int) and ranks > 2
         if "data" in item.fixturenames or many_ranks:
             item.add_marker(pytest.mark.slow)
+        costs[item.path] += SLOW_TEST_COST if item.get_closest_marker("slow") else 1
+    items.sort(key=lambda item: -costs[item.path])
+
+
+def pytest_collection_finish():
+    gc.freeze()  # or every full collection would walk the objects of all modules
+
+
+def pytest_unconfigure():
+    gc.unfreeze()  # or Triton would report leaks at exit
 
 
 def pytest_terminal_summary(terminalreporter):
@@ -56,7 +78,7 @@ def on_ranks():
 
     def run(ranks, function, *arguments):
         if ranks not in started or not started[ranks].alive:
-            started[ranks] = LocalRanks(ranks, timeout=120, preload="grabi.trainer.run.pipeline")
+            started[ranks] = LocalRanks(ranks, timeout=120, preload="preloaded")
         return started[ranks].run(function, *arguments)
 
     yield run

@@ -111,10 +111,11 @@ def read(source, **keys):
 
 
 def command(*arguments, torchrun=None, fresh=False, **options):
-    if not (torchrun or fresh):
-        return forked.run([*map(str, arguments)], **options)
-    launcher = ["-m", "torch.distributed.run", "--standalone", f"--nproc-per-node={torchrun}"]
-    line = [sys.executable, *(launcher if torchrun else []), "-m", "grabi", *map(str, arguments)]
+    ranks = ["--standalone", f"--nproc-per-node={torchrun}"] if torchrun else []
+    if not fresh:
+        return forked.run(arguments, torchrun=ranks, **options)
+    launcher = ["-m", "torch.distributed.run", *ranks] if torchrun else []
+    line = [sys.executable, *launcher, "-m", "grabi", *map(str, arguments)]
     return subprocess.run(line, capture_output=True, text=True, timeout=300, **options)
 
 

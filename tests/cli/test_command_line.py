@@ -46,7 +46,7 @@ def test_train_needs_no_keys(tmp_path):
 def test_local_ranks_torchrun_and_the_library_agree(tmp_path, log):
     keys = f"data.path={log}", "algo.dim=5", "data.holdout=0", "partition=3d", "layers=1"
     local = command("train", *keys, "ranks=2", f"out={tmp_path}/local")
-    launched = command("train", *keys, f"out={tmp_path}/launched", torchrun=2)
+    launched = command("train", *keys, f"out={tmp_path}/launched", torchrun=2, fresh=True)
     assert (local.returncode, launched.returncode) == (0, 0), local.stderr + launched.stderr
     expected = scores(grabi.fit(EDGES, grabi.ALS(dim=5), ranks=2, partition="3d", layers=1))
     for out in ("local", "launched"):

@@ -17,7 +17,7 @@ from grabi.comm import distributed
 from support import ratings
 
 EDGES = ratings(300, 80)
-ALGOS = [grabi.ALS(dim=5, epochs=26), grabi.SGD(dim=5, epochs=26)]
+ALGOS = [grabi.ALS(dim=5, epochs=26), grabi.SGD(dim=5, epochs=26, batches=2)]
 KEYS = {"checkpoint.epochs": 1, "partition": "grabi", "layers": 1, "threads": 1}
 
 

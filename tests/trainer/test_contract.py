@@ -7,7 +7,7 @@ import pytest
 
 import grabi
 import reference
-from cases import CASES
+from cases import CASES, inexact
 from support import dense, ratings, rms, scores
 
 EDGES = ratings()
@@ -24,9 +24,8 @@ KERNELS = {
 @pytest.mark.parametrize("case", CASES)
 def test_matches_the_dense_reference(fit, case, layers, shards, kernels):
     (algo, solve), (keys, tolerance) = CASES[case], KERNELS[kernels]
-    model = fit(
-        EDGES, algo, ranks=layers * shards, layers=layers, partition="grabi", whole="off", **keys
-    )
+    layout = {"ranks": layers * shards, "layers": layers, "partition": "grabi", "whole": "off"}
+    model = fit(EDGES, algo, **layout, **keys)
     expected, loss = solve(*dense(EDGES), algo)
 
     np.testing.assert_allclose(scores(model), expected, atol=tolerance, rtol=0)
@@ -70,7 +69,7 @@ def test_features_match_the_dense_reference(fit, case, layers, shards, kernels):
 @pytest.mark.parametrize(("layers", "shards"), [(1, 4), (2, 2), (4, 1)])
 @pytest.mark.parametrize("case", CASES)
 def test_sends_the_bytes_that_were_predicted(fit, case, layers, shards):
-    algo = replace(CASES[case][0], epochs=2)
+    algo = inexact(case, epochs=2)
     summary = fit(ratings(600, 300, 0.05), algo, ranks=4, layers=layers, partition="grabi").summary
     predicted = summary["layout"]["predicted_bytes_per_epoch"]
     assert [epoch["bytes_sent"] for epoch in summary["epochs"]] == pytest.approx(
@@ -123,7 +122,7 @@ def test_the_fused_solver_takes_the_general_paths_steps(case, steps):
 def test_same_seed_and_layout_give_the_same_bits_in_any_row_order(fit, case):
     shuffled = EDGES.take(np.random.default_rng(1).permutation(len(EDGES)))
     first, second, reseeded = (
-        scores(fit(edges, CASES[case][0], ranks=4, layers=2, partition="grabi", seed=seed))
+        scores(fit(edges, inexact(case), ranks=4, layers=2, partition="grabi", seed=seed))
         for edges, seed in ((EDGES, 0), (shuffled, 0), (EDGES, 1))
     )
     assert (first == second).all()

@@ -1,5 +1,6 @@
 """Jobs on hosts that share no disk, and on an object store."""
 
+import contextlib
 import os
 import shutil
 import subprocess
@@ -9,6 +10,7 @@ import pandas as pd
 import pytest
 from pyarrow import fs
 
+import forked
 import grabi
 from hosts import Cluster
 from support import ratings, rms, scores, stopped_on_rank, wait_until, write_shards
@@ -22,11 +24,18 @@ needs_root = pytest.mark.skipif(
 
 
 def run(cluster, *job):
-    hosts = cluster.torchrun(
-        "-m", "grabi", *job, stderr=subprocess.PIPE, stdout=subprocess.DEVNULL, text=True
-    )
-    said = [host.communicate(timeout=300)[1] for host in hosts]
-    return [host.returncode for host in hosts], "".join(said)
+    """Run a job under torchrun, forked into the namespaces of an idle shell on each host."""
+    hosts, commands = len(cluster.names), []
+    options = f"--nnodes={hosts}", "--nproc-per-node=1", f"--master-addr={cluster.address(0)}"
+    pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE}
+    with contextlib.ExitStack() as shells:
+        for host in range(hosts):
+            shell = shells.enter_context(cluster.start(host, ["sh", "-c", "echo; read _"], **pipes))
+            shell.stdout.readline()  # its disk is mounted
+            launcher = [*options, f"--node-rank={host}"]
+            commands.append(forked.Command(job, torchrun=launcher, beside=shell.pid))
+        done = [command.wait() for command in commands]
+    return [host.returncode for host in done], "".join(host.stderr for host in done)
 
 
 def deal(frame, disks, hosts):

@@ -12,10 +12,26 @@ from support import rms, scores
 
 
 @pytest.fixture(scope="module")
-def movielens(data, fit, tmp_path_factory):
-    train, test = (tmp_path_factory.mktemp("ml-1m") / name for name in ("train", "test"))
-    for path in (train, test):  # ranks share the reading of row groups, but not of gzip
-        table = pyarrow.csv.read_csv(data / "ml-1m" / f"{path.name}.csv.gz")
+def tables(data):
+    return [pyarrow.csv.read_csv(data / "ml-1m" / f"{part}.csv.gz") for part in ("train", "test")]
+
+
+@pytest.fixture(scope="module")
+def movielens(tables, fit, tmp_path_factory):
+    return trainer_on(tables, fit, tmp_path_factory.mktemp("ml-1m"))
+
+
+@pytest.fixture(scope="module")
+def quarter_of_movielens(tables, fit, tmp_path_factory):
+    some = [table.filter(table["user"].to_numpy() % 4 == 0) for table in tables]
+    return trainer_on(some, fit, tmp_path_factory.mktemp("quarter"))
+
+
+def trainer_on(tables, fit, folder):
+    """Return a function that trains, and gives the metrics, predictions and true test ratings."""
+    train, test = paths = folder / "train", folder / "test"
+    for table, path in zip(tables, paths, strict=True):
+        # Ranks share the reading of row groups, but not of gzip.
         pyarrow.parquet.write_table(table, path, row_group_size=50_000)
     pairs, done = pyarrow.parquet.read_table(test), {}
 
@@ -71,13 +87,12 @@ def test_the_other_models_of_ratings_reach_theirs(movielens, algo, bound):
     ],
     ids=["ials", "sgd", "nmf", "topics", "svd", "softmax"],
 )
-def test_they_predict_alike_on_any_layout(movielens, algo):
-    one = movielens(algo)[1]
+def test_they_predict_alike_on_any_layout(quarter_of_movielens, algo):
+    _, one, _ = quarter_of_movielens(algo)
     for layers, shards in [(1, 3), (2, 2), (4, 1)]:
-        assert (
-            rms(one - movielens(algo, ranks=layers * shards, layers=layers, partition="grabi")[1])
-            < 0.001
-        )
+        layout = {"ranks": layers * shards, "layers": layers, "partition": "grabi"}
+        _, many, _ = quarter_of_movielens(algo, **layout)
+        assert rms(one - many) < 0.001
 
 
 @pytest.mark.parametrize(("options", "bound"), [({"alpha": 40, "reg": 10}, 0.148), ({}, 0.140)])

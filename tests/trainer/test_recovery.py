@@ -16,7 +16,7 @@ import killed_runs
 import pytest
 
 import grabi
-from cases import CASES
+from cases import CASES, inexact
 from grabi import GrabiError, comm
 from grabi.launch.local import LocalRanks
 from support import fit_on_rank, ratings, rms, scores, stopped_on_rank, wait_until
@@ -28,7 +28,7 @@ SMALL = grabi.ALS(dim=5, epochs=4)
 
 @pytest.mark.parametrize("case", CASES)
 def test_a_stopped_run_resumes_to_the_bit_or_on_another_layout(fit, on_ranks, tmp_path, case):
-    algo = replace(CASES[case][0], epochs=3, **({"tol": 0} if case == "svd" else {}))
+    algo = inexact(case, epochs=3, **({"tol": 0} if case == "svd" else {}))
     layout = {"layers": 2, "partition": "grabi"}
     whole = fit(EDGES, algo, ranks=4, **layout)
     said = on_ranks(4, stopped_on_rank, 1, EDGES, {"algo": algo, "out": tmp_path / "a", **layout})
