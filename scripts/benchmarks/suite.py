@@ -42,6 +42,7 @@ PARTS = {
     "scale": ["scale"],
     "quality": ["quality"],
     "logs": ["logs"],
+    "links": ["links"],
     "limits": ["limits"],
     "surcharges": ["surcharges"],
     "cuts": ["cuts"],

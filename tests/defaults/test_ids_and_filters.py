@@ -18,7 +18,7 @@ from grabi.config.jobs import Recommend
 from grabi.config.keys import job_of
 from grabi.data import ingest
 from grabi.data.readers import text
-from support import ratings, read, rows_on_rank
+from support import colours, ratings, read, rows_on_rank
 
 CLICKS = ratings().to_pandas()[["user", "item"]] + np.array([1, 110])
 SMALL = grabi.IALS(dim=5, epochs=2)
@@ -319,6 +319,13 @@ def test_an_empty_path_is_refused(key):
 
 
 def test_an_empty_path_is_refused_in_python(model):
-    for call in (grabi.load, model.save, model.add_items, model.evaluate, lambda p: grabi.fit([p])):
+    tagged = grabi.fit(colours(), dim=5, epochs=1, item_features={"item": [0, 1], "tag": [*"ab"]})
+    for call in (
+        grabi.load,
+        model.save,
+        tagged.add_items,
+        model.evaluate,
+        lambda p: grabi.fit([p]),
+    ):
         with pytest.raises(GrabiError, match="is empty"):
             call("")

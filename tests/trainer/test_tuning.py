@@ -76,7 +76,7 @@ def test_ranks_search_as_one_does(on_ranks, layout):
 
 
 def test_a_killed_search_resumes(tmp_path, monkeypatch):
-    keys, fits, fit = {"trials": 6, **SMALL}, [], runner.fit
+    keys, fits, fit = {"trials": 6, "links": False, **SMALL}, [], runner.fit
     expected = tried(grabi.tune(EDGES, **keys))
     killed_after(4, monkeypatch, out=tmp_path, **keys)
     monkeypatch.setattr(runner, "fit", lambda *a, **k: fits.append(1) or fit(*a, **k))

@@ -52,7 +52,7 @@ def _following(job: Train, earlier: TrainedModel) -> Train:
         ranker = type(parts[1].algo)(**options)
     links = job.links
     if earlier.links and links.enabled is not False:
-        links = earlier.links.options.replace(**links.given_values())
+        links = earlier.links.options.resolving(**links.given_values()).fixed()
     follower = earlier.recipe.continuing(job.replace(algo=algo, ranker=ranker, links=links))
     ours, theirs = job.data.non_default(), follower.data.non_default()
     if taken := [name for name in theirs if name not in ours and name in _WORTH_SAYING]:

@@ -27,7 +27,8 @@ def command_for(job: Train, facts: Facts) -> str:
         keys.pop("data.keep_times", None)
     if job.links.are_asked_for:
         usual, options = Links().for_data(facts).values(), job.links.for_data(facts).values()
-        keys |= {"links": True} | {f"links.{n}": v for n, v in options.items() if v != usual[n]}
+        needed = [n for n in options if options[n] != usual[n] or n == "trend_half_life"]
+        keys |= {"links": True} | {f"links.{n}": _or_none(options[n]) for n in needed}
     spelled = (f"{key}={_spelled(key, value)}" for key, value in (keys | top).items())
     return shlex.join(["grabi", "train", *spelled])
 
@@ -39,6 +40,10 @@ def without_test(job: Train) -> Train:
     filters = {name: getattr(job.data, name) for name in ("min_user", "min_item")}
     data = job.data.replace(**Splitting(holdout=0, **filters).values(), test_path=None)
     return job.replace(data=data, refit=None, k=None, min_hit=None)
+
+
+def _or_none(value: Any) -> Any:
+    return "none" if value is None else value
 
 
 def _keys(group: str, options: Options) -> dict[str, Any]:

@@ -8,10 +8,9 @@ from collections.abc import Callable, Container, Iterator
 from dataclasses import Field, fields
 from typing import Any
 
-from grabi.config.data import seconds_of
+from grabi.config.data import duration_of, seconds_of
 from grabi.config.links import Links
 from grabi.config.search import Clock, Factor, Size, Step
-from grabi.trainer.tuning.spaces import half_life_of
 
 _REACHES = (1.0, 1.0, 0.5)  # of the options' steps, in each pass over them
 _GAIN = 1e-3  # a smaller relative gain is taken for noise
@@ -52,10 +51,10 @@ def _neighbours(spec: Field, value: Any, reach: float, span: float) -> Iterator[
         case Size(most):
             values = [2 * value] if 2 * value <= most else []
         case Clock() if value is None:
-            values = [half_life_of(share * span) for share in _SHARES_OF_SPAN]
+            values = [duration_of(share * span) for share in _SHARES_OF_SPAN]
         case Clock():
             seconds = (seconds_of(value) * 3 ** (sign * reach) for sign in (1, -1))
-            values = [half_life_of(one) if one < span else None for one in seconds]
+            values = [duration_of(one) if one < span else None for one in seconds]
     return (other for other in values if other != value)
 
 

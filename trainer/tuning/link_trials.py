@@ -36,14 +36,14 @@ class LinkTrials:
         best = search_links(self._score, asked.for_data(facts), fixed, facts.span)
         linked = self._score(best)
         if plain is None or linked is None:
-            return best if asked.enabled else without
+            return best.fixed() if asked.enabled else without
         kept = asked.enabled or linked > _WORTH_KEEPING * plain
         notify(
             self.runner.world,
             f"After {len(self.trials)} quick trials, {self.job.tune.metric} is {linked:.4f} with "
             f"links and {plain:.4f} without, so they are {'kept' if kept else 'left out'}.",
         )
-        return best if kept else without
+        return best.fixed() if kept else without
 
     def _score(self, links: Links) -> float | None:
         if same := [trial for trial in self.trials if trial.links == links]:

@@ -8,7 +8,7 @@ from typing import Any
 import optuna
 
 from grabi.config.algorithms import Algorithm
-from grabi.config.data import seconds_of
+from grabi.config.data import duration_of, seconds_of
 from grabi.trainer.tuning import spaces
 from grabi.trainer.tuning.budget import Budget
 from grabi.trainer.tuning.trials import Trial
@@ -49,7 +49,7 @@ class Search:
             if share and self.span:
                 if not self.best or not self.budget.affords(self.best.algo, self.best.algo):
                     break
-                self.half_life = spaces.half_life_of(share * self.span)
+                self.half_life = duration_of(share * self.span)
             for algo in starts():
                 self.attempt(algo, lambda _: False)
         reach, tried = 1.0, 0
@@ -83,7 +83,7 @@ class Search:
         if not (self.span and before and before.half_life):
             return
         for times in (2, 0.5):
-            self.half_life = spaces.half_life_of(times * seconds_of(before.half_life))
+            self.half_life = duration_of(times * seconds_of(before.half_life))
             new = all(trial.algo != before.algo for trial in self._alike(before.algo))
             if new and self.attempt(before.algo, lambda _: False) is self.best:
                 return

@@ -7,7 +7,6 @@ mostly help as they grow, and cost time. So shapes are explored on small models,
 from dataclasses import fields
 from typing import Any
 
-import numpy as np
 from optuna.distributions import BaseDistribution, CategoricalDistribution, FloatDistribution
 
 from grabi.config.algorithms import Algorithm
@@ -46,14 +45,6 @@ def larger(algo: Algorithm, name: str, most_dim: int) -> list[int]:
             {min(f * value, most_dim) for f in size.factors if value < most_dim}, reverse=True
         )
     return [factor * value for factor in size.factors if factor * value <= size.most]
-
-
-def half_life_of(seconds: float) -> str:
-    """A duration with two digits, in the largest unit that suits it."""
-    unit, size = next(
-        (u, n) for u, n in (("d", 86_400), ("h", 3600), ("s", 1)) if seconds >= n or n == 1
-    )
-    return np.format_float_positional(seconds / size, 2, fractional=False, trim="-") + unit
 
 
 def _size_ranges(algo: Algorithm) -> dict[str, Size]:

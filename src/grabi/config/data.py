@@ -3,6 +3,7 @@
 import re
 from dataclasses import dataclass
 from datetime import timedelta
+from decimal import Decimal
 from numbers import Real
 from typing import Any
 
@@ -367,3 +368,9 @@ def seconds_of(duration: Any, key: str = "data.half_life") -> float:
     )
     assert match
     return float(match[1]) * _SECONDS[match[2]]
+
+
+def duration_of(seconds: float) -> str:
+    """Write a duration with two digits, in the largest unit that suits it."""
+    unit = next((unit for unit in ("d", "h") if seconds >= _SECONDS[unit]), "s")
+    return f"{Decimal(f'{seconds / _SECONDS[unit]:.2g}'):f}{unit}"

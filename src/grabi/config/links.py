@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from grabi.base.errors import require
-from grabi.config.data import seconds_of
+from grabi.config.data import USUAL_TIMES, duration_of, seconds_of
 from grabi.config.facts import Facts
 from grabi.config.options import Options, option
 from grabi.config.search import Clock, Factor, Size, Step
@@ -18,7 +18,6 @@ OF_TIME = (
     "recency",
     "fade",
     "backward",
-    "gap",
     "half_life",
     "trend_half_life",
     "history_half_life",
@@ -32,10 +31,15 @@ _WITHOUT_TIMES = {
     "weight": 0.1,
     "lean": 0.0,
     "popularity": 0.0,
-    "window": 50,
-    "target_damping": 0.5,
+    "target_damping": 0.6,
+    "user_damping": 0.5,
+    "history_damping": 1.0,
     "power": 1.0,
+    "history": 50,
+    "window": 50,
+    "per_item": 50,
 }
+_TREND_SHARE = 0.03  # of the time that a log spans
 
 
 def _exponent_option(default: float, doc: str) -> Any:
@@ -60,33 +64,35 @@ class Links(Options):
         "add links between items to the lists; `links=true` is short for it. `tune` tries them",
     )
     weight: float = option(
-        0.6, "how much the links' votes count beside the vectors", least=0, search=Factor(2, 0.01)
+        1.8, "how much the links' votes count beside the vectors", least=0, search=Factor(2, 0.01)
     )
-    trend_half_life: Any = _duration_option("the half-life of the rows in that popularity")
+    trend_half_life: Any = _duration_option(
+        "the half-life of the rows in an item's popularity; else 3% of the time that the log spans"
+    )
     popularity: float = option(
-        0.03, "how much an item gains by ln(1 + its popularity)", least=0, search=Factor(2, 0.01)
+        0.06, "how much an item gains by ln(1 + its popularity)", least=0, search=Factor(2, 0.01)
     )
     recency: float = option(
-        1.0,
+        1.3,
         "how fast the weight of a user's items falls from the latest back; 0 weighs all alike",
         least=0,
         most=10,
         search=Step(0.5, 0, 4),
     )
     lean: float = option(
-        0.7,
+        0.2,
         "how far a user's vector leans towards their latest items",
         least=0,
         search=Step(0.3, 0, 4),
     )
-    target_damping: float = _exponent_option(0.3, "how much less a link to a popular item counts")
+    target_damping: float = _exponent_option(0.25, "how much less a link to a popular item counts")
     source_damping: float = _exponent_option(0.5, "how much less a link from a popular item counts")
-    user_damping: float = _exponent_option(0.5, "how much less the pairs of a busy user count")
+    user_damping: float = _exponent_option(0.1, "how much less the pairs of a busy user count")
     history_damping: float = _exponent_option(
-        0.6, "how much less each vote of a long history counts"
+        0.7, "how much less each vote of a long history counts"
     )
     power: float = option(
-        0.7,
+        1.1,
         "the power to which each link is raised; below 1 it lifts the weak ones",
         least=0.1,
         most=4,
@@ -100,19 +106,18 @@ class Links(Options):
         search=Step(0.15, 0.1, 1),
     )
     backward: float = option(
-        0.5,
+        0.4,
         "the weight of a link against the order of time",
         least=0,
         most=1,
         search=Step(0.3, 0, 1),
     )
-    gap: Any = _duration_option("the time between two rows at which their pair counts half")
     half_life: Any = _duration_option("the age at which a pair counts half")
     history_half_life: Any = _duration_option(
         "how long before a user's latest item an item of theirs counts half"
     )
     history: int = option(
-        50, "how many of a user's latest items vote", least=1, most=1000, search=Size(400)
+        20, "how many of a user's latest items vote", least=1, most=1000, search=Size(400)
     )
     window: int = option(
         20,
@@ -122,7 +127,7 @@ class Links(Options):
         search=Size(160),
     )
     per_item: int = option(
-        50, "how many of its strongest links an item keeps", least=1, most=1000, search=Size(200)
+        100, "how many of its strongest links an item keeps", least=1, most=1000, search=Size(200)
     )
 
     def check(self) -> None:
@@ -134,7 +139,7 @@ class Links(Options):
 
     @staticmethod
     def durations() -> tuple[str, ...]:
-        return "trend_half_life", "gap", "half_life", "history_half_life"
+        return "trend_half_life", "half_life", "history_half_life"
 
     @property
     def are_asked_for(self) -> bool:
@@ -156,7 +161,20 @@ class Links(Options):
     def for_data(self, facts: Facts) -> "Links":
         """The options for a log with these facts. docs/links.md says how they were chosen."""
         links = self.resolving(enabled=True)
-        return links if facts.span else links.with_defaults(**_WITHOUT_TIMES)
+        if not facts.span:
+            return links.with_defaults(**_WITHOUT_TIMES)
+        if (facts.last_time or 0) < USUAL_TIMES[
+            0
+        ]:  # no dates, so perhaps no clock that users share
+            return links
+        return links.with_defaults(trend_half_life=duration_of(_TREND_SHARE * facts.span))
+
+    def fixed(self) -> "Links":
+        """The same options, all of them given, so that no other log's defaults replace them."""
+        durations: dict[str, Any] = {
+            name: getattr(self, name) or "none" for name in self.durations()
+        }
+        return Links(**self.values() | durations)
 
 
 #: The plain cosine of two items' users, with every item of a history voting alike.
@@ -167,6 +185,7 @@ CO_OCCURRENCE = Links(
     lean=0.0,
     target_damping=0.5,
     user_damping=0.0,
+    history_damping=0.0,
     power=1.0,
     fade=1.0,
     backward=1.0,

@@ -22,19 +22,17 @@ class Sequences(NamedTuple):
     starts: ndarray
     users: ndarray
     items: ndarray
-    times: ndarray
     #: Twice the mean place of the items with the same time, which are one basket.
     centres: ndarray
 
 
 class PairWeights(NamedTuple):
-    """A pair weighs `as_source` × `as_target` × `by_distance` / (1 + `gap_rate` × its seconds)."""
+    """A pair weighs `as_source` × `as_target` × `by_distance`."""
 
     as_source: ndarray
     as_target: ndarray
     #: By the difference of the two `centres`. The middle entry is for one basket.
     by_distance: ndarray
-    gap_rate: float
     window: int
 
 
@@ -80,23 +78,20 @@ def count_pairs(
 
     `sums` has a zero for each item, and is left so.
     """
-    starts, users, items, times, centres = sequences
-    as_source, as_target, by_distance, gap_rate, window = weights
+    starts, users, items, centres = sequences
+    as_source, as_target, by_distance, window = weights
     middle, filled = len(by_distance) // 2, 0
     for number, source in enumerate(sources):
         first = filled
         for entry in range(place_starts[source], place_starts[source + 1]):
             place = places[entry]
-            user, own = users[place], UNIT * as_source[place]
-            centre, time = centres[place], times[place]
+            user, centre, own = users[place], centres[place], UNIT * as_source[place]
             for near in range(
                 max(starts[user], place - window), min(starts[user + 1], place + window + 1)
             ):
                 other = uint64(near)
                 distance = min(max(centres[other] - centre, -middle), middle)
                 weight = own * as_target[other] * by_distance[uint64(middle + distance)]
-                if gap_rate:
-                    weight /= 1 + gap_rate * abs(times[other] - time)
                 amount, item = int64(weight) * (near != place), uint32(items[other])
                 targets[uint64(filled)] = item
                 filled += (sums[item] == 0) & (amount > 0)

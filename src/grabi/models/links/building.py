@@ -45,9 +45,7 @@ class Linker:
         over_runs(pairs.sort_by_time, starts, times, draws.astype(np.float64), order, centres)
         times, self._rows = times[order], self._rows[order]
         self._edges = edges.with_columns(times=None)[order].with_columns(times=times)
-        self._sequences = pairs.Sequences(
-            starts, self._edges.users, self._edges.items, times, centres
-        )
+        self._sequences = pairs.Sequences(starts, self._edges.users, self._edges.items, centres)
 
         #: The share of its users that each of this rank's own items samples.
         self._sampled = MOST_USERS / self._add_up(None).clip(MOST_USERS)
@@ -99,7 +97,6 @@ class Linker:
             roots * decay * arrays.take(by_user, self._edges.users),
             roots * arrays.take(by_item.astype(np.float32), self._rows),
             np.array(by_distance),
-            options.rate("gap"),
             options.window,
         )
 
