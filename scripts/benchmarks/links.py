@@ -55,17 +55,8 @@ def untimed(options: argparse.Namespace) -> None:
 
 
 def shop(options: argparse.Namespace) -> None:
-    """The last 30 days of returning customers, and the rest of their larger baskets."""
-    log = pd.read_csv(data_file("shop/purchases.csv.gz"), parse_dates=["timestamp"])
-    moment = log.timestamp.max() - pd.Timedelta(days=30)
-    log = log[log.user_id.isin(log.user_id[log.timestamp <= moment])]
-    models = {"softmax with links": grabi.fit(log, "softmax", links=True, split_at=str(moment))}
-    if options.minutes:
-        models["tune"] = grabi.tune(
-            log, minutes=options.minutes, threads=options.threads, split_at=str(moment)
-        )
-    _show("shop", models, "recall@20")
-
+    """Items that are new to a customer, and then the rest of the larger baskets."""
+    log, moment, models = _last_month(options, keep_seen=False)
     later = log[log.timestamp > moment].drop_duplicates().sample(frac=1, random_state=0)
     baskets = later.groupby(["user_id", "timestamp"]).item_id.agg(list)
     baskets = [basket for basket in baskets if len(basket) >= 6]
@@ -73,6 +64,28 @@ def shop(options: argparse.Namespace) -> None:
         lists = (model.recommend(history=basket[:3])["item"].to_pylist() for basket in baskets)
         hits = [len({*found} & {*basket[3:]}) for found, basket in zip(lists, baskets, strict=True)]
         print(f"| carts, precision@10 | {name} {np.mean(hits) / 10:.4f} |", flush=True)
+
+
+def repeats(options: argparse.Namespace) -> None:
+    _last_month(options, keep_seen=True)
+
+
+def _last_month(
+    options: argparse.Namespace, keep_seen: bool
+) -> tuple[pd.DataFrame, pd.Timestamp, dict[str, grabi.Model]]:
+    """Test on the shop's last 30 days, for returning customers. `tune` sees only earlier rows."""
+    log = pd.read_csv(data_file("shop/purchases.csv.gz"), parse_dates=["timestamp"])
+    moment = log.timestamp.max() - pd.Timedelta(days=30)
+    log = log[log.user_id.isin(log.user_id[log.timestamp <= moment])]
+    keys: dict[str, Any] = {"split_at": str(moment), "keep_seen": keep_seen}
+    models = {
+        "default": grabi.fit(log, **keys),
+        "softmax with links": grabi.fit(log, "softmax", links=True, **keys),
+    }
+    if options.minutes:
+        models["tune"] = grabi.tune(log, minutes=options.minutes, threads=options.threads, **keys)
+    _show(f"shop, keep_seen={keep_seen}", models, "recall@20")
+    return log, moment, models
 
 
 def cost(_: argparse.Namespace) -> None:
@@ -112,7 +125,8 @@ def _show_cost(task: str, plain: float, linked: float) -> None:
 def _show(log: str, models: dict[str, grabi.Model], metric: str) -> None:
     cells = [f"{name} {model.summary['metrics'][metric]:.4f}" for name, model in models.items()]
     linked = next(model for model in models.values() if "links" in model.summary)
-    cells.append(f"co-occurrence {linked.summary['baselines']['co-occurrence'][metric]:.4f}")
+    baselines = {"popularity": linked.summary["baseline"], **linked.summary["baselines"]}
+    cells += [f"{name} {metrics[metric]:.4f}" for name, metrics in baselines.items()]
     print(f"| {log}, {metric} | {' | '.join(cells)} |", flush=True)
     for model in models.values():
         if tuning := model.summary.get("tuning"):
@@ -120,7 +134,7 @@ def _show(log: str, models: dict[str, grabi.Model], metric: str) -> None:
 
 
 def main() -> None:
-    parts = {part.__name__: part for part in (next_item, untimed, shop, cost)}
+    parts = {part.__name__: part for part in (next_item, untimed, shop, repeats, cost)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--parts", nargs="+", default=list(parts), choices=parts)
     parser.add_argument("--logs", nargs="+", default=[*NEXT_ITEM, *UNTIMED])

@@ -1,4 +1,4 @@
-"""What time, kinds of event and features add, on public logs. See docs/benchmarks.md."""
+"""What kinds of event and features add, on public logs. See docs/benchmarks.md."""
 
 import argparse
 import logging
@@ -10,20 +10,7 @@ from graphs import data_file
 import grabi
 
 
-def shop(minutes: float) -> None:
-    """The last 30 days of returning customers. `tune` sees only the rows before them."""
-    log = pd.read_csv(data_file("shop/purchases.csv.gz"), parse_dates=["timestamp"])
-    moment = log.timestamp.max() - pd.Timedelta(days=30)
-    log = log[log.user_id.isin(log.user_id[log.timestamp <= moment])]
-    for keep_seen in (False, True):
-        keys = {"split_at": str(moment), "keep_seen": keep_seen}
-        plain, tuned = grabi.fit(log, **keys), grabi.tune(log, minutes=minutes, **keys)
-        found = {"default": plain.summary["metrics"], "tune": tuned.summary["metrics"]}
-        _show(f"keep_seen={keep_seen}", found | _baselines(tuned))
-        print(f"`{tuned.summary['tuning']['command']}`")
-
-
-def articles(_: float) -> None:
+def articles() -> None:
     train, test, cold, tags = (
         data_file(f"citeulike/{name}.csv.gz") for name in ("train", "test", "cold", "tags")
     )
@@ -35,7 +22,7 @@ def articles(_: float) -> None:
     _show("test", {name: one.evaluate(test)["metrics"] for name, one in models.items()})
 
 
-def films(_: float) -> None:
+def films() -> None:
     """A tenth of the users and a tenth of the items are held out whole."""
     ratings = pd.concat(pd.read_csv(data_file(f"ml-1m/{n}.csv.gz")) for n in ("train", "test"))
     users, items = (pd.read_csv(data_file(f"ml-1m/{side}.csv")) for side in ("users", "items"))
@@ -76,7 +63,7 @@ def _cmfrec_errors(
     return {side: min(some) for side, some in errors.items()}
 
 
-def events(_: float) -> None:
+def events() -> None:
     """Purchases after each of seven moments, by users who were known by then."""
     log = pd.read_csv(data_file("events/events.csv.gz"))
     moments = []
@@ -102,14 +89,13 @@ def _show(task: str, found: dict[str, dict], k: int = 20) -> None:
 
 
 def main() -> None:
-    parts = {part.__name__: part for part in (shop, articles, films, events)}
+    parts = {part.__name__: part for part in (articles, films, events)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--parts", nargs="+", default=list(parts), choices=parts)
-    parser.add_argument("--minutes", type=float, default=3, help="for tune")
     options = parser.parse_args()
     logging.getLogger("grabi").setLevel(logging.ERROR)
     for name in options.parts:
-        parts[name](options.minutes)
+        parts[name]()
 
 
 if __name__ == "__main__":

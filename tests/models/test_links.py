@@ -19,7 +19,7 @@ from grabi.models.files import read_model
 from grabi.models.links import building
 from grabi.models.links.table import LinkRows
 from grabi.storage.files import Location
-from grabi.trainer.tuning import link_trials
+from grabi.trainer.tuning.link_scorer import LinkScorer
 from support import TRITON_DEVICE, by_id, colours, command, dense, items_of, ratings
 
 EDGES = ratings()
@@ -219,7 +219,7 @@ def test_tune_finds_links_and_prints_a_command_that_repeats_them(tmp_path, monke
     assert "each user's last row is held out" in capsys.readouterr().err
     summary = grabi.load("tuned").summary
     without, *linked = (trial["validation"] for trial in summary["tuning"]["link_trials"])
-    assert len(linked) == 7 and max(linked) > without
+    assert len(linked) < 2 * 8 and max(linked) > without
     assert summary["metrics"]["ndcg@3"] > summary["baselines"]["co-occurrence"]["ndcg@3"] > 0.3
 
     _, verb, *keys = shlex.split(summary["tuning"]["command"])
@@ -250,17 +250,18 @@ def test_tune_leaves_out_links_that_do_not_help():
 
 
 def test_a_killed_search_keeps_its_trials_of_links(tmp_path, monkeypatch):
-    measure, measured = link_trials.LinkTrials._measure, []
+    measure, measured = LinkScorer.score, []
 
-    def killed_once(trials, links):
+    def killed_once(scorer, model, links):
         measured.append(links)
         if len(measured) == 4:
             raise KeyboardInterrupt
-        return measure(trials, links)
+        return measure(scorer, model, links)
 
     expected = grabi.tune(STEPS, **TUNING)
-    monkeypatch.setattr(link_trials.LinkTrials, "_measure", killed_once)
+    tuning = expected.summary["tuning"]
+    monkeypatch.setattr(LinkScorer, "score", killed_once)
     with pytest.raises(KeyboardInterrupt):
         grabi.tune(STEPS, out=tmp_path, **TUNING)
     assert grabi.tune(STEPS, out=tmp_path, **TUNING).recommend() == expected.recommend()
-    assert len(measured) == 8 + 1
+    assert len(measured) == 1 + len(tuning["link_trials"]) + len(tuning["trials"][1:])

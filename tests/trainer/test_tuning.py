@@ -54,7 +54,7 @@ def test_a_seed_repeats_the_search_and_test_edges_steer_nothing():
 
 def test_it_validates_by_the_rule_that_splits_off_the_test_edges():
     timed = EDGES.append_column("time", [np.random.default_rng(0).permutation(len(EDGES))])
-    model = grabi.tune(timed, trials=1, split="last", **SMALL)
+    model = grabi.tune(timed, trials=1, split="last", links=False, **SMALL)
     plain = grabi.fit(timed, model.algo, split="last", validation=0.1).summary
     assert tried(model)[0][1] == pytest.approx(plain["epochs"][-1]["validation"]["ndcg@20"])
 

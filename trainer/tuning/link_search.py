@@ -15,13 +15,37 @@ from grabi.config.search import Clock, Factor, Size, Step
 _REACHES = (1.0, 1.0, 0.5)  # of the options' steps, in each pass over them
 _GAIN = 1e-3  # a smaller relative gain is taken for noise
 _SHARES_OF_SPAN = (1 / 10, 1 / 100)  # where the search for a duration starts
+_FURTHER_AHEAD = {
+    "weight": 0.6,
+    "popularity": 0.24,
+    "recency": 0.5,
+    "lean": 0.7,
+    "history_damping": 1.0,
+    "history": 200,
+    "window": 80,
+}
+
+
+def starts_for(usual: Links, fixed: Container[str], span: float) -> list[Links]:
+    """The defaults suit the very next item. With times, a second start suits the coming weeks."""
+    if not span:
+        return [usual]
+    clocks = {"trend_half_life": duration_of(span / 100), "half_life": duration_of(span / 10)}
+    changes = {
+        name: value for name, value in (_FURTHER_AHEAD | clocks).items() if name not in fixed
+    }
+    return [usual, usual.replace(**changes)]
 
 
 def search_links(
-    score_of: Callable[[Links], float | None], start: Links, fixed: Container[str], span: float
+    score_of: Callable[[Links], float | None],
+    starts: list[Links],
+    fixed: Container[str],
+    span: float,
 ) -> Links:
     """Return the best options. `score_of` gives None once the budget is spent."""
-    best, best_score = start, score_of(start)
+    best = max(starts, key=lambda links: score_of(links) or 0)
+    best_score = score_of(best)
     varied = [spec for spec in fields(Links) if spec.metadata["search"] and spec.name not in fixed]
     for reach, spec in ((reach, spec) for reach in _REACHES for spec in varied):
         moved = True

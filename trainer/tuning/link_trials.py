@@ -1,98 +1,92 @@
-"""Runs the trials of links, on the vectors that have won a search. Every rank runs it."""
+"""The quick trials of a search, which try links on the best vectors so far. Every rank runs it."""
 
-import functools
 import math
 from dataclasses import replace
 
 from grabi.base.notices import notify
-from grabi.base.once import once
 from grabi.config.links import OF_TIME, Links
-from grabi.config.recipe import Recipe
-from grabi.evaluation.held_out import HeldOut
-from grabi.evaluation.listers import lists_of
-from grabi.models.links.building import Linker
-from grabi.models.links.table import LinkTable
-from grabi.models.trained import TrainedModel
-from grabi.trainer.tuning.link_search import search_links
+from grabi.trainer.tuning.link_search import search_links, starts_for
 from grabi.trainer.tuning.runner import Runner
 from grabi.trainer.tuning.trials import Trial
 
-_PER_TRAINING = 4  # trials of links for each one that `tune.trials` allows
+_PER_TRAINING = 4  # quick trials in one round, for each trial that `tune.trials` allows
+#: The shares of the time by which the first round ends, for the best algorithm and for a rival.
+_FIRST_ROUNDS = (0.3, 0.45)
+_CLOSE = 0.9  # times the best metric, which a rival must reach without links
 _WORTH_KEEPING = 1.005  # times the metric without links
-_MOST_PRODUCTS, _LEAST_USERS = 1 << 36, 5000  # beyond which a trial ranks a sample of the users
+_WITHOUT = Links(enabled=False)
 
 
 class LinkTrials:
-    def __init__(self, runner: Runner, winner: Trial) -> None:
-        self.runner, self.winner, self.job = runner, winner, runner.job
+    """A log with times gets two rounds: one before the search for vectors, and one after it."""
+
+    def __init__(self, runner: Runner) -> None:
+        self.runner, self.job = runner, runner.job
         self.trials: list[Trial] = []
-        self._built = functools.lru_cache(maxsize=2)(self._build)
 
-    def run(self) -> Links:
+    def first_round(self) -> None:
+        """Find links for the default vectors, and have later trials measured with them.
+
+        Otherwise the search would bend the vectors to follow trends, which links do better.
+        """
+        runner, trials = self.runner, self.runner.budget.trials
+        best = runner.search.best
+        if not (best and best.final and runner.facts.span):
+            return
+        rivals = [t for t in trials if t is not best and (t.final or 0) > _CLOSE * best.final]
+        for trial, share in zip([best, *rivals], _FIRST_ROUNDS, strict=False):
+            links, score = self._round(trial, share * runner.budget.most_seconds)
+            if links.enabled and score is not None:
+                trials[trials.index(trial)] = replace(trial, final=score, links=links)
+        runner.links = (runner.search.best or best).links
+
+    def last_round(self, winner: Trial) -> Links:
         """Return the best options, or links that are off if they do not help."""
-        asked, facts, without = self.job.links, self.runner.facts, Links(enabled=False)
-        plain = self._score(without)
-        fixed = {*asked.given, *(() if facts.span else OF_TIME)}
-        best = search_links(self._score, asked.for_data(facts), fixed, facts.span)
-        linked = self._score(best)
-        if plain is None or linked is None:
-            return best.fixed() if asked.enabled else without
-        kept = asked.enabled or linked > _WORTH_KEEPING * plain
-        notify(
-            self.runner.world,
-            f"After {len(self.trials)} quick trials, {self.job.tune.metric} is {linked:.4f} with "
-            f"links and {plain:.4f} without, so they are {'kept' if kept else 'left out'}.",
-        )
-        return best.fixed() if kept else without
+        runner = self.runner
+        return self._round(winner, runner.budget.deadline(winner.algo, None) + runner.for_links)[0]
 
-    def _score(self, links: Links) -> float | None:
-        if same := [trial for trial in self.trials if trial.links == links]:
-            return same[0].final
-        runner, winner = self.runner, self.winner
-        if not (trial := runner.journal.find(winner.algo, winner.half_life, links)):
-            if not self._is_affordable():
-                return None
-            began, metric = runner.clock(), self._measure(links)
-            ended = runner.clock()
-            trial = Trial(winner.algo, None, metric, ended - began, ended, winner.half_life, links)
-            runner.journal.write([*runner.budget.trials, *self.trials, trial])
-        self.trials.append(trial)
-        return trial.final
+    def _round(self, on: Trial, deadline: float) -> tuple[Links, float | None]:
+        asked, facts, before = self.job.links, self.runner.facts, len(self.trials)
 
-    def _is_affordable(self) -> bool:
-        """Whether there is time for a trial, and then for the final links and their test."""
-        runner, budget = self.runner, self.runner.budget
-        if len(self.trials) >= _PER_TRAINING * budget.most_trials:
+        def score_of(links: Links) -> float | None:
+            same = (t for t in self.trials if (t.algo, t.half_life) == (on.algo, on.half_life))
+            if known := [trial.final for trial in same if trial.links == links]:
+                return known[0]
+            trial = self.runner.journal.find(on.algo, on.half_life, links)
+            if not trial and self._affords(self.trials[before:], deadline):
+                trial = self._run(on, links)
+            self.trials += [trial] if trial else []
+            return trial.final if trial else None
+
+        plain, fixed = score_of(_WITHOUT), {*asked.given, *(() if facts.span else OF_TIME)}
+        starts = [on.links] if on.links else starts_for(asked.for_data(facts), fixed, facts.span)
+        best = search_links(score_of, starts, fixed, facts.span)
+        linked, kept = score_of(best), bool(asked.enabled or on.links)
+        if plain is not None and linked is not None:
+            kept = bool(asked.enabled) or linked > _WORTH_KEEPING * plain
+            notify(
+                self.runner.world,
+                f"Links, after {len(self.trials)} quick trials: {self.job.tune.metric} "
+                f"{linked:.4f} with them and {plain:.4f} without, so they are "
+                f"{'kept' if kept else 'left out'}.",
+            )
+        return best.fixed() if kept else _WITHOUT, linked
+
+    def _affords(self, done: list[Trial], deadline: float) -> bool:
+        """Whether there is time for one more trial, and then for the final links and their test."""
+        budget = self.runner.budget
+        if len(done) >= _PER_TRAINING * budget.most_trials:
             return False
         # The first two trials may have compiled kernels.
-        seconds = max((trial.seconds for trial in self.trials[2:][-5:]), default=0)
-        deadline = budget.deadline(self.winner.algo, None) + runner.seconds_for_links
-        return math.isinf(deadline) or runner.clock() + (3 + budget.trainings) * seconds <= deadline
+        seconds = (3 + budget.trainings) * max((t.seconds for t in self.trials[2:][-5:]), default=0)
+        return math.isinf(deadline) or self.runner.clock() + seconds <= deadline
 
-    def _measure(self, links: Links) -> float:
-        model, held_out, k = self._model, self._held_out, self.job.tune.k
-        assert k
-        if links.enabled:
-            model = replace(model, links=replace(self._built(links.for_building), options=links))
-        users = max(_LEAST_USERS, _MOST_PRODUCTS // (len(model.items.directory) * model.algo.dim))
-        scorer = self.runner.prepared.kernels.scorer
-        lister = lists_of(model, scorer, held_out.wanted, self.job.keep_seen)
-        share = users / len(held_out.graph.users.directory)
-        return held_out.ranking(lister, k, share)[self.job.tune.metric]
-
-    def _build(self, links: Links) -> LinkTable:
-        return self._linker.build(links)
-
-    @once
-    def _model(self) -> TrainedModel:
-        recipe = Recipe({"data.half_life": self.winner.half_life or self.job.data.half_life})
-        return replace(self.runner.model_of(self.winner), recipe=recipe)
-
-    @once
-    def _linker(self) -> Linker:
-        return Linker(self._model)
-
-    @once
-    def _held_out(self) -> HeldOut:
-        edges = self.runner.prepared.dataset.held_out["validation"]
-        return HeldOut.of(edges, self._model.seen, self.runner.fitting)
+    def _run(self, on: Trial, links: Links) -> Trial:
+        runner = self.runner
+        model, began = runner.model_of(on), runner.clock()
+        score, ended = runner.score_with(links, model), runner.clock()
+        trial = Trial(
+            on.algo, None, score, ended - began, ended, on.half_life, links, is_quick=True
+        )
+        runner.journal.add(trial)
+        return trial

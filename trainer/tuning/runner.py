@@ -11,6 +11,7 @@ from grabi.base.notices import notify
 from grabi.config.algorithms import Algorithm
 from grabi.config.facts import Facts
 from grabi.config.jobs import Tune
+from grabi.config.links import Links
 from grabi.config.parts import Fitting
 from grabi.models.trained import TrainedModel
 from grabi.partition.planner.cost import rough_price
@@ -21,14 +22,14 @@ from grabi.trainer.run.fit import fit
 from grabi.trainer.run.prepared import Prepared
 from grabi.trainer.run.sources import Source
 from grabi.trainer.tuning.budget import Budget
+from grabi.trainer.tuning.link_scorer import LinkScorer
 from grabi.trainer.tuning.search import Search
 from grabi.trainer.tuning.trials import Journal, Trial
 
 _EARLY = 0.4  # of a trial's epochs, after which it may be given up
 #: The default budget: 40 trials, or the time of 40 default trainings, usually 2 to 30 minutes.
 _USUAL_TRIALS, _USUAL_TRAININGS, _USUAL_MINUTES = 40, 40, (2, 30)
-#: The share of the time that is left for the trials of links, without times and with them.
-_FOR_LINKS = (0.1, 0.3)
+_FOR_LINKS = 0.12  # of the time, for the last trials of links
 
 
 class Runner:
@@ -70,9 +71,12 @@ class Runner:
         self.journal = Journal(out, search, job.overwrite, self.world)
         self.start = start - max((trial.clock for trial in self.journal.earlier), default=0)
         facts, whole = self.facts, self._budget(first, beside)
-        share = _FOR_LINKS[bool(facts.span)] if job.tries_links else 0
+        share = _FOR_LINKS if job.tries_links else 0
         self.budget = replace(whole, most_seconds=(1 - share) * whole.most_seconds)
-        self.seconds_for_links = share and share * whole.most_seconds
+        self.for_links = share and share * whole.most_seconds
+        #: The links that the coming trials are measured with.
+        self.links: Links | None = None
+        self._scorer: LinkScorer | None = None
         #: The best trial that this process has trained, and its model.
         self._kept: tuple[Trial, TrainedModel] | None = None
         idle = {"repeats": not job.ranks_own_items, "feature_pull": not job.data.features}
@@ -92,12 +96,12 @@ class Runner:
     def prepared(self) -> Prepared:
         return self._prepare(self.search.half_life)
 
-    def run(self, starts: Callable[[Facts], list[Algorithm]]) -> Trial | None:
+    def run(
+        self, starts: Callable[[Facts], list[Algorithm]], after_defaults: Callable[[], None] | None
+    ) -> Trial | None:
         """Search from the defaults that `starts` gives, and return the best trial."""
-        self.search.run(lambda: starts(self.prepared.dataset.facts))
-        self.budget.trials = [
-            t for t in self.journal.with_earlier(self.budget.trials) if not t.links
-        ]
+        self.search.run(lambda: starts(self.prepared.dataset.facts), after_defaults)
+        self.budget.trials = self.journal.with_earlier(self.budget.trials)
         best = self.search.best
         if not best:
             notify(self.world, "No trial fitted in the budget, so the defaults win.", warning=True)
@@ -109,10 +113,17 @@ class Runner:
     def model_of(self, trial: Trial) -> TrainedModel:
         """The model of the best trial. If its result came from the journal, it is trained again."""
         self.search.half_life = trial.half_life
-        if self._kept and self._kept[0] is trial:
-            return self._kept[1]
-        grid = self._source.grid(self.prepared, trial.algo.dim)
-        return fit(self.prepared, grid, [trial.algo], self.fitting, measured=())
+        kept = self._kept and (self._kept[0].algo, self._kept[0].half_life)
+        if not self._kept or kept != (trial.algo, trial.half_life):
+            grid = self._source.grid(self.prepared, trial.algo.dim)
+            self._kept = trial, fit(self.prepared, grid, [trial.algo], self.fitting, measured=())
+        return self._kept[1]
+
+    def score_with(self, links: Links, model: TrainedModel) -> float:
+        """The validation metric of a model of the present edges, with these links."""
+        if not self._scorer or self._scorer.prepared is not self.prepared:
+            self._scorer = LinkScorer(self.job, self.fitting, self.prepared, model)
+        return self._scorer.score(model, links)
 
     def _budget(self, first: Algorithm, beside: Algorithm | None) -> Budget:
         job, facts, ranks = self.job, self.facts, self.world.size
@@ -142,13 +153,13 @@ class Runner:
         done, best = self.budget.trials, self.search.best.algo if self.search.best else None
         if same := [t for t in done if (t.algo, t.half_life) == (algo, self.search.half_life)]:
             return same[0]
-        if earlier := self.journal.find(algo, self.search.half_life):
+        if earlier := self.journal.find(algo, self.search.half_life, self.links):
             done.append(earlier)
             return earlier
         if not self.budget.affords(algo, best):
             return None
         done.append(self._run(algo, gives_up, self.budget.deadline(algo, best)))
-        self.journal.write(done)
+        self.journal.add(done[-1])
         notify(self.world, self._progress(done[-1]))
         return done[-1]
 
@@ -158,7 +169,7 @@ class Runner:
             math.ceil(_EARLY * algo.epochs),
             self.job.tune.metric,
         )
-        trial, epochs = Trial(algo, None, None, 0, 0, self.search.half_life), []
+        trial, epochs = Trial(algo, None, None, 0, 0, self.search.half_life, self.links), []
 
         def on_epoch(record: dict[str, Any], planned: int) -> bool:
             epochs.append(record["seconds"])
@@ -184,6 +195,8 @@ class Runner:
                 on_epoch,
                 measured={early_epoch, algo.epochs},
             )
+            if self.links and trial.final is not None:
+                trial.final = self.score_with(self.links, model)
             best = self.search.best
             if self.job.tries_links and (trial.final or 0) > ((best.final or 0) if best else -1):
                 self._kept = trial, model

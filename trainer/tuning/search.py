@@ -43,7 +43,11 @@ class Search:
     def best(self) -> Trial | None:
         return max(self._finished(), key=self._score, default=None)
 
-    def run(self, starts: Callable[[], list[Algorithm]]) -> None:
+    def run(
+        self,
+        starts: Callable[[], list[Algorithm]],
+        after_defaults: Callable[[], None] | None = None,
+    ) -> None:
         """`starts` gives the defaults that suit the edges as they are now weighted."""
         for share in (None, *(_SHARES_OF_SPAN if self.span else ())):
             if share and self.span:
@@ -52,6 +56,8 @@ class Search:
                 self.half_life = duration_of(share * self.span)
             for algo in starts():
                 self.attempt(algo, lambda _: False)
+            if after_defaults and not share:
+                after_defaults()
         reach, tried = 1.0, 0
         while self.best and tried < len(self.budget.trials):
             tried = len(self.budget.trials)

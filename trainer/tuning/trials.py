@@ -23,8 +23,9 @@ class Trial:
     #: How much of the time budget had been spent when it ended.
     clock: float
     half_life: str | None = None
-    #: If it trained nothing, the links that it tried on the vectors of an earlier trial.
+    #: The links that `final` was measured with, and whether it only tried those on earlier vectors.
     links: Links | None = None
+    is_quick: bool = False
     #: Why it failed, if it did.
     error: str | None = None
 
@@ -61,8 +62,9 @@ class Journal:
             "Restore that to resume, or pass overwrite=true to start again.",
         )
         self.earlier = [] if changed else [Trial.of(record) for record in found["trials"]]
-        if self.earlier:
-            notify(world, f"Resuming the search after trial {len(self.earlier)}.")
+        self._all = list(self.earlier)
+        if trained := sum(not trial.is_quick for trial in self.earlier):
+            notify(world, f"Resuming the search after trial {trained}.")
 
     def find(
         self, algo: Algorithm, half_life: str | None, links: Links | None = None
@@ -72,12 +74,15 @@ class Journal:
 
     def with_earlier(self, trials: list[Trial]) -> list[Trial]:
         """These trials, and the earlier ones that a search with another budget did not come to."""
-        return trials + [trial for trial in self.earlier if trial not in trials]
+        done = [(trial.algo, trial.half_life) for trial in trials]
+        rest = [trial for trial in self.earlier if (trial.algo, trial.half_life) not in done]
+        return trials + [trial for trial in rest if not trial.is_quick]
 
-    def write(self, trials: list[Trial]) -> None:
+    def add(self, trial: Trial) -> None:
+        self._all.append(trial)
         with self.world.sharing_errors():
             if self.file and self.world.rank == 0:
-                records = [trial.record() for trial in self.with_earlier(trials)]
+                records = [one.record() for one in self._all]
                 self.file.write_json({"search": self.search, "trials": records})
 
     def remove(self) -> None:

@@ -47,9 +47,10 @@ def tune(job: Tune, source: Source, on_epoch: OnEpoch | None = None) -> TrainedM
         with run.clock("tune"), _for_optuna():
             beside = _other_vectors(job, for_trials(None).dataset.facts)
             runner = Runner(searched, for_trials, source, run.location, start, first, beside)
-            best = runner.run(functools.partial(_candidates, searched))
-            linking = LinkTrials(runner, best) if best and job.tries_links else None
-            job = job.replace(links=linking.run()) if linking else job
+            linking = LinkTrials(runner) if job.tries_links else None
+            starts = functools.partial(_candidates, searched)
+            best = runner.run(starts, linking.first_round if linking else None)
+            job = job.replace(links=linking.last_round(best)) if linking and best else job
         algo = best.algo if best else _candidates(searched, runner.facts)[0]
         winner = _aged(_training(job, algo, beside), best.half_life if best else None)
         trials, shown = runner.budget.trials, _with_placeholders(winner, source)
