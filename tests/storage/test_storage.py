@@ -210,3 +210,25 @@ def test_stored_models_answer_as_they_did_when_they_were_written(version):
             for column, values in then[name].items():
                 assert table[column].to_pylist() == pytest.approx(values, abs=1e-4), (folder, name)
         assert model.predict(then["users"], other) == pytest.approx(then["predictions"], abs=1e-4)
+
+
+VERSION_3 = VERSION_1.with_name("version-3")
+
+
+def test_version_3_still_opens(tmp_path):
+    """The fixtures were written from the two tables beside them, and must never be again."""
+    expected = pd.read_csv(VERSION_3 / "lists.csv")
+    features, log = VERSION_3 / "items.csv", VERSION_3 / "ratings.csv"
+    model = grabi.load(VERSION_3 / "model")
+    twin = model.add_items(pd.DataFrame({"item": [7], "genre": ["even"]}))
+    np.testing.assert_allclose(scores(twin)[:, 7], scores(model)[:, 6], atol=1e-5)
+
+    keys = {"item_features": features, "dim": 5, "epochs": 4, "links": True}
+    trained = grabi.fit(shards=VERSION_3 / "shards", **keys)
+    out = shutil.copytree(VERSION_3 / "unfinished", tmp_path / "out")
+    resumed = grabi.fit(log, out=out, half_life="30d", **keys)
+    assert resumed.summary["resumed_from_epoch"] == 2
+    for one in (model, trained, resumed):
+        found = one.recommend(k=3, keep_seen=True).to_pandas()
+        found["prediction"] = one.predict(found["user"], found["item"])
+        pd.testing.assert_frame_equal(found, expected, check_dtype=False, atol=1e-3)

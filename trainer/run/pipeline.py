@@ -89,7 +89,7 @@ def _checked_data(start: Start, prepared: Prepared) -> Prepared:
     if dataset.facts.has_values and "value_kind" not in dataset.data.given:
         notify(world, _meaning_of_values(prepared))
     if start.job.links.are_asked_for and not dataset.facts.span:
-        notify(world, "The log has no times, so its links have no order and count for little.")
+        notify(world, "The log has no times, so its links have no order.")
     for side, encoded in prepared.features.items():
         encoded.announce(side, world)
     if not start.earlier:

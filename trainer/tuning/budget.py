@@ -51,6 +51,9 @@ class Budget:
         final = max(self.seconds_of(one) for one in (algo, best or algo))
         return (1 - _SLACK) * self.most_seconds - self.reserve(final)
 
+    def trials_left_in_time(self, algo: Algorithm) -> float:
+        return (self.deadline(algo, None) - self._clock) / max(self.seconds_of(algo), 1e-9)
+
     def reserve(self, seconds: float) -> float:
         """The time to set aside for a winner whose trial took so long."""
         more = self.seconds_of(self.beside) if self.beside else 0

@@ -58,6 +58,9 @@ class Search:
                 self.attempt(algo, lambda _: False)
             if after_defaults and not share:
                 after_defaults()
+        if self.best and self.budget.trials_left_in_time(self.best.algo) < _ROUND:
+            self.half_life = self.best.half_life
+            self._grow()  # a surer gain than a round of exploring that the time cuts short
         reach, tried = 1.0, 0
         while self.best and tried < len(self.budget.trials):
             tried = len(self.budget.trials)
