@@ -190,11 +190,13 @@ def test_a_released_tutorial_runs_on_its_data(page, public_files, run_examples):
     assert all(printed for _, printed in run_examples(page))
 
 
-def test_the_service_swaps_in_a_new_model_and_survives_a_bad_one(small_files, caplog):
+def test_the_released_recipe_for_a_service_swaps_in_a_new_model_and_survives_a_bad_one(
+    small_files, caplog
+):
     models = [grabi.fit(ratings(seed=seed), grabi.ALS(dim=5, reg=0.3)) for seed in (0, 1)]
     models[0].save("models/2030-01-01")
     recipe = {"__name__": "example"}
-    exec(examples(DOCS / "service.md")[0].code, recipe)
+    exec(examples(next(page for page in RELEASED if page.name == "service.md"))[0].code, recipe)
     service = recipe["Service"]("models")
     server = recipe["make_server"](service, port=0)
     threading.Thread(target=server.serve_forever, daemon=True).start()

@@ -43,6 +43,7 @@ PARTS = {
     "quality": ["quality"],
     "logs": ["logs"],
     "links": ["links"],
+    "production": ["production"],
     "limits": ["limits"],
     "surcharges": ["surcharges"],
     "cuts": ["cuts"],

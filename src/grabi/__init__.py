@@ -8,7 +8,7 @@ from grabi.base.errors import GrabiError
 from grabi.config.algorithms import ALS, IALS, NMF, SGD, SVD, Softmax
 
 if TYPE_CHECKING:
-    from grabi.api import Model, cut, fit, load, tune
+    from grabi.api import Model, Rules, cut, fit, load, tune
 
 if os.name == "nt":
     raise ImportError("grabi needs Linux or macOS. On Windows, run it under WSL.")
@@ -21,6 +21,7 @@ __all__ = [
     "SVD",
     "GrabiError",
     "Model",
+    "Rules",
     "Softmax",
     "cut",
     "fit",

@@ -25,10 +25,11 @@ from grabi.models.trained import TrainedModel
 from grabi.native import arrays
 from grabi.native.limits import available_cores
 from grabi.native.threads import limit
+from grabi.serving.rules import Rules
 from grabi.storage.files import Location
 from grabi.storage.ownership import MODEL_RESULT
 
-__all__ = ["Model", "cut", "fit", "load", "tune"]
+__all__ = ["Model", "Rules", "cut", "fit", "load", "tune"]
 Job = TypeVar("Job", bound=Train)
 _TRAINER = "grabi.trainer.run.pipeline"
 

@@ -14,7 +14,7 @@ from grabi.base.errors import GrabiError, require
 from grabi.base.notices import notify
 from grabi.comm import ALONE
 from grabi.config.algorithms import Algorithm
-from grabi.config.jobs import EdgesCall, FeaturesCall
+from grabi.config.jobs import EdgesCall, FeaturesCall, UpdateCall
 from grabi.config.keys import job_of
 from grabi.config.parts import Titled
 from grabi.data import ids
@@ -23,21 +23,22 @@ from grabi.data.directory import UNKNOWN
 from grabi.data.edges import other
 from grabi.data.features import Features
 from grabi.data.readers import as_input
-from grabi.evaluation.assessment import assess
+from grabi.evaluation.assessment import evaluate
 from grabi.evaluation.held_out import HeldOut
 from grabi.kernels.api import Scorer
 from grabi.kernels.cpu.scorer import CpuScorer
-from grabi.models.files import write_model
 from grabi.models.trained import TrainedModel
 from grabi.native.limits import available_cores
 from grabi.native.threads import limit
-from grabi.serving.arguments import filter_in, history_of, listed, pairs_in
+from grabi.serving.arguments import checked_rules, filter_in, history_of, listed, pairs_in
 from grabi.serving.predictions import UNSEEN_PAIRS, numbers_of, predictions
 from grabi.serving.recommender import Recommender
 from grabi.serving.request import Request
+from grabi.serving.rules import Rules
 from grabi.serving.titles import Titles
 from grabi.storage.files import Location
-from grabi.storage.output import REPORT, SUMMARY, Output
+from grabi.storage.output import Output
+from grabi.updating.changes import updated, without
 
 _SHOWN = ("id", "degree", "likes", "bias", "vector")
 
@@ -68,7 +69,9 @@ class Model:
 
     def _repr_html_(self) -> str | None:
         """The report, for notebooks. A frame keeps its styles to itself."""
-        page = self._report()
+        from grabi.report.saving import report_of
+
+        page = report_of(self._trained)
         frame = '<iframe sandbox srcdoc="{}" style="width: 100%; height: 40em; border: 0"></iframe>'
         return page and frame.format(html.escape(page))
 
@@ -105,6 +108,7 @@ class Model:
         keep_seen: bool | None = None,
         flag_fallback: bool = False,
         because: int | None = None,
+        rules: Rules | None = None,
         titles: Any = None,
         **keys: Any,
     ) -> pa.Table:
@@ -128,6 +132,7 @@ class Model:
                 history=history_of(self._trained, asked, history, add, data),
                 keep_seen=self._keeps_seen(keep_seen),
                 flag_fallback=flag_fallback,
+                rules=checked_rules(rules),
                 because=None if because is None else _length(because, "because"),
             )
             return self._joined(self._recommender.recommend(request), titles)
@@ -162,6 +167,7 @@ class Model:
         allow: Any = None,
         deny: Any = None,
         together: bool = False,
+        rules: Rules | None = None,
         titles: Any = None,
     ) -> pa.Table:
         """`item`, `similar`, `rank` and `score` of the k items with the highest cosine.
@@ -170,7 +176,16 @@ class Model:
         """
         with limit(self._threads):
             asked = listed(items, "items")
-            request = self._request("items", asked, k, allow, deny, "items", together=together)
+            request = self._request(
+                "items",
+                asked,
+                k,
+                allow,
+                deny,
+                "items",
+                together=together,
+                rules=checked_rules(rules),
+            )
             return self._joined(self._recommender.similar(request), titles)
 
     def similar_users(
@@ -195,7 +210,13 @@ class Model:
             return self._joined([self._recommender.explain(*pair, _length(k))], titles)
 
     def evaluate(
-        self, test: Any, k: int | None = None, *, allow: Any = None, **keys: Any
+        self,
+        test: Any,
+        k: int | None = None,
+        *,
+        allow: Any = None,
+        rules: Rules | None = None,
+        **keys: Any,
     ) -> dict[str, Any]:
         """`metrics` on some edges, the `baseline`'s, and counts of the cold ones under `test`."""
         call, model = job_of(EdgesCall, {"k": k, **keys}, "evaluate()"), self._trained
@@ -203,7 +224,33 @@ class Model:
             graph = read_graph(as_input(test), model.recipe.reading(call.data), ALONE)
             allowed = filter_in(model, "allow", allow, "items")
             held_out = HeldOut.of(graph, model.seen, model.recipe.measuring(call)).allowing(allowed)
-            return assess(model, held_out, self._recommender.scorer, given=True)
+            return evaluate(model, held_out, self._recommender.scorer, checked_rules(rules))
+
+    def update(self, rows: Any, epochs: int = 0, **keys: Any) -> "Model":
+        """A model that has also learned these rows, which it reads as its log was read.
+
+        It solves for the users and items that they touch. `epochs` adds passes over all edges.
+        """
+        call = job_of(UpdateCall, {"epochs": epochs, **keys}, "update()")
+        with limit(self._threads):
+            model = updated(self._trained, as_input(rows), call.data, call.again)
+        if not epochs:
+            return self._changed(model)
+
+        from grabi.trainer.run.retraining import retrained  # late, as only this needs torch
+        from grabi.trainer.run.run import open_run
+
+        job = call.with_defaults(threads=self._threads)
+        with open_run(job, ALONE) as run:
+            return self._changed(retrained(model, job, run))
+
+    def forget(self, users: Any = None, items: Any = None) -> "Model":
+        """A model without these users and items, and without their edges."""
+        given = {"users": listed(users, "users"), "items": listed(items, "items")}
+        chosen = {side: some for side, some in given.items() if some is not None}
+        require(chosen, "forget() needs users or items.")
+        with limit(self._threads):
+            return self._changed(without(self._trained, chosen))
 
     def add_items(self, features: Any, **keys: Any) -> "Model":
         """A model that also knows the new ones among these items, by their features.
@@ -225,13 +272,10 @@ class Model:
 
     def save(self, path: str | os.PathLike, overwrite: bool = False) -> None:
         """Write the model as a folder that `grabi.load` opens."""
+        from grabi.report.saving import save  # late, as a service never needs Jinja
+
         with limit(self._threads), Output(Location.of(path), overwrite, ALONE) as output:
-            with output.publishing() as folder:
-                write_model(self._trained, folder)
-            if self.summary:
-                output.annotate(SUMMARY, self.summary)
-            if page := self._report():
-                output.annotate(REPORT, page)
+            save(self._trained, output)
 
     def _keeps_seen(self, given: bool | None) -> bool:
         return self._trained.recipe.keys.get("keep_seen", False) if given is None else given
@@ -271,14 +315,10 @@ class Model:
             larger = model.with_ids(side, features)
         added = len(larger.side(side).directory) - len(model.side(side).directory)
         notify(ALONE, f"Added {added:,} {side}, and knew {len(features.ids) - added:,} already.")
-        return Model(larger, self._threads, self._recommender.scorer)
+        return self._changed(larger)
 
-    def _report(self) -> str | None:
-        from grabi.report import render  # late, as a service never needs Jinja
-        from grabi.report.samples import sample_recommendations
-
-        complete = {"algo", "data", "epochs", "layout", "seconds"} <= self.summary.keys()
-        return render(self.summary, sample_recommendations(self._trained)) if complete else None
+    def _changed(self, trained: TrainedModel) -> "Model":
+        return Model(trained, self._threads, self._recommender.scorer)
 
 
 def _path_or_table(given: Any) -> Any:

@@ -49,7 +49,7 @@ def require_most_ids_stay(earlier: TrainedModel, dataset: Dataset) -> None:
         require(
             2 * gone <= len(known),
             f"This job would replace init, and {gone:,} of its {len(known):,} {side} would vanish. "
-            "Train on the whole log, and not on its new rows alone, or choose another out.",
+            "Train on the whole log, or add new rows by `grabi update`, or choose another out.",
         )
 
 

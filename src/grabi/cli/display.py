@@ -176,6 +176,8 @@ def _rows(summary: dict[str, Any]) -> Iterator[tuple[str, str]]:
         baseline = "biases alone" if name in ("rmse", "mae") else "popularity"
         others = {baseline: summary["baseline"], **summary.get("baselines", {})}
         yield f"test {name}", _beside(value, name, others)
+    for name, value in summary.get("lists", {}).items():
+        yield name, f"{value:.4f}"
     for name, value in summary.get("cold", {}).get("metrics", {}).items():
         if name.startswith(("recall", "ndcg")):
             yield f"cold {name}", _beside(value, name, {"TF-IDF": summary["cold"]["tfidf"]})

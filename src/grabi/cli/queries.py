@@ -12,7 +12,7 @@ from grabi.config.jobs import Answering, Evaluate, Export, Predict, Recommend, S
 from grabi.data.dataset import read_graph
 from grabi.data.edges import other
 from grabi.data.readers.side_tables import is_id_file, read_ids
-from grabi.evaluation.assessment import assess
+from grabi.evaluation.assessment import evaluate as measure
 from grabi.evaluation.held_out import HeldOut
 from grabi.launch.destination import output_of, result_file_of
 from grabi.launch.scorers import scorer_for
@@ -25,6 +25,7 @@ from grabi.serving.history import History
 from grabi.serving.predictions import predictions
 from grabi.serving.recommender import Recommender
 from grabi.serving.request import Request
+from grabi.serving.rules import Rules
 from grabi.serving.titles import Titles
 from grabi.storage.files import Location
 
@@ -38,7 +39,7 @@ def evaluate(job: Evaluate, world: Group, display: Display) -> None:
         test = read_graph(job.data.path, model.recipe.reading(job.data), world)
         allowed = _filter(job, "allow", model, "items")
         held_out = HeldOut.of(test, model.seen, model.recipe.measuring(job)).allowing(allowed)
-        assessment = assess(model, held_out, scorer_for(job, world), given=True)
+        assessment = measure(model, held_out, scorer_for(job, world), _rules(job, world))
         if job.out:
             result.write_json(assessment)
     display.summary(assessment, job.out)
@@ -121,12 +122,18 @@ def _request(job: Recommend | Similar, model: TrainedModel, side: str, partners:
         pairs = filters.read_pairs(job.deny, model, encoding)
     return Request(
         side,
-        _listed(None if asked == "all" else asked, side, world, encoding),
+        listed_ids(None if asked == "all" else asked, side, world, encoding),
         job.k or 10,
         _filter(job, "allow", model, partners),
         None if pairs else _filter(job, "deny", model, partners),
         denied_pairs=pairs,
+        rules=_rules(job, world),
     )
+
+
+def _rules(job: Evaluate | Recommend | Similar, world: Group) -> Rules | None:
+    with world.sharing_errors():
+        return Rules.read(job.rules) if job.rules else None
 
 
 def _filter(
@@ -146,7 +153,7 @@ def _is_file(given: str, world: Group) -> bool:
     return world.from_rank0(found)
 
 
-def _listed(given: str | None, side: str, world: Group, encoding: str | None) -> pa.Array | None:
+def listed_ids(given: str | None, side: str, world: Group, encoding: str | None) -> pa.Array | None:
     """Read a file of ids, or ids between commas, on rank 0. The file may lie on its host alone."""
     if given is None:
         return None

@@ -20,6 +20,8 @@ _RANKING = "sweep.json"
 _MODULES = {
     **dict.fromkeys(("train", "tune", "sweep"), "training"),
     **dict.fromkeys(("partition", "compare", "generate"), "graphs"),
+    **dict.fromkeys(("update", "forget"), "changes"),
+    "serve": "service",
 }
 
 

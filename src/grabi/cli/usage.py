@@ -37,6 +37,7 @@ def usage(verb: str | None = None) -> str:
 
 def _usage_of(verb: str, job: type[Job]) -> list[str]:
     rows = _rows_of(job)
+    algorithms = ALGORITHMS if "algo" in rows else {}
     first = [*(key.partition("=")[0] for key in job.example.split()), *job.common]
     sections = {"Common keys": [rows.pop(key) for key in first]}
     for key, row in rows.items():
@@ -45,7 +46,7 @@ def _usage_of(verb: str, job: type[Job]) -> list[str]:
             title = "Keys for several processes or machines"
         sections.setdefault(title, []).append(row)
     sections = dict(sorted(sections.items(), key=lambda section: "several" in section[0]))
-    for name, algo in ALGORITHMS.items() if "algo" in job.names() else ():
+    for name, algo in algorithms.items():
         sections[f"algo={name}: {str(algo.__doc__).rstrip('.')}"] = described(algo)
 
     lines = [f"grabi {verb}: {job.__doc__}", "", f"example: grabi {verb} {job.example}"]
@@ -68,7 +69,7 @@ def _rows_of(job: type[Job]) -> dict[str, Row]:
             rows.append((group, "auto", f"one of {', '.join(CHOICES[group])}"))
     if "algo" in job.names():
         rows.append(described(ALGORITHMS["auto"])[0])
-    return {row[0]: row for row in rows if row[0] not in job.unused}
+    return {row[0]: row for row in rows if not {row[0], row[0].partition(".")[0]} & {*job.unused}}
 
 
 def _line(row: Row) -> str:

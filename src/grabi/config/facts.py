@@ -36,6 +36,10 @@ class Facts:
     def from_record(cls, record: dict[str, Any]) -> "Facts":
         return cls(**{spec.name: record[spec.name] for spec in fields(cls) if spec.name in record})
 
+    @classmethod
+    def names(cls) -> list[str]:
+        return [spec.name for spec in fields(cls)]
+
     def record(self) -> dict[str, Any]:
         return {name: value for name, value in asdict(self).items() if value is not None}
 

@@ -6,18 +6,20 @@ from typing import Any, ClassVar
 
 from grabi.base.errors import require, unknown
 from grabi.config.algorithms import Algorithm
-from grabi.config.data import SIDE_TABLE_KEYS, Data, FeatureTables, Splitting
+from grabi.config.data import SIDE_TABLE_KEYS, Data, FeatureTables, Splitting, ValueKeys, Weighting
 from grabi.config.options import option
 from grabi.config.parts import (
     Checkpoint,
     Destination,
     Fitting,
     Hardware,
+    Listed,
     Measuring,
     Planning,
     Processes,
     QueryOptions,
     Reading,
+    Ruled,
     Seeded,
     Stored,
     Tabular,
@@ -35,6 +37,7 @@ _SPLITTING = (
 _INPUTS = (
     *("data.path", "data.test_path", "data.shards", "data.item_features", "data.user_features"),
     *("model", "init", "partition.table", "titles", "history", "users", "items", "allow", "deny"),
+    "rules",
 )
 
 
@@ -46,6 +49,8 @@ class Job(Destination, Processes):
     writes_folder: ClassVar[bool] = False
     #: Whether `ranks` is only what to plan for, so that no processes are started.
     only_plans: ClassVar[bool] = False
+    #: The key of a model that the result may replace.
+    replaces: ClassVar[str] = "init"
     #: For `--help`: the keys of a typical command, and other keys that most users need.
     example: ClassVar[str]
     common: ClassVar[tuple[str, ...]] = ()
@@ -143,6 +148,54 @@ class Tune(Train):
 
 
 @dataclass(frozen=True, kw_only=True)
+class Update(Train, Stored):
+    """teach a model new rows, without reading the old ones again"""
+
+    example = "model=model data.path=today.csv out=newer"
+    common = ("epochs",)
+    needs: ClassVar[tuple[str, ...]] = ("model", "data.path")
+    replaces = "model"
+    unused: ClassVar[tuple[str, ...]] = (
+        *("algo", "ranker", "links", "init", "patience", "refit", "data.test_path", "data.shards"),
+        *Measuring.names(),
+        *(f"data.{name}" for name in (*Splitting.names(), *Weighting.names(), *ValueKeys.names())),
+    )
+
+    epochs: int = option(
+        0, "for `update`: the passes to make over all of the model's edges", least=0
+    )
+    again: bool = option(False, "learn the rows even if the model seems to have them already")
+
+
+@dataclass(frozen=True, kw_only=True)
+class Forget(Job, Stored, Listed):
+    """remove users or items, and all their edges, from a model"""
+
+    example = "model=model users=17 out=model overwrite=true"
+    needs = ("model", "out")
+    replaces = "model"
+
+    def check(self) -> None:
+        require(self.users or self.items, "`grabi forget` needs users=... or items=...")
+
+
+@dataclass(frozen=True, kw_only=True)
+class Serve(Job, Titled, Ruled):
+    """answer requests for lists over HTTP"""
+
+    example = "models=models port=8000"
+    common = ("host", "rules", "titles")
+    needs = ("models",)
+    unused = ("out", "overwrite", "ranks", "timeout")
+
+    models: str | None = option(
+        None, "a model to serve, or a folder of models to serve the newest of", literal=True
+    )
+    host: str = option("127.0.0.1", "the address to listen on", literal=True)
+    port: int = option(8000, "the port to listen on; 0 takes a free one", least=0, most=65535)
+
+
+@dataclass(frozen=True, kw_only=True)
 class Answering(Job, Hardware, Stored, Titled, Tabular, Reading):
     """A job that asks a model, and writes a table."""
 
@@ -190,7 +243,7 @@ class Predict(Answering):
 
 
 @dataclass(frozen=True, kw_only=True)
-class Evaluate(Job, Hardware, Stored, Measuring, Reading):
+class Evaluate(Job, Hardware, Stored, Ruled, Measuring, Reading):
     """measure how well a model predicts a log"""
 
     example = "model=model data.path=test.csv k=20"
@@ -246,6 +299,9 @@ VERBS: dict[str, type[Job]] = {
     for kind in (
         Train,
         Tune,
+        Update,
+        Forget,
+        Serve,
         Recommend,
         Similar,
         Predict,
@@ -286,3 +342,11 @@ class FeaturesCall(Reading):
 @dataclass(frozen=True, kw_only=True)
 class LoadCall(Hardware, Processes):
     """`grabi.load`."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class UpdateCall(Update):
+    """`Model.update`."""
+
+    needs = ()
+    unused = (*Update.unused, "model", "data.path", "out", "overwrite", "ranks", "timeout")

@@ -5,7 +5,7 @@ from dataclasses import Field, fields
 from typing import Any, TypeVar
 
 from grabi.base.errors import GrabiError, require, unknown
-from grabi.config.algorithms import ALGORITHMS
+from grabi.config.algorithms import ALGORITHMS, Algorithm
 from grabi.config.algorithms.rankers import RANKERS
 from grabi.config.cuts import CUTS
 from grabi.config.data import Data
@@ -32,10 +32,12 @@ def job_of(kind: type[Kind], keys: dict[str, Any], caller: str = "this call") ->
 
     At its default value such a key does no harm, and passes, so that one file can serve all verbs.
     """
-    values, mine = _top_level_values(keys), kind.names()
+    mine = kind.names()
+    values = _top_level_values(keys, mine)
     changed = list(_changed_keys(values))
     for key in changed:
-        acts = key.partition(".")[0] in mine and key not in kind.unused
+        group = key.partition(".")[0]
+        acts = group in mine and key not in kind.unused and group not in kind.unused
         require(acts, f"{key} cannot act in {caller}.")
     job = kind(**{name: value for name, value in values.items() if name in mine})
     for key in kind.needs:
@@ -43,7 +45,7 @@ def job_of(kind: type[Kind], keys: dict[str, Any], caller: str = "this call") ->
     return job
 
 
-def _top_level_values(keys: dict[str, Any]) -> dict[str, Any]:
+def _top_level_values(keys: dict[str, Any], mine: list[str]) -> dict[str, Any]:
     """Dotted keys are gathered into their groups. Those of data, tune and algo may drop it."""
     values: dict[str, Any] = {}
     nested: dict[str, dict[str, Any]] = {}
@@ -56,7 +58,7 @@ def _top_level_values(keys: dict[str, Any]) -> dict[str, Any]:
                 options |= {name: value} if name else value
             else:
                 values[group] = value
-        elif key in TOP_LEVEL:
+        elif key in mine or (key in TOP_LEVEL and key not in Algorithm.names()):
             values[key] = value
         elif key in Data.names():
             nested.setdefault("data", {})[key] = value

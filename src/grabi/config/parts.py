@@ -255,15 +255,24 @@ class Tabular(Options):
 
 
 @dataclass(frozen=True, kw_only=True)
-class QueryOptions(Ranked):
+class Ruled(Options):
+    rules: str | None = option(
+        None, "a YAML file of rules for the lists, such as `where` and `max_per`", literal=True
+    )
+
+
+@dataclass(frozen=True, kw_only=True)
+class Listed(Options):
+    users: str | None = option(
+        None, "the users: a file of ids, a comma-separated list, or `all` in a query", literal=True
+    )
+    items: str | None = option(None, "the items, given in the same ways", literal=True)
+
+
+@dataclass(frozen=True, kw_only=True)
+class QueryOptions(Ruled, Listed, Ranked):
     """Whom a query is about, and what may be in its answer."""
 
-    users: str | None = option(
-        None, "whom to answer for: a file of ids, ids between commas, or `all`", literal=True
-    )
-    items: str | None = option(
-        None, "the items to answer for, given in the same ways", literal=True
-    )
     allow: str | None = option(None, "the only ids that lists may hold", literal=True)
     deny: str | None = option(
         None, "ids that lists may not hold, or a file of user–item pairs to bar", literal=True

@@ -14,7 +14,7 @@ from grabi.data.ingest import Reading
 from grabi.data.splits import core, latest
 from grabi.data.timeline import as_date
 
-_RECENT_SHARE = 0.05  # of the training rows, for the baseline of recent bestsellers
+RECENT_SHARE = 0.05  # of the training rows, for the baseline of recent bestsellers
 LEAST_DECAY = 2.0**-20  # so that an old edge is still an edge
 _TINY = 2.0**-100  # so that an old row's weight does not underflow
 
@@ -78,7 +78,7 @@ class Merger:
             first = -usual_end(-edges.times, graph.group, None, scale)
             last = usual_end(edges.times, graph.group, half_life, scale)
             self.first_time, self.last_time = map(timeline.seconds_at, (min(first, last), last))
-            edges.recents = latest(graph, _RECENT_SHARE) | (edges.times >= last)
+            edges.recents = latest(graph, RECENT_SHARE) | (edges.times >= last)
             if half_life:
                 self._require_unit(self.first_time, self.last_time, seconds_of(half_life))
                 self._announce_strays(edges.times[edges.times > last], graph.group)

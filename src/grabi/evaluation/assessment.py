@@ -1,5 +1,6 @@
 """A model's metrics, beside its baselines'. All ranks must call each function."""
 
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -9,8 +10,10 @@ from grabi.evaluation.baselines import TITLES, Baselines, biases_alone
 from grabi.evaluation.held_out import HeldOut
 from grabi.evaluation.listers import lists_of
 from grabi.evaluation.metrics import DEFAULT_K
+from grabi.evaluation.variety import variety
 from grabi.kernels.api import Scorer
 from grabi.models.trained import TrainedModel
+from grabi.serving.rules import Rules
 
 _UNASKED_SCORES = 1 << 30  # user–item pairs to score for ranking metrics when `k` is not given
 _LEAST_USERS = 1000
@@ -46,7 +49,9 @@ def assess(model: TrainedModel, test: HeldOut, scorer: Scorer, given: bool) -> d
     baseline, others = test.errors(biases_alone(model)) if "rmse" in metrics else {}, {}
     if f"ndcg@{k}" in metrics:
         liked = test.would_hit(model.seen.graph.edges)
-        listers = Baselines(model, scorer, test.wanted, test.measuring.keep_seen, liked).all()
+        listers = Baselines(
+            model, scorer, test.wanted, test.measuring.keep_seen, liked, test.rules
+        ).all()
         others = {name: test.ranking(lister, k, share) for name, lister in listers.items()}
         _warn_if_beaten(model, f"ndcg@{k}", metrics, others)
         baseline |= others.pop("popularity")
@@ -54,10 +59,20 @@ def assess(model: TrainedModel, test: HeldOut, scorer: Scorer, given: bool) -> d
     return assessment | ({"baselines": others} if others else {})
 
 
+def evaluate(
+    model: TrainedModel, test: HeldOut, scorer: Scorer, rules: Rules | None
+) -> dict[str, Any]:
+    """`assess` on the user's own edges, under any rules, and what the `lists` are like."""
+    test, ranker = replace(test, rules=rules), model.family.ranker
+    lister = lists_of(model, scorer, test.wanted, test.measuring.keep_seen, rules)
+    lists = variety(lister, ranker.users, ranker.items, test.measuring.k or DEFAULT_K)
+    return assess(model, test, scorer, given=True) | {"lists": lists}
+
+
 def _ranking(
     model: TrainedModel, held_out: HeldOut, scorer: Scorer, share: float = 1
 ) -> dict[str, float]:
-    lister = lists_of(model, scorer, held_out.wanted, held_out.measuring.keep_seen)
+    lister = lists_of(model, scorer, held_out.wanted, held_out.measuring.keep_seen, held_out.rules)
     return held_out.ranking(lister, held_out.measuring.k or DEFAULT_K, share)
 
 

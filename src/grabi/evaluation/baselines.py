@@ -16,8 +16,9 @@ from grabi.models.links.building import Linker
 from grabi.models.trained import TrainedModel
 from grabi.models.user_edges import UserEdges
 from grabi.native.jit import kernel
-from grabi.serving import ranks
 from grabi.serving.catalogue import Catalogue, Filter, Queries
+from grabi.serving.retriever import Catalogues, no_query
+from grabi.serving.rules import Rules
 from grabi.serving.terms import Term
 from grabi.serving.terms.links import LinkVotes
 from grabi.serving.terms.repeats import Repeats
@@ -48,6 +49,7 @@ class Baselines:
     wanted: Filter
     keep_seen: bool
     liked: np.ndarray | None
+    rules: Rules | None = None
 
     def all(self) -> dict[str, Lister]:
         """Those that suit the log, by their names in the summary."""
@@ -77,7 +79,8 @@ class Baselines:
             Catalogue.of(self.scorer, self.model.items.directory, scores),
             self.model.seen,
         )
-        catalogue, wanted = everything.for_queries(self.wanted, MANY)
+        selection = Catalogues(self.scorer, self.model, "items").selection(self.rules)
+        catalogue, wanted = selection.catalogue(everything, no_query).for_queries(self.wanted, MANY)
 
         def lists(rows: np.ndarray, k: int) -> np.ndarray:
             excluded = (
@@ -86,7 +89,7 @@ class Baselines:
             queries = Queries(np.zeros((len(rows), 1), np.float32), excluded)
             if term:
                 queries = term.added_to(queries, seen.user_edges.pick(rows))
-            return ranks.top(catalogue, queries, k, wanted).numbers
+            return selection.top(catalogue, queries, k, wanted).numbers
 
         return lists
 

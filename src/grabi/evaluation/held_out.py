@@ -20,6 +20,7 @@ from grabi.models.seen import Seen
 from grabi.native import arrays
 from grabi.serving.catalogue import Filter
 from grabi.serving.request import filter_of
+from grabi.serving.rules import Rules
 
 _BLOCK_RESULTS = 1 << 20
 _NEARLY_ALL = 0.9
@@ -43,6 +44,7 @@ class HeldOut:
     items: np.ndarray
     #: The items that lists may hold.
     wanted: Filter = field(default_factory=Filter)
+    rules: Rules | None = None
 
     @classmethod
     def of(cls, graph: Graph, seen: Seen, measuring: Measuring) -> "HeldOut":

@@ -8,6 +8,7 @@ from grabi.kernels.api import Scorer
 from grabi.models.trained import TrainedModel
 from grabi.serving.catalogue import Filter
 from grabi.serving.retriever import Catalogues, Retriever
+from grabi.serving.rules import Rules
 
 #: Takes rows of this rank's table of users, or UNKNOWN, and a k. Returns a row of at most k item
 #: numbers for each, best first and filled up with UNKNOWN. All ranks must call it.
@@ -16,8 +17,10 @@ Lister = Callable[[np.ndarray, int], np.ndarray]
 MANY = 1 << 30
 
 
-def lists_of(model: TrainedModel, scorer: Scorer, wanted: Filter, keep_seen: bool) -> Lister:
+def lists_of(
+    model: TrainedModel, scorer: Scorer, wanted: Filter, keep_seen: bool, rules: Rules | None = None
+) -> Lister:
     retriever = Retriever(
-        model, Catalogues.by_side(model, scorer), "users", wanted, MANY, keep_seen
+        model, Catalogues.by_side(model, scorer), "users", wanted, MANY, keep_seen, rules
     )
     return lambda rows, k: retriever.best(retriever.trained(rows), k).numbers

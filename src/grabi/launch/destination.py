@@ -30,7 +30,7 @@ def output_of(job: Job, kind: ResultKind, world: Group) -> Output:
     out = Location.of(job.out)
     with world.sharing_errors():
         if world.rank == 0:
-            protect_inputs(job.input_paths().items(), out, kind.files_in(out))
+            protect_inputs(job.input_paths().items(), out, kind.files_in(out), job.replaces)
     return Output(out, job.overwrite, world, kind, resumable=isinstance(job, Train))
 
 
@@ -49,10 +49,12 @@ def result_file_of(job: Job, world: Group, spreadsheet_safe: bool = False) -> It
         yield stack.enter_context(result)
 
 
-def protect_inputs(inputs: Iterable[tuple[str, str]], out: Location, earlier: list[str]) -> None:
+def protect_inputs(
+    inputs: Iterable[tuple[str, str]], out: Location, earlier: list[str], replaces: str = "init"
+) -> None:
     """Raise if `out` lies in an input, or if it or one of the `earlier` files in it is an input.
 
-    `inputs` are pairs of a key and a path. A model may replace the one that it starts from.
+    `inputs` are pairs of a key and a path. A model may replace the one in the key `replaces`.
     """
     own, *above = (place.identity for place in out.ancestry())
     replaced = {(out / name).identity for name in earlier} | ({own} if out.is_file() else set())
@@ -62,7 +64,7 @@ def protect_inputs(inputs: Iterable[tuple[str, str]], out: Location, earlier: li
             is_input = key not in _ID_KEYS or source.is_file()
         except GrabiError:  # the reader of this key says what is wrong
             continue
-        if not is_input or (key == "init" and source.identity == own):
+        if not is_input or (key == replaces and source.identity == own):
             continue
         is_inside = source.identity in (own, *above) or (
             not source.exists() and any(_matches(place, source) for place in out.ancestry())

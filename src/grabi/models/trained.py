@@ -8,6 +8,7 @@ from grabi.comm import Group
 from grabi.comm.route import all_to_all_tables
 from grabi.config.algorithms import Algorithm
 from grabi.config.recipe import Recipe
+from grabi.data.edges import SIDES
 from grabi.data.features import Features
 from grabi.data.stored import EdgeRows, known_edges
 from grabi.models.embedding import Embedding
@@ -52,7 +53,18 @@ class TrainedModel:
 
     def fact(self, name: str) -> Any:
         """One of the `Facts` of its training data, or None if its summary lacks that."""
-        return self.summary.get("refit", self.summary).get("data", {}).get(name)
+        latest = self.summary.get("changed") or self.summary.get("refit", self.summary)
+        return latest.get("data", {}).get(name)
+
+    def with_facts(self, **facts: Any) -> "TrainedModel":
+        """Record what `update` or `forget` has changed.
+
+        The rest of the summary is of the training.
+        """
+        known = (self.summary.get("changed") or self.summary.get("refit", self.summary)).get("data")
+        sizes = {side: len(self.side(side).directory) for side in SIDES}
+        data = (known or {}) | sizes | {"edges": self.seen.graph.total_edges} | facts
+        return self.with_summary({"changed": {"data": data}})
 
     def with_summary(self, more: dict[str, Any]) -> "TrainedModel":
         return replace(self, summary=self.summary | more)

@@ -18,6 +18,7 @@ from grabi.data.readers.tables import as_table
 from grabi.models.trained import TrainedModel
 from grabi.serving import filters
 from grabi.serving.history import History
+from grabi.serving.rules import Rules
 
 _VISITOR = ids.text_of("visitor")
 
@@ -49,6 +50,11 @@ def history_of(
     if hasattr(history, "tocoo") and users is not None and len(users) == history.shape[0]:
         source = _rows_for(ids.as_text(users), source)
     return History.read(source, data, model)
+
+
+def checked_rules(given: Any) -> Rules | None:
+    require(given is None or isinstance(given, Rules), "rules must be a grabi.Rules.")
+    return given
 
 
 def listed(given: Any, side: str) -> Ids | None:

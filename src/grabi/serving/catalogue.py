@@ -7,7 +7,7 @@ import numpy as np
 
 from grabi.base.once import once
 from grabi.data.directory import Directory
-from grabi.data.sparse_rows import SparseRows
+from grabi.data.sparse_rows import SparseRows, places_of
 from grabi.kernels.api import Candidates, Scorer
 from grabi.kernels.cpu import rescoring
 from grabi.kernels.cpu.heaps import best_first, empty_heaps
@@ -26,6 +26,13 @@ class Queries(NamedTuple):
     vectors: np.ndarray
     excluded: SparseRows
     bonuses: tuple[Bonuses, ...] = ()
+
+    def pick(self, rows: np.ndarray) -> "Queries":
+        bonuses = []
+        for some in self.bonuses:
+            starts, places = places_of(some.starts, rows.astype(np.int32))
+            bonuses.append(Bonuses(starts, some.sources[places], some.weights[places], *some[3:]))
+        return Queries(self.vectors[rows], self.excluded.pick(rows), tuple(bonuses))
 
 
 class Ranking(NamedTuple):

@@ -44,7 +44,9 @@ class Recommender:
         subjects = Subjects.of(known, asked, id_type)
         wanted = filter_of(partners, request.allow, request.deny)
         count = len(subjects.rows) * model.world.size
-        retriever = Retriever(model, self.catalogues, side, wanted, count, request.keep_seen)
+        retriever = Retriever(
+            model, self.catalogues, side, wanted, count, request.keep_seen, request.rules
+        )
         denied, cold = denied_partners(request, subjects, trained, partners), 0
         own_rows, trained_rows = (
             _rows_with_history(subjects, history, model.users) if history else (subjects.rows,) * 2
@@ -86,11 +88,14 @@ class Recommender:
             subjects = Subjects(directory, subjects.rows[subjects.rows != UNKNOWN])
         wanted = filter_of(directory, request.allow, request.deny)
         count = 1 if request.together else len(subjects.rows) * world.size
-        catalogue, wanted = everyone.for_queries(wanted, count)
+        side = self.catalogues[request.side]
+        selection = side.selection(request.rules)
+        catalogue = selection.catalogue(everyone, lambda: everyone.vectors[side.sampled_rows()])
+        catalogue, wanted = catalogue.for_queries(wanted, count)
         names = request.side.removesuffix("s"), "similar"
 
         def best(queries: Queries) -> Ranking:
-            return ranks.top(catalogue, queries, request.k, wanted)
+            return selection.top(catalogue, queries, request.k, wanted)
 
         if request.together:
             rows, *found = _flattened(*best(_mean_direction(everyone, subjects.rows)))

@@ -14,6 +14,7 @@ from grabi.native import arrays
 from grabi.native.jit import kernel
 from grabi.serving.catalogue import Filter
 from grabi.serving.history import History
+from grabi.serving.rules import Rules
 
 
 class Request(NamedTuple):
@@ -31,6 +32,7 @@ class Request(NamedTuple):
     flag_fallback: bool = False
     because: int | None = None
     together: bool = False
+    rules: Rules | None = None
 
 
 class Subjects(NamedTuple):

@@ -2,9 +2,11 @@
 
 from dataclasses import dataclass
 from typing import NamedTuple
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
+from grabi.base.errors import require
 from grabi.base.once import once
 from grabi.data.edges import SIDES, other
 from grabi.data.sparse_rows import SparseRows
@@ -12,11 +14,13 @@ from grabi.kernels.api import Scorer
 from grabi.models.embedding import Embedding
 from grabi.models.trained import TrainedModel
 from grabi.models.user_edges import UserEdges
-from grabi.serving import ranks
 from grabi.serving.catalogue import Catalogue, Filter, Queries, Ranking
+from grabi.serving.rules import RuledSelection, Rules, Selection
 from grabi.serving.terms import Term, terms_of
 
 _QUERIES_WITH_TERMS = 2048  # at once on several ranks, since each brings its links along
+_SAMPLED = 256
+_TOP_K = Selection()
 
 
 class QueryBatch(NamedTuple):
@@ -60,6 +64,24 @@ class Catalogues:
         """What joins the vectors in the scores of these vertices."""
         return terms_of(self.model) if self.name == "items" else []
 
+    def selection(self, rules: Rules | None) -> Selection:
+        """Rules are prepared once, and kept for as long as their owner keeps them."""
+        if rules is None:
+            return _TOP_K
+        require(self.name == "items", "rules can act only on lists of items.")
+        if rules not in self._selections:
+            self._selections[rules] = RuledSelection(rules, self.side)
+        return self._selections[rules]
+
+    def sampled_rows(self) -> np.ndarray:
+        """This rank's rows of a sample of the vertices, which are numbered in hash order."""
+        directory = self.side.directory
+        return np.flatnonzero(directory.owned < _SAMPLED).astype(np.int32)
+
+    @once
+    def _selections(self) -> WeakKeyDictionary[Rules, Selection]:
+        return WeakKeyDictionary()
+
     @once
     def cold(self) -> np.ndarray:
         """Whether nothing is known of each row. One more entry at the end is that of UNKNOWN."""
@@ -98,13 +120,16 @@ class Retriever:
         wanted: Filter,
         count: int,
         keep_seen: bool,
+        rules: Rules | None = None,
     ) -> None:
         self.model, self.family = model, model.family.ranker
         self.side, self.keep_seen = side, keep_seen
         self._own, self._partners = catalogues[side], catalogues[other(side)]
         self._asked = wanted, count
-        self.catalogue, self._wanted = self._partners.by_score.for_queries(wanted, count)
         self.terms = [term for term in self._partners.terms if term.acts(keep_seen)]
+        self._selection = self._partners.selection(rules)
+        catalogue = self._selection.catalogue(self._partners.by_score, self._typical_queries)
+        self.catalogue, self._wanted = catalogue.for_queries(wanted, count)
 
     def trained(self, rows: np.ndarray, with_history: bool = False) -> QueryBatch:
         """The batch of the vertices in these rows of this rank's tables, or of UNKNOWN ones."""
@@ -134,11 +159,8 @@ class Retriever:
         return Ranking(*map(np.concatenate, zip(*parts, strict=True)))
 
     def _best(self, batch: QueryBatch, k: int) -> Ranking:
-        queries, scale = Queries(batch.vectors, batch.excluded), self.family.scale
-        for term in self.terms:
-            assert batch.history is not None
-            queries = term.added_to(queries, batch.history)
-        numbers, scores = ranks.top(self.catalogue, queries, k, self._wanted)
+        queries, scale = self._queries(batch), self.family.scale
+        numbers, scores = self._selection.top(self.catalogue, queries, k, self._wanted)
         if self.family.has_biases:
             scores += batch.biases[:, None]
         scores = scale.restored(scores)
@@ -149,11 +171,27 @@ class Retriever:
             cold = np.flatnonzero(batch.cold)
             blank = Queries(np.zeros((len(cold), 1), np.float32), batch.excluded.pick(cold))
             popular, wanted = self._popular
-            numbers[cold], scores[cold] = ranks.top(popular, blank, k, wanted)
+            numbers[cold], scores[cold] = self._selection.top(popular, blank, k, wanted)
             if scale.cold is not None or "popularity" not in self._partners.side.columns:
                 scores[cold] = scale.cold or 0  # as `predict` has it
         return Ranking(numbers, scores)
 
+    def _queries(self, batch: QueryBatch) -> Queries:
+        queries = Queries(batch.vectors, batch.excluded)
+        for term in self.terms:
+            assert batch.history is not None
+            queries = term.added_to(queries, batch.history)
+        return queries
+
+    def _typical_queries(self) -> np.ndarray:
+        return self._queries(self.trained(self._own.sampled_rows())).vectors
+
     @once
     def _popular(self) -> tuple[Catalogue, Filter]:
-        return self._partners.by_popularity.for_queries(*self._asked)
+        catalogue = self._selection.catalogue(self._partners.by_popularity, no_query)
+        return catalogue.for_queries(*self._asked)
+
+
+def no_query() -> np.ndarray:
+    """The typical query for a catalogue without vectors."""
+    return np.zeros((1, 1))

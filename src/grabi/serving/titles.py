@@ -16,17 +16,17 @@ class Titles:
     """An optional table of items' titles, which rank 0 holds."""
 
     def __init__(self, keys: Titled, world: Group, data: Data | None = None) -> None:
-        self._is_given = keys.titles is not None
+        self.is_given = keys.titles is not None
         table = pa.schema(dict.fromkeys(("id", "title"), pa.large_string())).empty_table()
         with world.sharing_errors():
-            if self._is_given and world.rank == 0:
+            if self.is_given and world.rank == 0:
                 table = read_titles(keys.titles, data, keys.titles_id, keys.titles_column)
         self._items, numbers = Directory.of(ALONE, ids.as_text(table["id"]), "string")
         self._titles = table["title"].take(ids.from_numpy(np.unique(numbers, return_index=True)[1]))
 
     def require_some_of(self, items: Directory) -> None:
         """Refuse titles that are of none of a model's `items`. All ranks must call it."""
-        if not self._is_given:
+        if not self.is_given:
             return
         world, own = items.group, self._items.ids
         known = world.all_sum(int(np.count_nonzero(items.find(own) != UNKNOWN)))
@@ -39,7 +39,7 @@ class Titles:
 
     def joined(self, results: pa.Table) -> pa.Table:
         """Add the results' `title`. Other columns of items get `item_title` or `because_title`."""
-        if not self._is_given:
+        if not self.is_given:
             return results
         names = [name for name in ("similar", "item", "because") if name in results.column_names]
         for name in names:

@@ -58,6 +58,8 @@ class Algorithm(Options):
     needs_full_precision: ClassVar[bool] = False
     #: Whether `links=true` can join its lists.
     takes_links: ClassVar[bool] = False
+    #: Whether its models can learn new rows by solving for single vectors.
+    takes_updates: ClassVar[bool] = False
 
     dim: int = dim_option(32)
     epochs: int = epochs_option(1)

@@ -35,7 +35,7 @@ class IALS(Algorithm):
     name = "ials"
     solver = "grabi.trainer.algorithms.ials:IALSSolver"
     family = "grabi.models.families.implicit:Implicit"
-    takes_links = True
+    takes_links = takes_updates = True
 
     epochs: int = epochs_option(15)
     alpha: float = option(
@@ -92,7 +92,7 @@ class Softmax(Algorithm):
     name = "softmax"
     solver = "grabi.trainer.algorithms.softmax:SoftmaxSolver"
     family = "grabi.models.families.cosine:Cosine"
-    takes_links = True
+    takes_links = takes_updates = True
 
     dim: int = dim_option(64)
     epochs: int = epochs_option(20, "the number of epochs, each of which has `steps` steps")

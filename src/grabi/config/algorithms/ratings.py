@@ -29,6 +29,7 @@ class WithBiases(Algorithm):
 
     family = "grabi.models.families.ratings:BiasedRatings"
     vector_space = "ratings with biases"
+    takes_updates = True
 
     @property
     def predicts_ratings(self) -> bool:

@@ -14,6 +14,7 @@ from grabi.kernels.api import Scorer
 from grabi.models.embedding import Embedding, Rows
 from grabi.models.feature_map import FeatureMap
 from grabi.models.scale import Scale
+from grabi.models.seen import Seen
 from grabi.models.user_edges import UserEdges
 from grabi.native import arrays
 
@@ -101,6 +102,11 @@ class Factorization:
     def fold_in(self, history: UserEdges) -> Folded:
         """Find the vectors of users from their edges, against the items as they were trained."""
         raise GrabiError(f"A model of {self.algo.name} cannot take a history.")
+
+    def solve(self, side: str, edges: UserEdges, rows: np.ndarray, seen: Seen) -> Rows:
+        """Find vectors for these `rows` of one side from their `edges`, with the other fixed."""
+        own = self if side == "users" else replace(self, users=self.items, items=self.users)
+        return Rows(*own.fold_in(own.with_priors(edges, rows))[:2])
 
     def explain(self, history: UserEdges, users: np.ndarray, items: np.ndarray) -> list[np.ndarray]:
         """What each of a user's edges contributes to the scores of some items.

@@ -1,0 +1,1 @@
+"""`grabi serve`: lists over HTTP. It needs the extra `[serve]`, and never imports torch."""
