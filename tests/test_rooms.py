@@ -9,7 +9,7 @@ ROOT = Path(__file__).parents[1]
 
 
 def test_no_algorithm_knows_of_masters_or_mirrors():
-    files = sorted((ROOT / "trainer" / "algorithms").glob("*.py"))
+    files = sorted((ROOT / "trainer" / "algorithms").rglob("*.py"))
     assert len(files) > 5
     assert [file.name for file in files if re.search("(?i)master|mirror", file.read_text())] == []
 

@@ -44,6 +44,7 @@ PARTS = {
     "logs": ["logs"],
     "links": ["links"],
     "production": ["production"],
+    "bayes": ["bayes"],
     "limits": ["limits"],
     "surcharges": ["surcharges"],
     "cuts": ["cuts"],

@@ -5,7 +5,7 @@ import os
 from typing import TYPE_CHECKING, Any
 
 from grabi.base.errors import GrabiError
-from grabi.config.algorithms import ALS, IALS, NMF, SGD, SVD, Softmax
+from grabi.config.algorithms import ALS, IALS, NMF, SGD, SVD, Bayes, Softmax
 
 if TYPE_CHECKING:
     from grabi.api import Model, Rules, cut, fit, load, tune
@@ -19,6 +19,7 @@ __all__ = [
     "NMF",
     "SGD",
     "SVD",
+    "Bayes",
     "GrabiError",
     "Model",
     "Rules",

@@ -2,8 +2,9 @@
 
 import html
 import os
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -81,20 +82,14 @@ class Model:
         A table of pairs may stand for both. An id that was not in training adds nothing, which
         leaves the mean and the known bias.
         """
-        scorer = self._recommender.scorer
-        with limit(self._threads):
-            if items is None:
-                tables = predictions(self._trained, scorer, None, as_input(users))
-                return np.concatenate([table["prediction"].to_numpy() for table in tables if table])
-            u, v = numbers_of(self._trained, users, items)
-            require(
-                len(u) == len(v) or 1 in (len(u), len(v)),
-                f"Cannot pair {len(u)} users with {len(v)} items.",
-            )
-            if unknown := int(((u == UNKNOWN) | (v == UNKNOWN)).sum()):
-                notify(ALONE, UNSEEN_PAIRS.format(unknown), warning=True)
-            u, v = np.broadcast_arrays(u, v)
-            return self._trained.family.predictor.predict(u, v, scorer)
+        predict = partial(self._trained.family.predictor.predict, scorer=self._recommender.scorer)
+        return self._for_pairs("prediction", predict, users, items)
+
+    def uncertainty(self, users: Any, items: Any = None) -> np.ndarray:
+        """For `bayes`: the standard deviation of the rating around each of those predictions."""
+        return self._for_pairs(
+            "uncertainty", self._trained.family.predictor.uncertainty, users, items
+        )
 
     def recommend(
         self,
@@ -276,6 +271,21 @@ class Model:
 
         with limit(self._threads), Output(Location.of(path), overwrite, ALONE) as output:
             save(self._trained, output)
+
+    def _for_pairs(self, column: str, compute: Callable, users: Any, items: Any) -> np.ndarray:
+        model, scorer = self._trained, self._recommender.scorer
+        with limit(self._threads):
+            if items is None:
+                tables = predictions(model, scorer, None, as_input(users), column == "uncertainty")
+                return np.concatenate([table[column].to_numpy() for table in tables if table])
+            u, v = numbers_of(model, users, items)
+            require(
+                len(u) == len(v) or 1 in (len(u), len(v)),
+                f"Cannot pair {len(u)} users with {len(v)} items.",
+            )
+            if unknown := int(((u == UNKNOWN) | (v == UNKNOWN)).sum()):
+                notify(ALONE, UNSEEN_PAIRS.format(unknown), warning=True)
+            return compute(*np.broadcast_arrays(u, v))
 
     def _keeps_seen(self, given: bool | None) -> bool:
         return self._trained.recipe.keys.get("keep_seen", False) if given is None else given

@@ -86,7 +86,7 @@ def test_the_public_model_shows_only_what_is_documented(folder):
     assert names == {
         *("predict", "recommend", "recommend_users", "similar", "similar_users"),
         *("evaluate", "vectors", "save", "algo", "summary"),
-        *("explain", "add_items", "add_users", "update", "forget"),
+        *("explain", "add_items", "add_users", "update", "forget", "uncertainty"),
     }
 
 

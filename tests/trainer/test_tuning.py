@@ -49,7 +49,7 @@ def test_a_seed_repeats_the_search_and_test_edges_steer_nothing():
     first, second = (grabi.tune(RATINGS, test=ratings(seed=seed), **keys) for seed in (1, 2))
     assert tried(first) == tried(second) != tried(grabi.tune(RATINGS, seed=1, **keys))
     assert first.summary["metrics"] != second.summary["metrics"]
-    assert {options["name"] for options, _ in tried(first)} == {"als", "sgd"}
+    assert [options["name"] for options, _ in tried(first)[:3]] == ["bayes", "als", "sgd"]
 
 
 def test_it_validates_by_the_rule_that_splits_off_the_test_edges():

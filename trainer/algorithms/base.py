@@ -19,6 +19,8 @@ class Solver(ABC):
 
     factors: dict[str, Factors]
     converged = False
+    #: Whether `followed` is in the basis of `tables`.
+    keeps_its_basis = True
     #: A loss above this means that the run has diverged.
     ceiling = math.inf
     advice = "Scale the values or algo.alpha down, or raise algo.reg."
@@ -39,6 +41,10 @@ class Solver(ABC):
         """The model's columns for a side."""
         vectors, biases = self.factors[side.name]
         return {"vector": vectors, "bias": side.zeros() if biases is None else biases}
+
+    def followed(self, side: Side) -> dict[str, Tensor]:
+        """The vectors and biases that features are to predict during training."""
+        return self.tables(side)
 
     def state(self, side: Side) -> dict[str, Tensor]:
         """The tables that, with `scalars`, decide all further epochs."""

@@ -116,7 +116,8 @@ def _penalized(rows: Rows, problem: LeastSquares, x: Factors) -> Factors:
     """The part of A·x that involves no edges, for the owned rows."""
     vectors = x.vectors * rows.owned(problem.penalties)[:, None]
     if problem.gram is not None:
-        vectors += rows.times(x.vectors, problem.gram)
+        is_diagonal = len(problem.gram) == 1
+        vectors += x.vectors * problem.gram if is_diagonal else rows.times(x.vectors, problem.gram)
     return Factors(vectors, None if x.biases is None else x.biases * problem.bias_penalty)
 
 

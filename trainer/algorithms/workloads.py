@@ -8,7 +8,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 from functools import singledispatch
 
-from grabi.config.algorithms import ALS, IALS, NMF, SGD, SVD, Algorithm, Auto, Softmax
+from grabi.config.algorithms import ALS, IALS, NMF, SGD, SVD, Algorithm, Auto, Bayes, Softmax
 from grabi.partition.planner.workload import SideWork, Workload
 
 KEPT_TERMS = 1 << 24  # with more edges than this, least squares make their terms as they go
@@ -67,6 +67,42 @@ def _alternating(algo: ALS | IALS, users: int, items: int) -> Workload:
         edge_memory=2 + 2 * grams,  # each side's targets, and for ials its weights
         row_memory=3,
         kept_edges=KEPT_TERMS,
+    )
+
+
+@workload.register
+def _bayes(algo: Bayes, users: int, items: int) -> Workload:
+    solving, steps = (
+        _alternating(ALS(dim=algo.dim, cg_steps=algo.cg_steps), users, items),
+        algo.prior_steps,
+    )
+    # Both priors are read, and one is drawn. Each of their passes moves rows of both sides.
+    passes = steps + 1 if steps else 0
+    own = solving.items
+    item_work = replace(
+        own,
+        exchanged_rows=own.exchanged_rows + 2 * passes,
+        exchanged_numbers=own.exchanged_numbers + 2 * passes,
+        dots=own.dots + 3,  # two for a row's variance, and one for its centred bias
+        turns=5,  # the mean and the draw, for their Gram matrix and their cut; and the cut back
+        syncs=own.syncs + 2 * passes,
+        layer_calls=own.layer_calls + 7,
+        edge_passes=own.edge_passes + passes + 2,  # hashing the noise takes about two
+        row_passes=own.row_passes + 20 + 6 * steps,
+        products=6,
+    )
+    sums = 10 + (4 + 4 * steps if steps else 0)  # of the columns
+    return Workload(
+        algo.dim,
+        users=replace(item_work, exchanged_numbers=item_work.exchanged_numbers + 1),  # their errors
+        items=item_work,
+        edge_dots=solving.edge_dots + 1,
+        grams=8,
+        shared_rows=math.ceil(sums * (algo.dim + 1) / algo.dim),
+        gram_calls=sums + 3,
+        broadcast_bytes=8 * 4 * algo.dim**2,
+        edge_memory=8,
+        row_memory=14,
     )
 
 

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from grabi.comm import Group
 from grabi.data.directory import Directory
-from grabi.data.hashing import uniform_rows
+from grabi.data.hashing import uniform_pairs, uniform_rows
 from grabi.kernels.api import Backend, Cost, FusedSolver
 from grabi.kernels.composed import residuals_of_dots
 from grabi.kernels.types import Adjacency, Factors, LeastSquares, Residuals, Terms
@@ -221,6 +221,55 @@ class Side(Rows):
             drawn = torch.from_numpy(uniform_rows(self.keys[block], salt, self.columns.mine, dtype))
             table[block].copy_(drawn).mul_(high - low).add_(low)
         return table
+
+    def normal_rows(self, salt: np.uint64) -> Tensor:
+        """Return standard normal numbers for the owned rows: this layer's columns, and a bias."""
+        keys, columns = self.keys[: self.n_owned], self.columns
+        parts = (columns.mine, range(columns.dim, columns.dim + 1))
+        return self._normal(
+            np.hstack([uniform_rows(keys, salt, some, np.float32) for some in parts])
+        )
+
+    def normal_edges(self, other: "Side", salt: np.uint64) -> Tensor:
+        """Return a standard normal number for each edge, from `salt` and its ids alone."""
+        rows, others = (
+            end.cpu().numpy() for end in (self.adjacency.rows, self.adjacency.neighbours)
+        )
+        return self._normal(uniform_pairs(self.keys, other.keys, rows, others, salt))
+
+    def _normal(self, uniform: np.ndarray) -> Tensor:
+        numbers, edge = (
+            torch.from_numpy(uniform).to(self.kernels.device, self.kernels.dtype),
+            1 - 2**-23,
+        )
+
+        low = numbers.new_tensor(-edge)  # so that no number reaches ±1
+
+        def transform(some: Tensor) -> float:
+            torch.add(low, some, alpha=2 * edge, out=some).erfinv_().mul_(2**0.5)
+            return 0.0
+
+        self.rowwise(transform, numbers.view(-1, 1))
+        return numbers
+
+    def column_sums(self, table: Tensor) -> Tensor:
+        """Sum over all vertices a table with this layer's columns and then one of biases."""
+        columns, sums = self.columns, self.owned(table).sum(0)
+        everyones = torch.cat([columns.padded(sums[None, :-1])[0], sums[-1:] / columns.layers.size])
+        return self.own_columns(self.world.all_reduce(everyones))
+
+    def row_sums(self, table: Tensor) -> Tensor:
+        """Sum each row of such a table over all layers."""
+        return self.columns.layers.all_reduce(table[:, :-1].sum(1)) + table[:, -1]
+
+    def own_columns(self, row: Tensor) -> Tensor:
+        """Take this layer's entries, and the bias's, from a row with D + 1 entries."""
+        return torch.cat([row[self.columns.mine.start : self.columns.mine.stop], row[-1:]])
+
+    def all_columns(self, row: Tensor) -> Tensor:
+        """Undo `own_columns`."""
+        vector = self.columns.layers.all_reduce(self.columns.padded(row[None, :-1])[0].clone())
+        return torch.cat([vector, row[-1:]])
 
     def sync(self, *tables: Tensor) -> None:
         """Send the owned rows to every rank that has a copy of them."""

@@ -10,6 +10,7 @@ from grabi.config.recipe import Recipe
 from grabi.evaluation.assessment import assess
 from grabi.evaluation.cold import cold_items
 from grabi.evaluation.held_out import HeldOut
+from grabi.models.families import assembled
 from grabi.models.files import write_manifest, write_model
 from grabi.models.links.building import Linker
 from grabi.models.trained import TrainedModel
@@ -23,6 +24,8 @@ from grabi.trainer.run.run import Run
 
 def finalize(model: TrainedModel, job: Train, prepared: Prepared) -> TrainedModel:
     """Add the ids that have only features, and the recipe."""
+    parts = [part.finished(model.seen, prepared.kernels.scorer) for part in model.family.parts]
+    model = replace(model, family=assembled(parts))
     for side, encoded in prepared.features.items():
         model = model.with_ids(side, encoded.newcomers)
     own = {f"data.{name}" for name in (*Paths.names(), *FeatureTables.names())}

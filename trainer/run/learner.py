@@ -60,7 +60,7 @@ class Learner:
     def completed(self, vectors: Factorization) -> Factorization:
         """A snapshot, with its priors, and the maps that give vectors to ids without edges."""
         for side, prior in self.priors.items():
-            vectors.side(side).columns |= prior.columns()
+            vectors.side(side).columns |= prior.columns(vectors.side(side))
         maps = {side: prior.final_map(vectors.side(side)) for side, prior in self.priors.items()}
         return replace(vectors, feature_maps=maps)
 

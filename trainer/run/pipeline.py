@@ -88,6 +88,8 @@ def _checked_data(start: Start, prepared: Prepared) -> Prepared:
     dataset, world = prepared.dataset, prepared.shard.graph.group
     if dataset.facts.has_values and "value_kind" not in dataset.data.given:
         notify(world, _meaning_of_values(prepared))
+    if advice := start.job.algo.advice(dataset.facts):
+        notify(world, advice)
     if start.job.links.are_asked_for and not dataset.facts.span:
         notify(world, "The log has no times, so its links have no order.")
     for side, encoded in prepared.features.items():

@@ -160,7 +160,7 @@ class Prior:
 
     def refit(self) -> None:
         """Fit the regression to the vectors as they stand."""
-        tables = self.solver.tables(self.side)
+        tables = self.solver.followed(self.side)
         wanted = np.column_stack([to_owners(self.side, tables[name]) for name in _COLUMNS])
         self.adopt(self.ridge.improved(self.dual, wanted, STEPS))
 
@@ -174,24 +174,27 @@ class Prior:
             from_owners(side, np.ascontiguousarray(part), table)
         self.solver.centres[side.name] = centre
 
-    def columns(self) -> dict[str, np.ndarray]:
+    def columns(self, trained: Embedding) -> dict[str, np.ndarray]:
         """The priors as a model stores them, for when it solves for a vector again."""
+        if not self.solver.keeps_its_basis:
+            wanted = np.column_stack([trained.columns[name] for name in _COLUMNS])
+            self.dual = self.ridge.improved(np.zeros_like(self.dual), wanted, FINAL_STEPS)
         predicted = self._predicted()
         return {"prior_vector": predicted[:, :-1].copy(), "prior_bias": predicted[:, -1].copy()}
 
     def _predicted(self) -> np.ndarray:
         predicted, side = self.ridge.matrix @ self.ridge.weights(self.dual), self.side
-        if self.family.has_unit_vectors:  # what all share would crowd them onto one pole
+        if self.family.has_unit_vectors:  # centre them, or all would point nearly one way
             predicted -= side.world.all_sum(predicted.sum(0, np.float64)) / len(side.directory)
         return predicted
 
     def final_map(self, trained: Embedding) -> FeatureMap:
         """Fit the map that new ids get their vectors from.
 
-        Most ratings of new ids will be of busy ones, so for ratings those count for more.
+        For ratings, rows are weighted by degree, as active ids will get most of the new ratings.
         """
         algo, world, count = self.solver.options, self.side.world, len(trained.directory)
-        # In training a vector sways its own prediction, which a stiffer penalty holds back.
+        # Halve the penalty: training needed more, as each vector feeds back into its own prior.
         ridge = Ridge(self.ridge.matrix, self.ridge.reg / 2, world)
         wanted = np.column_stack([trained.columns[name] for name in _COLUMNS])
         dual, length = self.dual, None

@@ -10,7 +10,7 @@ import torch
 from grabi.comm import Group
 from grabi.models.feature_matrix import FeatureMatrix
 
-_SETTLED = 100  # times the precision: the share of its first length that the gradient falls to
+_SETTLED = 100  # stop once the gradient's norm is this × eps × its first norm
 
 
 class Ridge:
@@ -25,7 +25,7 @@ class Ridge:
     def improved(self, dual: np.ndarray, wanted: np.ndarray, steps: int) -> np.ndarray:
         """Take conjugate-gradient steps on W. The loss falls at every step, however few there are.
 
-        All columns share the steps' lengths.
+        All columns use the same step size.
         """
         dual = dual.copy()
         direction = residual = wanted - self.matrix @ self.weights(dual) - self.reg * dual

@@ -47,7 +47,8 @@ def evaluate(job: Evaluate, world: Group, display: Display) -> None:
 
 def predict(job: Predict, world: Group, display: Display) -> None:
     def answers(recommender: Recommender) -> Iterator[pa.Table | None]:
-        return predictions(recommender.model, recommender.scorer, job.data, str(job.data.path))
+        model, path = recommender.model, str(job.data.path)
+        return predictions(model, recommender.scorer, job.data, path, job.uncertainty)
 
     _answer(job, world, display, answers, seen=False)
 

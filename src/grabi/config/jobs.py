@@ -241,6 +241,10 @@ class Predict(Answering):
     needs = ("model", "data.path")
     unused = _SPLITTING
 
+    uncertainty: bool = option(
+        False, "for a model of `bayes`: add each rating's standard deviation"
+    )
+
 
 @dataclass(frozen=True, kw_only=True)
 class Evaluate(Job, Hardware, Stored, Ruled, Measuring, Reading):

@@ -187,7 +187,9 @@ class Planning(Reading, Seeded):
         self._require_fit_for_links(
             self.ranker if isinstance(self.ranker, Algorithm) else self.algo
         )
-        if self.links.are_asked_for:
+        if self.data.split != "random":
+            self._set(algo=self.algo.for_the_future())
+        if self.links.are_asked_for or self.algo.needs_times:
             self._set(data=self.data.with_defaults(keep_times=True))
         require(
             self.network.wire == "full" or not self.algo.needs_full_precision,

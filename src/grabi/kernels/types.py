@@ -110,6 +110,7 @@ class LeastSquares:
     source: Terms | LazyTerms
     penalties: Tensor  # per row
     bias_penalty: float = 0.0
+    #: A single row stands for a diagonal, and has only this layer's columns.
     gram: Tensor | None = None
     #: What a prior that is not centred on 0 adds to the right-hand side of the normal equations.
     right_side: Factors | None = None

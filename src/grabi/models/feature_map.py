@@ -21,7 +21,7 @@ from grabi.models.embedding import Embedding
 from grabi.models.feature_matrix import FeatureMatrix
 
 CONSTANT = "always"  # a feature of every id, for what all have in common
-_NUMBER_SIZE, _OUTLIER = 0.25, 3.0  # a number's standard deviation, beside tags of length 1
+_NUMBER_SIZE, _OUTLIER = 0.25, 3.0  # numeric features' weight, and the clip of their z-scores
 _MOST_DESCRIBED = 30
 
 
@@ -30,7 +30,7 @@ class FeatureMap:
     """A linear map, whole on every rank.
 
     `table` has a row per feature: its values' `centre` and `scale`, and its `vector` and `bias`.
-    Predicted vectors are given one `length`, in a model whose own vectors have one.
+    In a model with unit vectors, predicted vectors are rescaled to the norm `length`.
     """
 
     table: Embedding

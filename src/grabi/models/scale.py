@@ -18,6 +18,8 @@ class Scale:
     cold: float | None = None
     #: A rating below this is a dislike. None if the values are no ratings on a known scale.
     dislike_below: float | None = None
+    #: The `variance` of an unknown user and of an unknown item, in a model that has that column.
+    unknown_variances: list[float] | None = None
 
     def preferences(self, values: Any, arrays: Any) -> Any:
         """The values, with positive dislikes set to 0. `arrays` is NumPy or torch."""

@@ -35,7 +35,7 @@ def numbers_of(model: TrainedModel, users: Any, items: Any) -> tuple[np.ndarray,
 
 
 def predictions(
-    model: TrainedModel, scorer: Scorer, data: Data | None, rows: Input
+    model: TrainedModel, scorer: Scorer, data: Data | None, rows: Input, uncertain: bool = False
 ) -> Iterator[pa.Table | None]:
     """Predict each of the `rows`. Rank 0 reads alone, which keeps their order."""
     world, batches = model.world, iter(list[pa.Table]())
@@ -50,13 +50,15 @@ def predictions(
         pairs: list[Any] = [batch[role] if batch else [] for role in ("user", "item")]
         users, items = numbers_of(model, *pairs)
         unknown += int(((users == UNKNOWN) | (items == UNKNOWN)).sum())
-        values = model.family.predictor.predict(users, items, scorer)
+        columns = {"prediction": model.family.predictor.predict(users, items, scorer)}
+        if uncertain:
+            columns["uncertainty"] = model.family.predictor.uncertainty(users, items)
         if batch:  # files may differ in their types, and the result has one
             pairs = [
                 ids.plain(column).cast(kind) if "int" in kind else ids.as_text(column)
                 for column, kind in zip(pairs, source.id_types, strict=True)
             ]
-        yield batch and pa.table([*pairs, values], ["user", "item", "prediction"])
+        yield batch and pa.table({"user": pairs[0], "item": pairs[1], **columns})
     with world.sharing_errors():
         if world.rank == 0:
             account_for(source, ALONE)

@@ -20,6 +20,7 @@ from grabi.models.families.base import Factorization
 from grabi.models.links.building import Linker
 from grabi.models.seen import Seen
 from grabi.models.trained import TrainedModel
+from grabi.models.user_edges import UserEdges
 from grabi.native import arrays
 from grabi.updating.edge_table import EdgeTable
 from grabi.updating.new_rows import NewRows, already_learned, merged
@@ -53,12 +54,12 @@ def updated(model: TrainedModel, source: Input, data: Data | None, again: bool) 
     if not (count := world.all_sum(len(rows))):
         return model
 
-    table, now = merged(rows, table, new.data, model.fact("last_time"))
+    before, (table, now) = table, merged(rows, table, new.data, model.fact("last_time"))
     seen = model.seen.of_graph(table.graph())
     users = np.union1d(rows.users, _aged_users(table, model, new.data, now, count))
     parts = [_with_tallies(_in_range(part, rows), seen) for part in parts]
-    items = _items_worth_solving(parts[0].items, rows)
-    parts = [_solved(part, seen, users.astype(np.int32), items) for part in parts]
+    chosen = {"users": users.astype(np.int32), "items": _items_worth_solving(parts[0].items, rows)}
+    parts = [_solved(part, seen, before, chosen) for part in parts]
     more = (len(parts[0].side(n).directory) - len(model.side(n).directory) for n in SIDES)
     notify(world, "Learned {:,} rows, with {:,} new users and {:,} new items.".format(count, *more))
     model = replace(model, family=assembled(parts), seen=seen).with_facts(last_time=now)
@@ -133,21 +134,39 @@ def _in_range(part: Factorization, rows: Edges) -> Factorization:
     )
 
 
-def _solved(part: Factorization, seen: Seen, users: np.ndarray, items: np.ndarray) -> Factorization:
-    """Solve for some users, some items, and the users again, who can then use new items."""
-    graph, chosen = seen.graph, np.zeros(len(part.items.directory.ids), bool)
-    chosen[items] = True
-    theirs = arrays.take(part.items.directory.fetch(chosen, graph.items.numbers), graph.edges.items)
-    by_item = seen.at_owners(Graph(graph.users, graph.items, graph.edges[theirs]).flipped())
-    steps = {"users": (seen.user_edges.pick(users), users), "items": (by_item.pick(items), items)}
+def _solved(
+    part: Factorization, seen: Seen, before: EdgeTable, chosen: dict[str, np.ndarray]
+) -> Factorization:
+    """Solve for the `chosen` users, items, and users again, who can then use new items.
+
+    If the model's vectors beat solved ones, they move only by what the new rows change in a solve.
+    """
+    edges, leads = {side: _edges_of(seen, side, chosen[side]) for side in SIDES}, {}
+    for side in SIDES if part.beats_solving else ():
+        old, rows = seen.of_graph(before.graph()), chosen[side]
+        solved = part.solve(side, _edges_of(old, side, rows), rows, old)
+        leads[side] = [*map(np.subtract, part.side(side).at(rows, "vector", "bias"), solved)]
     for side in ("users", "items", "users"):
         columns = dict(part.side(side).columns)
-        solved = part.solve(side, *steps[side], seen)
-        for name, values in zip(("vector", "bias"), solved, strict=True):
+        solved = part.solve(side, edges[side], chosen[side], seen)
+        for name, values, lead in zip(
+            ("vector", "bias"), solved, leads.get(side, (0, 0)), strict=True
+        ):
             columns[name] = columns[name].copy()
-            columns[name][steps[side][1]] = values
+            columns[name][chosen[side]] = values + lead
         part = replace(part, **{side: Embedding(part.side(side).directory, columns)})  # type: ignore[arg-type]
     return part
+
+
+def _edges_of(seen: Seen, side: str, rows: np.ndarray) -> UserEdges:
+    """The edges of these rows of this rank's users, or of its items."""
+    if side == "users":
+        return seen.user_edges.pick(rows)
+    graph, directory = seen.graph, seen.graph.items.directory
+    are_chosen = np.zeros(len(directory.ids), bool)
+    are_chosen[rows] = True
+    theirs = arrays.take(directory.fetch(are_chosen, graph.items.numbers), graph.edges.items)
+    return seen.at_owners(Graph(graph.users, graph.items, graph.edges[theirs]).flipped()).pick(rows)
 
 
 def _aged_users(

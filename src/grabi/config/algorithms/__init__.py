@@ -3,7 +3,7 @@
 from grabi.config.algorithms.auto import Auto
 from grabi.config.algorithms.base import ALGORITHMS, MAX_DIM, Algorithm, register
 from grabi.config.algorithms.ranking import IALS, SVD, Softmax
-from grabi.config.algorithms.ratings import ALS, NMF, SGD
+from grabi.config.algorithms.ratings import ALS, NMF, SGD, Bayes
 
 __all__ = [
     "ALGORITHMS",
@@ -15,6 +15,7 @@ __all__ = [
     "SVD",
     "Algorithm",
     "Auto",
+    "Bayes",
     "Softmax",
     "register",
 ]

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from grabi.base.errors import GrabiError, require
 from grabi.config.algorithms.base import Algorithm, register
 from grabi.config.algorithms.ranking import IALS, Softmax
-from grabi.config.algorithms.ratings import ALS, SGD
+from grabi.config.algorithms.ratings import ALS, SGD, Bayes
 from grabi.config.facts import Facts
 from grabi.config.options import option
 
@@ -42,6 +42,12 @@ class Auto(Algorithm):
     def ranker_for(self, resolved: Algorithm) -> Algorithm | None:
         return IALS() if resolved.predicts_ratings else None
 
+    def advice(self, facts: Facts) -> str | None:
+        said = (
+            "For closer predictions of ratings, in a longer training, pass algo=bayes ranker=ials."
+        )
+        return said if facts.values == "ratings" else None
+
     def following(self, earlier: Algorithm) -> Algorithm:
         """The earlier algorithm and its options, with the usual number of epochs."""
         usual = earlier.values() | {"epochs": type(earlier).epochs}
@@ -53,7 +59,7 @@ class Auto(Algorithm):
             "This tune.metric needs ratings, and the data has no values.",
         )
         for_lists = [Softmax(), IALS.suited_to(facts, 64) if facts else IALS()]
-        algos = [ALS(), SGD()] if for_errors else for_lists
+        algos = [Bayes(), ALS(), SGD()] if for_errors else for_lists
         return [self._applied_to(algo) for algo in algos if self.given <= {*algo.names()}]
 
     def _applied_to(self, algo: Algorithm) -> Algorithm:

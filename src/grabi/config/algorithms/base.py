@@ -34,8 +34,10 @@ def reg_option(default: float, search: Factor | None) -> Any:
     return option(default, "the penalty on a vector's squared length", least=0, search=search)
 
 
-def cg_steps_option() -> Any:
-    return option(3, "the conjugate-gradient steps that each vector takes in an epoch", least=1)
+def cg_steps_option(default: int = 3) -> Any:
+    return option(
+        default, "the conjugate-gradient steps that each vector takes in an epoch", least=1
+    )
 
 
 def feature_reg_option(default: float) -> Any:
@@ -90,6 +92,14 @@ class Algorithm(Options):
     def takes_features(self) -> bool:
         return "feature_reg" in self.names()
 
+    @property
+    def needs_times(self) -> bool:
+        return False
+
+    def for_the_future(self) -> "Algorithm":
+        """The algorithm to train, when it is tested on later rows."""
+        return self
+
     def value_of(self, name: str) -> Any:
         """An option's value, or its default if that depends on other options."""
         return getattr(self, name)
@@ -105,6 +115,10 @@ class Algorithm(Options):
     def for_data(self, facts: Facts) -> "Algorithm":
         """The algorithm to train on a graph with these facts."""
         return self
+
+    def advice(self, facts: Facts) -> str | None:
+        """What else a user might choose for such data."""
+        return None
 
     def following(self, earlier: "Algorithm") -> "Algorithm":
         """The algorithm to train, when it starts from a model that `earlier` made."""

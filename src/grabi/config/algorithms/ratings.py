@@ -94,6 +94,42 @@ class SGD(WithBiases):
 
 @register
 @dataclass(frozen=True, kw_only=True)
+class Bayes(WithBiases):
+    """Predicts ratings best and says how surely, by Gibbs sampling. It has nothing to tune."""
+
+    name = "bayes"
+    solver = "grabi.trainer.algorithms.bayes:BayesSolver"
+    family = "grabi.models.families.posterior:Posterior"
+    needs_full_precision = True
+    # Training draws its own penalties. Fold-in solves against the mean of the draws, as `als`
+    # would.
+    bias_reg = ALS.bias_reg
+
+    epochs: int = epochs_option(200, "the number of sweeps, each of which draws every vector once")
+    cg_steps: int = cg_steps_option(2)
+    prior_steps: int = option(
+        4,
+        "the conjugate-gradient steps of the priors from who rated what; 0 leaves them out",
+        least=0,
+    )
+    feature_reg: float = feature_reg_option(5.0)
+    drift: bool = option(
+        False, "let each user's bias follow their latest ratings; on if data.split goes by time"
+    )
+
+    @property
+    def needs_times(self) -> bool:
+        return self.drift
+
+    def for_the_future(self) -> "Bayes":
+        return self.with_defaults(drift=True)
+
+    def penalty(self, degrees: Any) -> Any:
+        return ALS.reg + ALS.reg_per_edge * degrees
+
+
+@register
+@dataclass(frozen=True, kw_only=True)
 class NMF(Algorithm):
     """Finds non-negative parts of ratings or topics of counts, by multiplicative updates."""
 

@@ -40,6 +40,8 @@ class Factorization:
     #: Whether its biases are learned, and whether its vectors have length 1.
     has_biases: ClassVar[bool] = False
     has_unit_vectors: ClassVar[bool] = False
+    #: Whether its vectors are better than `solve` would find, so that an update only shifts them.
+    beats_solving: ClassVar[bool] = False
 
     algo: Algorithm
     scale: Scale
@@ -84,6 +86,14 @@ class Factorization:
         if self.scale.cold is not None:
             values[(users == UNKNOWN) | (items == UNKNOWN)] = self.scale.cold
         return values
+
+    def uncertainty(self, users: np.ndarray, items: np.ndarray) -> np.ndarray:
+        """The standard deviation of each pair's rating around its prediction."""
+        raise GrabiError(f"A model of {self.algo.name} has no uncertainty. Train with algo=bayes.")
+
+    def finished(self, seen: Seen, scorer: Scorer) -> Self:
+        """The model to keep, once training on the `seen` edges has ended."""
+        return self
 
     def learned_nothing(self, side: str) -> np.ndarray:
         """A mask of this rank's cold rows, which have a zero vector or only dislikes."""

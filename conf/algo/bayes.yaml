@@ -1,0 +1,3 @@
+# Gibbs sampling, for ratings.
+defaults:
+  - /options/algo_bayes@_here_
