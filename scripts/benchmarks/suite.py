@@ -45,6 +45,7 @@ PARTS = {
     "links": ["links"],
     "production": ["production"],
     "bayes": ["bayes"],
+    "comparisons": ["comparisons"],
     "limits": ["limits"],
     "surcharges": ["surcharges"],
     "cuts": ["cuts"],

@@ -8,7 +8,7 @@ from grabi.base.errors import GrabiError
 from grabi.config.algorithms import ALS, IALS, NMF, SGD, SVD, Bayes, Softmax
 
 if TYPE_CHECKING:
-    from grabi.api import Model, Rules, cut, fit, load, tune
+    from grabi.api import Model, Rules, backtest, cut, evaluate, fit, load, tune
 
 if os.name == "nt":
     raise ImportError("grabi needs Linux or macOS. On Windows, run it under WSL.")
@@ -24,7 +24,9 @@ __all__ = [
     "Model",
     "Rules",
     "Softmax",
+    "backtest",
     "cut",
+    "evaluate",
     "fit",
     "load",
     "tune",

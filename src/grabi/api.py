@@ -3,18 +3,19 @@
 import os
 import tempfile
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import TYPE_CHECKING, Any, TypeVar
 
 import numpy as np
 
 from grabi.base.errors import require
 from grabi.comm import ALONE, Group
 from grabi.config.cuts import MAX_SHARDS
-from grabi.config.jobs import CutCall, LoadCall, Train, Tune
+from grabi.config.jobs import Backtest, CutCall, EdgesCall, LoadCall, Train, Tune
 from grabi.config.keys import job_of
 from grabi.data.dataset import load_dataset
 from grabi.data.readers import Input, as_input
 from grabi.data.readers.tables import as_table
+from grabi.evaluation.given_lists import evaluate_lists
 from grabi.launch.destination import protect_inputs
 from grabi.launch.progress import EpochBars, in_notebook
 from grabi.launch.scorers import scorer_for
@@ -29,7 +30,10 @@ from grabi.serving.rules import Rules
 from grabi.storage.files import Location
 from grabi.storage.ownership import MODEL_RESULT
 
-__all__ = ["Model", "Rules", "cut", "fit", "load", "tune"]
+if TYPE_CHECKING:
+    from grabi.report.backtest import BacktestResult
+
+__all__ = ["Model", "Rules", "backtest", "cut", "evaluate", "fit", "load", "tune"]
 Job = TypeVar("Job", bound=Train)
 _TRAINER = "grabi.trainer.run.pipeline"
 
@@ -61,6 +65,29 @@ def tune(data: Any = None, test: Any = None, *, progress: bool | None = None, **
     """
     job, inputs = _job(Tune, "tune()", data, test, keys)
     return _trained(job, inputs, progress)
+
+
+def backtest(
+    data: Any, candidates: Any, windows: int = 4, window: str = "30d", k: int = 20, **keys: Any
+) -> "BacktestResult":
+    """Train each candidate on the rows before each of the log's last windows, and test it on that.
+
+    `candidates` maps a name to keys of `fit`, or to a function `(past, users, k)` that returns a
+    table of `user, item, rank`. `keys` hold for all of them. With `out`, a killed run resumes.
+    """
+    from grabi.trainer.backtest.run import backtest as compare
+
+    edges = as_input(data)
+    keys |= {"candidates": candidates, "windows": windows, "k": k}
+    keys |= {"path": edges} if isinstance(edges, str) else {}
+    keys |= {} if window == Backtest.window else {"window": window}
+    return compare(job_of(Backtest, keys, "backtest()"), edges)
+
+
+def evaluate(lists: Any, test: Any, k: int = 20, **keys: Any) -> dict[str, Any]:
+    """The `metrics` of lists that any tool has made, as a table or a file of `user, item, rank`."""
+    call = job_of(EdgesCall, {"k": k, **keys}, "evaluate()")
+    return evaluate_lists(lists, as_input(test), call.data, call)
 
 
 def load(path: str | os.PathLike, threads: int | None = None, *, device: str = "cpu") -> Model:

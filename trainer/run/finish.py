@@ -81,4 +81,4 @@ def describe(model: TrainedModel, job: Train, run: Run, folder: FolderWriter) ->
     if job.report:
         with run.dispensable(REPORT):
             samples = run.titles.joined(sample_recommendations(model))
-            run.output.annotate(REPORT, report.render(model.summary, samples))
+            run.output.annotate(REPORT, report.render(model.summary, samples, model.recipe.keys))

@@ -78,12 +78,12 @@ class HeldRows(Source):
         return self._cached("features", key, partial(super().features, job))
 
     def split(self, job: Train, run: Run) -> Dataset:
-        known = "read" in self._last and self._last["read"][0] == _read_key(job)
+        known = "read" in self._last and self._last["read"][0] == read_key(job)
         with quietly() if known else contextlib.nullcontext():
             return super().split(job, run)
 
     def read(self, job: Train) -> Log:
-        key, held = _read_key(job), self._last.get("read")
+        key, held = read_key(job), self._last.get("read")
         if held and job.data.requires_times and held[1].graph.edges.times is None:
             del self._last["read"]
         log = self._cached("read", key, partial(super().read, job))
@@ -162,7 +162,7 @@ def _is_plain(value: Any) -> bool:
     return all(isinstance(cell, str | int | None) for cell in cells)
 
 
-def _read_key(job: Train) -> Any:
+def read_key(job: Train) -> Any:
     rows = _without(job.data, FeatureTables, Splitting).replace(half_life=None, keep_times=False)
     return rows, layouts.staying_side(job)
 

@@ -133,6 +133,10 @@ class Display(logging.Handler):
         self._show(table)
         self.wrote(out)
 
+    def verdict(self, sentence: str, out: str | None) -> None:
+        self._show(printable(sentence), soft_wrap=True)
+        self.wrote(out)
+
     def wrote(self, out: str | None, what: str = "") -> None:
         if out:
             self._show(f"Wrote {what}{printable(public(out))}", soft_wrap=True)
@@ -150,8 +154,8 @@ class Display(logging.Handler):
 
 
 def _beside(value: float, name: str, others: dict[str, dict[str, float]]) -> str:
-    theirs = (f"{rule}: {metrics[name]:.4f}" for rule, metrics in others.items() if name in metrics)
-    return f"{value:.4f}  ({', '.join(theirs)})"
+    theirs = [f"{rule}: {metrics[name]:.4f}" for rule, metrics in others.items() if name in metrics]
+    return f"{value:.4f}  ({', '.join(theirs)})" if theirs else f"{value:.4f}"
 
 
 def _rows(summary: dict[str, Any]) -> Iterator[tuple[str, str]]:
@@ -174,7 +178,7 @@ def _rows(summary: dict[str, Any]) -> Iterator[tuple[str, str]]:
         yield "traffic", f"{size(layout['predicted_bytes_per_epoch'])} per epoch"
     for name, value in summary.get("metrics", {}).items():
         baseline = "biases alone" if name in ("rmse", "mae") else "popularity"
-        others = {baseline: summary["baseline"], **summary.get("baselines", {})}
+        others = {baseline: summary.get("baseline", {}), **summary.get("baselines", {})}
         yield f"test {name}", _beside(value, name, others)
     for name, value in summary.get("lists", {}).items():
         yield name, f"{value:.4f}"

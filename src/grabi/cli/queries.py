@@ -1,6 +1,7 @@
 """The verbs that ask a stored model, on every rank."""
 
 from collections.abc import Callable, Iterator
+from typing import Any
 
 import pyarrow as pa
 
@@ -13,6 +14,7 @@ from grabi.data.dataset import read_graph
 from grabi.data.edges import other
 from grabi.data.readers.side_tables import is_id_file, read_ids
 from grabi.evaluation.assessment import evaluate as measure
+from grabi.evaluation.given_lists import evaluate_lists
 from grabi.evaluation.held_out import HeldOut
 from grabi.launch.destination import output_of, result_file_of
 from grabi.launch.scorers import scorer_for
@@ -33,16 +35,23 @@ _NO_IDS = pa.nulls(0, pa.large_string())
 
 
 def evaluate(job: Evaluate, world: Group, display: Display) -> None:
-    assert job.model and job.data.path
     with working(job, world), result_file_of(job, world) as result:
-        model = read_model(Location.of(job.model), world)
-        test = read_graph(job.data.path, model.recipe.reading(job.data), world)
-        allowed = _filter(job, "allow", model, "items")
-        held_out = HeldOut.of(test, model.seen, model.recipe.measuring(job)).allowing(allowed)
-        assessment = measure(model, held_out, scorer_for(job, world), _rules(job, world))
+        if job.lists:
+            require(world.size == 1, "lists are evaluated in one process. Leave out ranks.")
+            assessment = evaluate_lists(job.lists, str(job.data.path), job.data, job)
+        else:
+            assessment = _assessment(job, world)
         if job.out:
             result.write_json(assessment)
     display.summary(assessment, job.out)
+
+
+def _assessment(job: Evaluate, world: Group) -> dict[str, Any]:
+    model = read_model(Location.of(str(job.model)), world)
+    test = read_graph(str(job.data.path), model.recipe.reading(job.data), world)
+    allowed = _filter(job, "allow", model, "items")
+    held_out = HeldOut.of(test, model.seen, model.recipe.measuring(job)).allowing(allowed)
+    return measure(model, held_out, scorer_for(job, world), _rules(job, world))
 
 
 def predict(job: Predict, world: Group, display: Display) -> None:

@@ -18,7 +18,7 @@ from grabi.launch.world import ranks_to_start, this_world
 
 _RANKING = "sweep.json"
 _MODULES = {
-    **dict.fromkeys(("train", "tune", "sweep"), "training"),
+    **dict.fromkeys(("train", "tune", "sweep", "backtest"), "training"),
     **dict.fromkeys(("partition", "compare", "generate"), "graphs"),
     **dict.fromkeys(("update", "forget"), "changes"),
     "serve": "service",

@@ -9,7 +9,7 @@ from grabi.base.notices import notify
 from grabi.base.text import public
 from grabi.cli.display import Display
 from grabi.comm import Group
-from grabi.config.jobs import Train, Tune
+from grabi.config.jobs import Backtest, Train, Tune
 from grabi.data.readers.inputs import checksum_of
 from grabi.launch.destination import protect_from_demo
 from grabi.storage.files import Location
@@ -29,6 +29,13 @@ def tune(job: Tune, world: Group, display: Display) -> None:
 
     protect_from_demo(job, world)
     display.summary(search(job, Source(world), display.epoch).summary, job.out)
+
+
+def backtest(job: Backtest, world: Group, display: Display) -> None:
+    from grabi.trainer.backtest.run import backtest as compare
+
+    require(job.data.path, "`grabi backtest` needs data.path=...")
+    display.verdict(compare(job).verdict, job.out)
 
 
 def sweep(job: Train, world: Group, display: Display, sweep_id: str) -> dict[str, Any]:

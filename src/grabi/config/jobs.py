@@ -6,7 +6,15 @@ from typing import Any, ClassVar
 
 from grabi.base.errors import require, unknown
 from grabi.config.algorithms import Algorithm
-from grabi.config.data import SIDE_TABLE_KEYS, Data, FeatureTables, Splitting, ValueKeys, Weighting
+from grabi.config.data import (
+    SIDE_TABLE_KEYS,
+    Data,
+    FeatureTables,
+    Splitting,
+    ValueKeys,
+    Weighting,
+    seconds_of,
+)
 from grabi.config.options import option
 from grabi.config.parts import (
     Checkpoint,
@@ -37,7 +45,7 @@ _SPLITTING = (
 _INPUTS = (
     *("data.path", "data.test_path", "data.shards", "data.item_features", "data.user_features"),
     *("model", "init", "partition.table", "titles", "history", "users", "items", "allow", "deny"),
-    "rules",
+    *("rules", "lists", "candidates"),
 )
 
 
@@ -253,9 +261,40 @@ class Evaluate(Job, Hardware, Stored, Ruled, Measuring, Reading):
     example = "model=model data.path=test.csv k=20"
 
     allow: str | None = option(None, "the only items that lists may hold", literal=True)
+    lists: str | None = option(
+        None, "instead of a model: another tool's lists, as `user,item,rank`", literal=True
+    )
 
-    needs = ("model", "data.path")
+    common = ("lists", "rules")
+    needs = ("data.path",)
     unused = _SPLITTING
+
+    def check(self) -> None:
+        super().check()
+        require(self.model or self.lists, "`grabi evaluate` needs model=... or lists=...")
+        for key in ("model", "allow", "rules") if self.lists else ():
+            require(not getattr(self, key), f"{key} cannot act beside lists.")
+
+
+@dataclass(frozen=True, kw_only=True)
+class Backtest(Job, Hardware, Seeded, Measuring, Reading):
+    """compare models on each of a log's last periods, with intervals"""
+
+    example = "data.path=purchases.csv candidates=candidates.yaml out=backtest"
+    common = ("windows", "window", "k", "keep_seen")
+    writes_folder = True
+    unused = (
+        *("ranks", "timeout", "include_trained", "data.test_path", "data.shards"),
+        *(f"data.{name}" for name in Splitting.names()),
+    )
+
+    candidates: Any = option(None, "a YAML file that maps each candidate's name to its keys")
+    windows: int = option(4, "the number of periods to test on", least=1, most=1000)
+    window: str = option("30d", "the length of each period")
+
+    def check(self) -> None:
+        super().check()
+        seconds_of(self.window, "window")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -310,6 +349,7 @@ VERBS: dict[str, type[Job]] = {
         Similar,
         Predict,
         Evaluate,
+        Backtest,
         Export,
         Partition,
         Compare,

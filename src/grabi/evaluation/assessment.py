@@ -8,8 +8,8 @@ from grabi.base.errors import require
 from grabi.base.notices import notify
 from grabi.evaluation.baselines import TITLES, Baselines, biases_alone
 from grabi.evaluation.held_out import HeldOut
-from grabi.evaluation.listers import lists_of
-from grabi.evaluation.metrics import DEFAULT_K
+from grabi.evaluation.listers import Lister, lists_of
+from grabi.evaluation.metrics import DEFAULT_K, PER_USER
 from grabi.evaluation.variety import variety
 from grabi.kernels.api import Scorer
 from grabi.models.trained import TrainedModel
@@ -24,11 +24,9 @@ def validate(model: TrainedModel, held_out: HeldOut, scorer: Scorer) -> dict[str
 
     Any other model gets only ranking metrics.
     """
-    k, predictor, metrics = held_out.measuring.k, model.family.predictor, {}
-    if predictor.predicts_ratings and not (k and held_out.edges.values is None):
-        metrics = held_out.errors(partial(predictor.predict, scorer=scorer))
+    k, metrics = held_out.measuring.k, _errors(model, held_out, scorer)
     if not metrics or (k and model.world.all_sum(len(held_out.hits))):
-        metrics |= _ranking(model, held_out, scorer)
+        metrics |= held_out.ranking(_lister(model, held_out, scorer), k or DEFAULT_K)
     return metrics
 
 
@@ -39,23 +37,30 @@ def assess(model: TrainedModel, test: HeldOut, scorer: Scorer, given: bool) -> d
     because small errors say nothing of its lists.
     """
     test, counts = _drop_trained(test, given)
-    metrics, k, share = validate(model, test, scorer), test.measuring.k or DEFAULT_K, 1.0
-    if f"ndcg@{k}" not in metrics and model.world.all_sum(len(test.hits)):
+    metrics, k, share = _errors(model, test, scorer), test.measuring.k or DEFAULT_K, 1.0
+    baseline = test.errors(biases_alone(model)) if metrics else {}
+    assessment: dict[str, Any] = {"metrics": metrics, "baseline": baseline, "test": counts}
+    if test.edges.times is not None and (ends := model.world.extremes(test.edges.times)):
+        assessment["test_times"] = list(ends)
+    if metrics and not model.world.all_sum(len(test.hits)):
+        return assessment
+    if metrics and not test.measuring.k:
         users = max(_LEAST_USERS, _UNASKED_SCORES // len(model.items.directory))
         share = min(1, users / len(test.graph.users.directory))
-        metrics |= _ranking(model, test, scorer, share)
         counts |= {"ranked_share": share} if share < 1 else {}
+    ranked, tally = test.tallied_ranking(_lister(model, test, scorer), k, share)
+    metrics |= ranked
 
-    baseline, others = test.errors(biases_alone(model)) if "rmse" in metrics else {}, {}
-    if f"ndcg@{k}" in metrics:
-        liked = test.would_hit(model.seen.graph.edges)
-        listers = Baselines(
-            model, scorer, test.wanted, test.measuring.keep_seen, liked, test.rules
-        ).all()
-        others = {name: test.ranking(lister, k, share) for name, lister in listers.items()}
-        _warn_if_beaten(model, f"ndcg@{k}", metrics, others)
-        baseline |= others.pop("popularity")
-    assessment = {"metrics": metrics, "baseline": baseline, "test": counts}
+    liked = test.would_hit(model.seen.graph.edges)
+    baselines = Baselines(model, scorer, test.wanted, test.measuring.keep_seen, liked, test.rules)
+    listers = baselines.all(co_occurrence=bool(model.links) or "tuning" in model.summary)
+    results = {name: test.tallied_ranking(lister, k, share) for name, lister in listers.items()}
+    others = {name: theirs for name, (theirs, _) in results.items()}
+    strongest = max(others, key=lambda name: others[name][f"ndcg@{k}"])
+    _warn_if_beaten(model, f"ndcg@{k}", metrics, strongest, others[strongest])
+    leads = zip(PER_USER, tally.less(results[strongest][1]).estimates(), strict=True)
+    assessment["lead"] = {"over": strongest, **{f"{name}@{k}": list(e) for name, e in leads}}
+    baseline |= others.pop("popularity")
     return assessment | ({"baselines": others} if others else {})
 
 
@@ -64,16 +69,21 @@ def evaluate(
 ) -> dict[str, Any]:
     """`assess` on the user's own edges, under any rules, and what the `lists` are like."""
     test, ranker = replace(test, rules=rules), model.family.ranker
-    lister = lists_of(model, scorer, test.wanted, test.measuring.keep_seen, rules)
+    lister = _lister(model, test, scorer)
     lists = variety(lister, ranker.users, ranker.items, test.measuring.k or DEFAULT_K)
     return assess(model, test, scorer, given=True) | {"lists": lists}
 
 
-def _ranking(
-    model: TrainedModel, held_out: HeldOut, scorer: Scorer, share: float = 1
-) -> dict[str, float]:
-    lister = lists_of(model, scorer, held_out.wanted, held_out.measuring.keep_seen, held_out.rules)
-    return held_out.ranking(lister, held_out.measuring.k or DEFAULT_K, share)
+def _errors(model: TrainedModel, held_out: HeldOut, scorer: Scorer) -> dict[str, float]:
+    """Nothing for a model that only ranks, or if `k` asks to rank edges without values."""
+    predictor = model.family.predictor
+    if not predictor.predicts_ratings or (held_out.measuring.k and held_out.edges.values is None):
+        return {}
+    return held_out.errors(partial(predictor.predict, scorer=scorer))
+
+
+def _lister(model: TrainedModel, held_out: HeldOut, scorer: Scorer) -> Lister:
+    return lists_of(model, scorer, held_out.wanted, held_out.measuring.keep_seen, held_out.rules)
 
 
 def _drop_trained(test: HeldOut, given: bool) -> tuple[HeldOut, dict[str, Any]]:
@@ -108,10 +118,10 @@ def _warn_if_beaten(
     model: TrainedModel,
     name: str,
     metrics: dict[str, float],
-    baselines: dict[str, dict[str, float]],
+    strongest: str,
+    theirs: dict[str, float],
 ) -> None:
-    strongest = max(baselines, key=lambda rule: baselines[rule][name])
-    if baselines[strongest][name] <= metrics[name]:
+    if theirs[name] <= metrics[name]:
         return
     remedy = "For better lists, try `grabi tune`."
     if "tuning" in model.summary:
@@ -121,6 +131,6 @@ def _warn_if_beaten(
     notify(
         model.world,
         f"{TITLES[strongest]} make better lists than this model: {name} is "
-        f"{baselines[strongest][name]:.4f} against {metrics[name]:.4f}. {remedy}",
+        f"{theirs[name]:.4f} against {metrics[name]:.4f}. {remedy}",
         warning=True,
     )

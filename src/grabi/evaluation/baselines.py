@@ -51,8 +51,8 @@ class Baselines:
     liked: np.ndarray | None
     rules: Rules | None = None
 
-    def all(self) -> dict[str, Lister]:
-        """Those that suit the log, by their names in the summary."""
+    def all(self, co_occurrence: bool) -> dict[str, Lister]:
+        """Those that suit the log, by their names in the summary. Co-occurrence is costly."""
         popularity, recents = self._counts(self.liked), self.model.seen.graph.edges.recents
         listers = {"popularity": self._lister(popularity)}
         if recents is not None:
@@ -63,7 +63,7 @@ class Baselines:
             listers["again"] = self._lister(
                 popularity, Repeats(1000 * (1 + most), self.model.family.ranker.scale)
             )
-        if self.model.links or "tuning" in self.model.summary:  # it costs as much as links do
+        if co_occurrence:
             votes = _Votes(self.model, Linker(self.model).build(CO_OCCURRENCE))
             listers["co-occurrence"] = self._lister(1e-6 * np.log1p(popularity), votes)
         return listers

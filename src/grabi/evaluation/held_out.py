@@ -14,6 +14,7 @@ from grabi.data.edges import SIDES, Edges
 from grabi.data.graph import Graph
 from grabi.data.ids import Ids, as_text
 from grabi.data.sparse_rows import SparseRows
+from grabi.evaluation.intervals import Tally
 from grabi.evaluation.listers import Lister
 from grabi.evaluation.metrics import PER_USER, per_user
 from grabi.models.seen import Seen
@@ -134,7 +135,12 @@ class HeldOut:
         return {"rmse": math.sqrt(squared / count), "mae": absolute / count}
 
     def ranking(self, lister: Lister, k: int, share: float = 1) -> dict[str, float]:
-        """The ranking metrics, over a `share` of the users with a hit.
+        return self.tallied_ranking(lister, k, share)[0]
+
+    def tallied_ranking(
+        self, lister: Lister, k: int, share: float = 1
+    ) -> tuple[dict[str, float], Tally]:
+        """The ranking metrics over a `share` of the users with a hit, and their tally by user.
 
         A held-out item that the model does not know counts as a miss.
         """
@@ -151,17 +157,19 @@ class HeldOut:
             "No held-out edge is a hit: each is a dislike or a repeat. See min_hit and keep_seen.",
         )
 
-        sums, shown = np.zeros(len(PER_USER)), np.zeros(len(known.ids), bool)
+        metrics, shown = np.empty((len(users), len(PER_USER))), np.zeros(len(known.ids), bool)
         size = _BLOCK_RESULTS // (world.size * min(k, len(known)) + 16) + 1
         for block in world.blocks(len(users), size):
             rows = users[block]
             best = lister(self._rows[rows], k)
             found = relevant.contain(rows.repeat(best.shape[1]), best.ravel()).reshape(best.shape)
-            sums += per_user(found & (best != UNKNOWN), np.diff(starts)[rows], k).sum(0)
+            metrics[block] = per_user(found & (best != UNKNOWN), np.diff(starts)[rows], k)
             shown[known.visit(np.unique(best[best != UNKNOWN]))[1]] = True
-        means = dict(zip(PER_USER, world.all_sum(sums) / count, strict=True))
+        mine = Tally.of(self.graph.users.numbers[users], metrics)
+        tally = Tally(world.all_sum(mine.sums), world.all_sum(mine.counts))
+        means = dict(zip(PER_USER, tally.means(), strict=True))
         means["coverage"] = world.all_sum(shown.sum()) / len(known)
-        return {f"{name}@{k}": float(value) for name, value in means.items()}
+        return {f"{name}@{k}": float(value) for name, value in means.items()}, tally
 
     @once
     def _rows(self) -> np.ndarray:

@@ -4,6 +4,15 @@ import numpy as np
 
 DEFAULT_K = 20
 PER_USER = ("recall", "precision", "ndcg", "map")
+MEANINGS = {
+    "rmse": "the typical error of a predicted rating, where large ones count most; lower is better",
+    "mae": "the mean error of a predicted rating; lower is better",
+    "recall": "the share of a user's test items that are in their list",
+    "precision": "the share of a list that the user did pick",
+    "ndcg": "like recall, with more credit near the top of the list; a perfect list has 1",
+    "map": "the mean precision of a list down to each of its hits",
+    "coverage": "the share of all items that are in anyone's list",
+}
 
 
 def per_user(hits: np.ndarray, relevant: np.ndarray, k: int) -> np.ndarray:

@@ -10,7 +10,11 @@ from grabi.storage.output import REPORT, SUMMARY, Output
 def report_of(model: TrainedModel) -> str | None:
     """None if the model's summary is missing."""
     complete = {"algo", "data", "epochs", "layout", "seconds"} <= model.summary.keys()
-    return render(model.summary, sample_recommendations(model)) if complete else None
+    return (
+        render(model.summary, sample_recommendations(model), model.recipe.keys)
+        if complete
+        else None
+    )
 
 
 def save(model: TrainedModel, output: Output, with_report: bool = True) -> None:
