@@ -17,6 +17,7 @@ import urllib.request
 from pathlib import Path
 from typing import NamedTuple
 
+import numpy as np
 import pytest
 from config_tables import tables
 
@@ -130,7 +131,9 @@ def in_a_folder(tmp_path, monkeypatch):
 
 @pytest.fixture
 def small_files(in_a_folder):
-    ratings(200, 80).to_pandas().to_csv("ratings.csv", index=False)
+    log = ratings(200, 80).to_pandas()
+    days = np.random.default_rng(0).integers(0, 1500, len(log))
+    log.assign(timestamp=10**9 + 86_400 * days).to_csv("ratings.csv", index=False)
     for name in ("titles.csv", "movies.csv"):
         Path(name).write_text("item,title\n5,Five\n")
 

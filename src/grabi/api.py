@@ -68,19 +68,25 @@ def tune(data: Any = None, test: Any = None, *, progress: bool | None = None, **
 
 
 def backtest(
-    data: Any, candidates: Any, windows: int = 4, window: str = "30d", k: int = 20, **keys: Any
+    data: Any,
+    candidates: Any,
+    windows: int = 4,
+    window: str | None = None,
+    k: int = 20,
+    **keys: Any,
 ) -> "BacktestResult":
     """Train each candidate on the rows before each of the log's last windows, and test it on that.
 
     `candidates` maps a name to keys of `fit`, or to a function `(past, users, k)` that returns a
-    table of `user, item, rank`. `keys` hold for all of them. With `out`, a killed run resumes.
+    table of `user, item, rank`. `keys` hold for all of them. A `window` is 30 days long
+    unless it is given. With `out`, a killed run resumes.
     """
     from grabi.trainer.backtest.run import backtest as compare
 
     edges = as_input(data)
     keys |= {"candidates": candidates, "windows": windows, "k": k}
     keys |= {"path": edges} if isinstance(edges, str) else {}
-    keys |= {} if window == Backtest.window else {"window": window}
+    keys |= {} if window is None else {"window": window}
     return compare(job_of(Backtest, keys, "backtest()"), edges)
 
 

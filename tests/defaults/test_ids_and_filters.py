@@ -319,7 +319,7 @@ def test_an_empty_path_is_refused(key):
 
 
 def test_an_empty_path_is_refused_in_python(model):
-    tagged = grabi.fit(colours(), dim=5, epochs=1, item_features={"item": [0, 1], "tag": [*"ab"]})
+    tagged = grabi.fit(colours(), dim=5, epochs=1, item_features={"item": [0, 1], "tag": [*"aa"]})
     for call in (
         grabi.load,
         model.save,

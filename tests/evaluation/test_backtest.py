@@ -187,3 +187,20 @@ def test_the_report_has_the_strongest_baseline_the_dates_and_the_recipe(tmp_path
     page = (tmp_path / "report.html").read_text()
     for text in (f"{high:+.4f}", "2001-11-07", "data.half_life", "links.weight", "a perfect list"):
         assert text in page
+
+
+def test_an_empty_window_is_left_out_and_unreadable_times_are_no_reason_for_folds(caplog):
+    closed = LOG[(LOG.time <= LOG.time.max() - 20 * DAY) | (LOG.time > LOG.time.max() - 10 * DAY)]
+    result = grabi.backtest(closed, {"a": SMALL | {"patience": 1}}, **WINDOWS)
+    assert len(result.table["window"].unique()) == 2 and "Left out the window" in caplog.text
+    dated = LOG.assign(time=["soon", *pd.to_datetime(LOG.time[1:], unit="s").astype(str)])
+    with pytest.raises(grabi.GrabiError, match="times cannot be read"):
+        grabi.backtest(dated, {"a": SMALL})
+
+
+def metrics_on_rank(world):
+    return grabi.fit(LOG[1:], test=LOG[:1], **SMALL).summary["metrics"]
+
+
+def test_ranks_without_a_test_user_get_the_same_metrics(on_ranks):
+    assert on_ranks(3, metrics_on_rank) == [pytest.approx(metrics_on_rank(None))] * 3

@@ -175,3 +175,23 @@ def test_weights_at_their_floor_merge_as_in_one_training():
     keys = {"half_life": "1d", **SMALL}
     new = grabi.fit(LOG[:450], **keys).update(LOG[450:])
     pd.testing.assert_frame_equal(edges_of(new), edges_of(grabi.fit(LOG, **keys)), rtol=1e-5)
+
+
+def test_rows_that_seemed_stray_or_sank_to_the_floor_age_as_in_one_training():
+    later = LOG[:60].assign(time=LOG.time.max() + 5 * 86_400 + np.arange(60), user=LOG.user + 100)
+    log, keys = pd.concat([LOG, later]).assign(w=2.0), {"half_life": "1d", "weight": "w", **SMALL}
+    new = grabi.fit(log[:900], **keys).update(log[900:902]).update(log[902:])
+    pd.testing.assert_frame_equal(
+        edges_of(new), edges_of(grabi.fit(log, **keys)), rtol=1e-3, atol=0
+    )
+
+
+def test_the_old_log_adds_only_the_rows_that_were_held_out():
+    assert len(edges_of(grabi.fit(colours(), holdout=0.2, **SMALL).update(colours()))) == 720
+
+
+def test_updates_without_times_follow_one_another():
+    model = grabi.fit(LOG, links=True, value="none", **SMALL)
+    for item in (7, 3):
+        model = model.update({"user": [99], "item": [item]})
+    assert edges_of(model).query("user == 99").sort_values("time")["item"].tolist() == [7, 3]

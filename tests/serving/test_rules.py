@@ -34,6 +34,7 @@ CONDITIONS = {
     ("kind", "not in", ("bag",)): ITEMS.kind.notna() & (ITEMS.kind != "bag"),
     ("kind", "==", "__import__('os')"): ITEMS.kind == "__import__('os')",
     ("family", "<=", 3.5): ITEMS.family <= 3,
+    ("family", "<", "1e1"): ITEMS.family < 10,
     ("new", "=", False): ~ITEMS.new,
     ("since", ">=", "2024-01-10"): ITEMS.since >= "2024-01-10",
 }

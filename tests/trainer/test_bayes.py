@@ -157,3 +157,6 @@ def test_biases_follow_the_latest_ratings_when_the_test_is_by_time(fit, ranks):
     shifts = errors.groupby(log.user).sum() / (weights.groupby(log.user).sum() + 2)
     np.testing.assert_allclose((scores(drifting) - scores(still))[:, 0], shifts, atol=1e-4)
     assert not fit(log, SHORT).algo.drift
+    again = grabi.fit(log, init=drifting, epochs=1)
+    assert rms(scores(again) - scores(drifting)) < 0.05
+    np.testing.assert_allclose(again.uncertainty(log), drifting.uncertainty(log), rtol=0.03)

@@ -21,6 +21,8 @@ class Solver(ABC):
     converged = False
     #: Whether `followed` is in the basis of `tables`.
     keeps_its_basis = True
+    #: Further `tables` that start from those of an earlier model, with 0 for a new id.
+    carried: tuple[str, ...] = ()
     #: A loss above this means that the run has diverged.
     ceiling = math.inf
     advice = "Scale the values or algo.alpha down, or raise algo.reg."

@@ -29,7 +29,10 @@ from grabi.trainer.run.sources import Source, read_key
 #: The keys by which a candidate would choose rows of its own, or learn from a window.
 _BARRED = (
     *("init", "out", "ranks", "data.path", "data.test_path", "data.shards"),
-    *(f"data.{name}" for name in ("holdout", "split", "split_at")),
+    *(
+        f"data.{name}"
+        for name in ("holdout", "split", "split_at", "time", "time_unit", "date_order")
+    ),
 )
 
 
@@ -107,7 +110,7 @@ def shared_job(job: Backtest, keys: dict[str, Any], name: str = "a backtest") ->
     defaults, values = Train().as_keys(), own.as_keys()
     for key in _BARRED:
         require(not differs(values[key], defaults[key]), f"{key} cannot act in {name}.")
-    shared["data"] = job.data.replace(**own.data.given_values() | {"holdout": 0})
+    shared["data"] = job.data.replace(**own.data.given_values()).with_defaults(holdout=0.0)
     return Train(**shared | own.given_values() | {"data": shared["data"]})
 
 

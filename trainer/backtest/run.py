@@ -16,6 +16,7 @@ from grabi.data.hashing import digest
 from grabi.data.ingest import Log
 from grabi.data.readers import Input
 from grabi.evaluation.intervals import Tally
+from grabi.evaluation.metrics import DEFAULT_K
 from grabi.evaluation.windows import Contest, Period, Window, windows_of
 from grabi.launch.destination import output_of
 from grabi.launch.world import launched, working
@@ -65,7 +66,10 @@ def _run(
     tallies: dict[str, dict[str, dict[str, Tally]]] = {name: {} for name in candidates}
     for number, window in enumerate(windows, 1):
         with quietly():
-            contest = Contest(log, window, job)
+            contest = Contest.of(log, window, job)
+        if not contest:
+            notify(ALONE, f"Left out the window {window.name}, which has no hit.", warning=True)
+            continue
         for name, candidate in candidates.items():
             file = _entry(journal, candidate, job, window, checksum)
             if not (found := _read(file)):
@@ -79,12 +83,13 @@ def _run(
         for name, lists in contest.baselines():
             tallies.setdefault(name, {})[window.name] = contest.tallies(lists, name)
 
+    require(all(tallies.values()), "No window has a row that a list could hit. See keep_seen.")
     about = {
         "method": _method(windows, job),
         "recipes": {name: candidate.description for name, candidate in candidates.items()},
     }
     baselines = [name for name in tallies if name not in candidates]
-    return BacktestResult(tallies, baselines, contest.k, about)
+    return BacktestResult(tallies, baselines, job.k or DEFAULT_K, about)
 
 
 def _method(windows: list[Window], job: Backtest) -> str:

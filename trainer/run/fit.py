@@ -51,7 +51,7 @@ def fit(
     learners = [Learner(one, grid, fitting.seed, seen, prepared.features) for one in algos]
     for learner, vectors in zip(learners, earlier.parts if earlier else (), strict=False):
         if learner.algo.can_start_from(vectors.algo) and learner.algo.dim == vectors.algo.dim:
-            warm_start(learner.solver, vectors, announce=learner is learners[0])
+            warm_start(learner.solver, vectors.unfinished(), announce=learner is learners[0])
     training = Training(learners, validator, fitting.patience)
     if checkpointer:
         checkpointer.resume(training)

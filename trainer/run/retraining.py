@@ -5,11 +5,13 @@ from typing import Any
 
 import numpy as np
 
+from grabi.base.notices import notify
 from grabi.config.algorithms import Auto
 from grabi.config.data import Data, FeatureTables
 from grabi.config.facts import Facts
 from grabi.config.jobs import Train, Update
 from grabi.data.dataset import Dataset
+from grabi.data.edges import SIDES
 from grabi.data.profile import profile
 from grabi.models.trained import TrainedModel
 from grabi.trainer.run.fit import OnEpoch
@@ -46,4 +48,12 @@ def retrained(
         StoredEdges(model.world, model=model),
         {"updates": model.summary.get("updates", [])},
     )
-    return train_in(run, Train(**keys), source, on_epoch, more)
+    inherited = {
+        name: model.recipe.keys[name] for name in ("seed", "dtype") if name in model.recipe.keys
+    }
+    trained = train_in(run, Train(**inherited | keys), source, on_epoch, more)
+    for side in SIDES:
+        if (lost := len(model.side(side).directory) - len(trained.side(side).directory)) > 0:
+            said = f"{lost:,} {side} without edges are not in the table of features, and are gone."
+            notify(model.world, f"{said} Add them again by add_{side}.", warning=True)
+    return trained

@@ -89,3 +89,6 @@ def warm_start(solver: Solver, earlier: Factorization, announce: bool) -> None:
         from_owners(side, vectors * ratio**0.5, vector)
         from_owners(side, biases * ratio + shift / 2, bias)
         solver.adopt(side, known.to(torch.bool), vector, bias)
+        for name in {*solver.carried} & earlier.side(side.name).columns.keys():
+            (column,) = earlier.side(side.name).fetch(numbers, name)
+            from_owners(side, column, solver.tables(side)[name])

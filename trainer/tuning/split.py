@@ -27,6 +27,8 @@ def with_split(job: Tune, source: Source) -> Tune:
     job = job.replace(data=job.data.with_defaults(keep_times=True))
     if not may_choose or (rule := _rule_for(source.read(job).graph)) == "random":
         return job
+    if rule == "last" and (job.data.holdout or job.data.validation):  # it would ignore the share
+        return job
     notify(source.world, f"{_SAYINGS[rule]} (data.split={rule}).")
     return job.replace(data=job.data.replace(split=rule))
 

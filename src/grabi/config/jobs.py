@@ -174,6 +174,13 @@ class Update(Train, Stored):
     )
     again: bool = option(False, "learn the rows even if the model seems to have them already")
 
+    def check(self) -> None:
+        super().check()
+        require(
+            self.epochs or not (self.data.features or self.titles is not None),
+            "Features and titles can act in an update only with epochs.",
+        )
+
 
 @dataclass(frozen=True, kw_only=True)
 class Forget(Job, Stored, Listed):

@@ -33,14 +33,21 @@ def core(graph: Graph, least: dict[str, int]) -> Graph:
     return graph
 
 
+def pair_draws(graph: Graph, salt: np.uint64, symmetric: bool) -> np.ndarray:
+    """Return a number in [0, 1) per edge. If `symmetric`, (a, b) and (b, a) get the same one."""
+    if not symmetric:
+        return graph.draw(salt)
+    edges = graph.edges
+    mirrored = uniform_pairs(graph.items.keys, graph.users.keys, edges.items, edges.users, salt)
+    return (graph.draw(salt) + mirrored) % 1
+
+
 def choose_held(
     graph: Graph, rule: str, share: float, salt: np.uint64, symmetric: bool = False
 ) -> tuple[Graph, np.ndarray]:
     """Choose the edges to hold out. Return the graph, whose edges may have moved, and a mask."""
-    if rule == "random" and symmetric:  # (a, b) and (b, a) get the same draw
-        edges = graph.edges
-        mirrored = uniform_pairs(graph.items.keys, graph.users.keys, edges.items, edges.users, salt)
-        return graph, (graph.draw(salt) + mirrored) % 1 < share
+    if rule == "random" and symmetric:
+        return graph, pair_draws(graph, salt, symmetric) < share
     if rule == "random":
         return graph, np.concatenate([draws < share for draws in graph.draws(salt)])
     if rule == "last":

@@ -29,7 +29,9 @@ class Tally:
         """`metrics` has a row for each of the `users`, which are numbers or hashes."""
         groups = (users % GROUPS).astype(np.int64)
         sums = np.column_stack([np.bincount(groups, column, GROUPS) for column in metrics.T])
-        return cls(sums, np.bincount(groups, minlength=GROUPS))
+        # Without any users `bincount` gives integers, which could not be added to other ranks'
+        # sums.
+        return cls(sums.astype(np.float64), np.bincount(groups, minlength=GROUPS))
 
     def __add__(self, other: "Tally") -> "Tally":
         return Tally(self.sums + other.sums, self.counts + other.counts)

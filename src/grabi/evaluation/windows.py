@@ -7,6 +7,7 @@ import numpy as np
 import pyarrow as pa
 
 from grabi.base.errors import require
+from grabi.base.notices import notify
 from grabi.comm import ALONE
 from grabi.config.algorithms import IALS
 from grabi.config.data import seconds_of
@@ -18,12 +19,14 @@ from grabi.data.edges import SIDES
 from grabi.data.graph import Graph
 from grabi.data.hashing import salt
 from grabi.data.ingest import Log
+from grabi.data.splits import pair_draws
 from grabi.data.stored import EdgeRows
 from grabi.data.timeline import as_date
 from grabi.evaluation.baselines import Baselines
 from grabi.evaluation.given_lists import GivenLists, announce_misses, metrics_by_user
 from grabi.evaluation.held_out import HeldOut
 from grabi.evaluation.intervals import Tally
+from grabi.evaluation.metrics import DEFAULT_K
 from grabi.kernels.cpu.scorer import CpuScorer
 from grabi.models.embedding import Embedding
 from grabi.models.families.base import Factorization
@@ -46,6 +49,7 @@ class Period:
     def masks(self, log: Log) -> tuple[np.ndarray, np.ndarray]:
         """Which rows are in its past, and which are in it."""
         times, step_at = log.graph.edges.times, log.reading.timeline.step_at
+        require(times is not None, "A candidate's keys leave the log without its times.")
         assert times is not None
         past = times <= step_at(self.start)
         return past, ~past & (times <= step_at(self.end + 1e-6))
@@ -61,7 +65,8 @@ class Fold:
     seed: int
 
     def masks(self, log: Log) -> tuple[np.ndarray, np.ndarray]:
-        inside = (log.graph.draw(salt(self.seed, "folds")) * self.folds).astype(int) == self.number
+        draws = pair_draws(log.graph, salt(self.seed, "folds"), log.reading.is_symmetric)
+        inside = (draws * self.folds).astype(int) == self.number
         return ~inside, inside
 
 
@@ -72,7 +77,14 @@ def windows_of(log: Log, job: Backtest) -> list[Window]:
     """They count back from the last row. A log without times gets random folds."""
     times, timeline = log.graph.edges.times, log.reading.timeline
     if times is None:
+        require(
+            log.reading.data.keep_times,
+            "Some of the log's times cannot be read. Mend them, or pass data.bad_rows=skip.",
+        )
         require("window" not in job.given, "window needs a log with times. See data.time.")
+        notify(
+            ALONE, "Found no times, so the windows are random folds. See data.time.", warning=True
+        )
         return [Fold(f"fold {n + 1}", n, max(2, job.windows), job.seed) for n in range(job.windows)]
     first, length = timeline.seconds_at(times.min()), seconds_of(job.window, "window")
     last = timeline.seconds_at(usual_end(times, ALONE, job.window, timeline.steps_per_second))
@@ -90,14 +102,18 @@ def windows_of(log: Log, job: Backtest) -> list[Window]:
 class Contest:
     """What the users picked in one window, and the lists of the baselines that know its past."""
 
-    def __init__(self, log: Log, window: Window, job: Backtest) -> None:
-        self.job, self.k, self._reading = job, job.k or 20, log.reading
+    @classmethod
+    def of(cls, log: Log, window: Window, job: Backtest) -> "Contest | None":
+        """None if the window has no row that a list could hit."""
         masks = window.masks(log)
-        require(all(map(np.any, masks)), f"The window {window.name} or its past has no rows.")
+        contest = cls(log, masks, job) if all(map(np.any, masks)) else None
+        return contest if contest and len(contest.users) else None
+
+    def __init__(self, log: Log, masks: tuple[np.ndarray, np.ndarray], job: Backtest) -> None:
+        self.job, self.k, self._reading = job, job.k or DEFAULT_K, log.reading
         self._rows, inside = (log.graph.only(mask) for mask in masks)
         self._past, edges = (self._untrained(rows) for rows in (log.graph.only(masks[0]), inside))
         self._test = HeldOut.of(edges.seen.graph, self._past.seen, job)
-        require(len(self._test.hits), f"No row of the window {window.name} can be a hit.")
         self._users = np.unique(self._test.hits.users)
         #: The ids of the users who need a list.
         self.users = self._test.graph.users.directory.ids_at(self._users)

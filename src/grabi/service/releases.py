@@ -15,6 +15,7 @@ from grabi.model import Model
 from grabi.serving.rules import Rules
 from grabi.serving.titles import Titles
 from grabi.storage.manifest import MANIFEST
+from grabi.storage.ownership import REPORT, SUMMARY
 
 
 @dataclass(frozen=True)
@@ -106,9 +107,10 @@ class Releases:
 
 
 def _state_of(path: Path) -> list[tuple]:
-    """What shows that a file, or a model in a folder, has changed."""
+    """What shows that a file or a folder has changed."""
     try:
-        files = [path / MANIFEST, *sorted(path.rglob("*.parquet"))] if path.is_dir() else [path]
+        files = sorted(path.rglob("[!.]*.*")) if path.is_dir() else [path]
+        files = [file for file in files if file.name not in (SUMMARY, REPORT)]  # these come later
         return [(file, file.stat().st_size, file.stat().st_mtime_ns) for file in files]
     except OSError:
         return []

@@ -46,7 +46,7 @@ def updated(model: TrainedModel, source: Input, data: Data | None, again: bool) 
     table = EdgeTable.of(model.seen.graph, parts[0].users.directory, parts[0].items.directory)
     if not again:
         learned = already_learned(rows, table)
-        learned |= digest in known or _is_the_old_log(rows, table, model)
+        learned |= digest in known or _of_the_old_log(rows, table, model)
         if count := world.all_sum(learned.sum()):
             said = f"Left out {count:,} rows that the model has learned already."
             notify(world, f"{said} If they are new all the same, pass again=true.", warning=True)
@@ -107,13 +107,13 @@ def _with_ids_of(graph: Graph, model: TrainedModel) -> tuple[list[Factorization]
     return parts, rows.with_columns(users=rows.users - users.first)
 
 
-def _is_the_old_log(rows: Edges, table: EdgeTable, model: TrainedModel) -> bool:
-    """Whether the rows repeat nearly every edge, in a model without times that could tell more."""
+def _of_the_old_log(rows: Edges, table: EdgeTable, model: TrainedModel) -> np.ndarray | bool:
+    """If the rows look like the whole log of a model without times: those whose pairs it has."""
     world, edges = model.world, model.seen.graph.total_edges
     if "times" in table.columns or world.all_sum(len(rows)) != model.fact("rows"):
         return False
     found = arrays.find_in_runs(table.starts, table.columns["items"], rows.users, rows.items)
-    return world.all_sum(len(np.unique(found[found >= 0]))) >= _NEARLY_ALL * edges
+    return world.all_sum(len(np.unique(found[found >= 0]))) >= _NEARLY_ALL * edges and found >= 0
 
 
 def _with_tallies(part: Factorization, seen: Seen) -> Factorization:

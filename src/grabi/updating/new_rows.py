@@ -88,9 +88,14 @@ def merged(
         earlier = np.array([last_time]) if stored is None else stored[:: _stride(stored)]
         end = usual_end(np.append(earlier, rows.times), world, data.half_life)
         now = max(last_time, end)
+    elif stored is not None and last_time is not None:
+        now = last_time + 1  # rows without times come just after all others
     if data.half_life and now is not None and last_time is not None and rows.times is not None:
         rows = rows.with_columns(weights=decayed(rows.weights, now - rows.times, data))
-        aged = decayed(table.columns["weights"], now - last_time, data)
+        ageing = decayed(None, now - last_time, data)
+        if stored is not None:  # an edge may be at its floor, or later than `last_time`
+            ageing = decayed(None, now - stored, data) / decayed(None, last_time - stored, data)
+        aged = table.columns["weights"] * ageing
         table = replace(table, columns=table.columns | {"weights": aged})
 
     old, _ = table.edges_of(np.unique(rows.users))
@@ -114,14 +119,14 @@ def _stride(times: np.ndarray) -> int:
 
 
 def _concatenated(old: Edges, rows: Edges, now: float | None, goes_by_times: bool) -> Edges:
-    """With the old edges' columns. Rows without times come just after all others."""
+    """Join them, with the old edges' columns. Rows without times get the time `now`."""
     if goes_by_times and old.times is None:  # formats 1 and 2 store none
         old = old.with_columns(times=np.full(len(old), -np.inf))
     columns: dict[str, np.ndarray] = {}
     for name in old.names:
         own, kind = getattr(rows, name), STORED.get(name.removesuffix("s"), np.int32)
         if own is None:
-            own = np.full(len(rows), (now or 0) + 1 if name == "times" else 1)
+            own = np.full(len(rows), (now or 0) if name == "times" else 1)
         columns[name] = np.concatenate([getattr(old, name), own]).astype(kind)
     return Edges(**columns)
 

@@ -27,6 +27,7 @@ _USUAL_RATINGS = (
 
 class BayesSolver(Solver):
     keeps_its_basis = False
+    carried = ("variance",)
 
     def __init__(self, options: Bayes, grid: Grid, seed: int) -> None:
         super().__init__(options, grid, seed)
@@ -139,7 +140,7 @@ class BayesSolver(Solver):
             side.name: side.column_sums(rows[side.name]) / len(side.directory) for side in sides
         }
         centred = {name: rows[name] - means[name] for name in rows}
-        # An earlier model brings no variances, so theirs is the mean of this run alone.
+        # The variances of unknown ids are the mean of this run alone.
         unknown, own_share = [], 1 / (1 / share - _WARM_DRAWS * self.scalars["warm"])
         for side, other in (sides, sides[::-1]):
             gains = all_gains[side.name]
@@ -154,7 +155,8 @@ class BayesSolver(Solver):
             spreads = side.column_sums(centred[side.name] ** 2) / len(side.directory)
             unknown.append(float(side.all_columns(gains * spreads).sum()))
             variances += own_noise if side is sides[0] else 0
-            side.owned(self.variances[side.name]).lerp_(variances, own_share)
+            known = side.owned(self.variances[side.name])
+            known.copy_(torch.where(known > 0, known.lerp(variances, share), variances))
 
             theirs = means[other.name].clone()
             theirs[-1] = 1

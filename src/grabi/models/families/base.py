@@ -95,6 +95,10 @@ class Factorization:
         """The model to keep, once training on the `seen` edges has ended."""
         return self
 
+    def unfinished(self) -> Self:
+        """Undo `finished`, for a training that starts from this model."""
+        return self
+
     def learned_nothing(self, side: str) -> np.ndarray:
         """A mask of this rank's cold rows, which have a zero vector or only dislikes."""
         embedding = self.side(side)

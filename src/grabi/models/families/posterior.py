@@ -37,8 +37,14 @@ class Posterior(BiasedRatings):
             for some in (weights * errors[order], weights)
         )
         biases = users.biases + sums / (totals + _SHRINKAGE) / self.scale.scale
-        columns = users.columns | {"bias": biases.astype(users.biases.dtype)}
+        biases = biases.astype(users.biases.dtype)
+        columns = users.columns | {"bias": biases, "drift": biases - users.biases}
         return replace(self, users=Embedding(users.directory, columns))
+
+    def unfinished(self) -> "Posterior":
+        columns = dict(self.users.columns)
+        columns["bias"] = columns["bias"] - columns.pop("drift", 0)
+        return replace(self, users=Embedding(self.users.directory, columns))
 
     def uncertainty(self, users: np.ndarray, items: np.ndarray) -> np.ndarray:
         total = np.zeros(len(users))

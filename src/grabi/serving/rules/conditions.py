@@ -19,6 +19,7 @@ _COMPARISONS = {
     ">": pc.greater,
     ">=": pc.greater_equal,
 }
+_ORDERINGS = ("<", "<=", ">", ">=")
 _OPERATORS = [*_COMPARISONS, "in", "not in"]
 _EXAMPLE = 'a list of conditions such as ("stock", ">", 0)'
 
@@ -66,6 +67,8 @@ def _holds(columns: dict[str, pa.Array], condition: Any) -> np.ndarray:
         f"In where, {operator!r} takes {'a list of values' if takes_several else 'one value'}.",
     )
     values = _as_array([*value] if takes_several else [value], name)
+    if operator in _ORDERINGS and _are_numbers(cells) and _are_numbers(values):
+        cells, values = cells.cast(pa.float64()), values.cast(pa.float64())  # as YAML's 1e3 is text
     if len(values):
         # Text is compared as the column's own type, so that "2024-01-31" can be a date.
         is_typed = is_text(values) and (pa.types.is_temporal(cells.type) or _is_number(cells))
@@ -74,6 +77,7 @@ def _holds(columns: dict[str, pa.Array], condition: Any) -> np.ndarray:
             if is_typed or (pa.types.is_floating(cells.type) and _is_number(values))
             else values.type
         )
+        kind = pa.float64() if pa.types.is_integer(kind) else kind
         cells, values = converted(cells, kind, name), converted(values, kind, name)
     if takes_several:
         found = pc.is_in(cells, values.cast(cells.type))
@@ -94,6 +98,12 @@ def _as_array(values: list[Any], name: str) -> pa.Array:
         if all(isinstance(value, python) for value in values):
             return pa.array(map(convert, values), arrow) if values else pa.nulls(0)
     raise GrabiError(f"where must compare {name!r} with numbers, text, dates, or true or false.")
+
+
+def _are_numbers(column: pa.Array) -> bool:
+    """Whether it is text that holds only numbers."""
+    pattern = r"^[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?$"
+    return is_text(column) and not pc.match_substring_regex(column, pattern).false_count
 
 
 def _is_number(column: pa.Array) -> bool:
