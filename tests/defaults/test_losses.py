@@ -28,6 +28,9 @@ LOG, MODEL = {"data.path": "log.csv"}, {"model": "model"}
 JOBS = {
     "train": (LOG | {"algo": SMALL}, ""),
     "tune": (LOG | {"algo": SMALL, "tune.trials": 1}, ""),
+    "update": (MODEL | {"data.path": "new.csv"}, ""),
+    "forget": (MODEL | {"users": "1"}, ""),
+    "backtest": (LOG | {"candidates": {"one": {"algo": SMALL}}, "windows": 1}, ""),
     "partition": (LOG | {"ranks": 2}, ""),
     "compare": (LOG | {"ranks": 2, "partition": "random"}, ""),
     "generate": ({"graph.users": 20, "graph.items": 10, "graph.edges": 50}, ""),
@@ -82,12 +85,13 @@ def attempt(verb, out, **keys):
 
 
 def test_every_verb_is_tried():
-    assert JOBS.keys() == VERBS.keys()
+    assert JOBS.keys() == VERBS.keys() - {"serve"}  # which writes nothing
 
 
 @pytest.mark.parametrize("verb", JOBS)
 def test_nothing_of_another_verb_is_lost(verb):
-    alike = {"train", "tune"} if verb in ("train", "tune") else {verb}
+    models = {"train", "tune", "update", "forget"}
+    alike = models if verb in models else {verb}
     for other in sorted(JOBS.keys() - alike):
         files = [path for path in Path(other).iterdir() if path.is_file()]
         for out in files if JOBS[verb][1] else [other, *files[:1]]:

@@ -180,7 +180,9 @@ def test_weights_at_their_floor_merge_as_in_one_training():
 def test_rows_that_seemed_stray_or_sank_to_the_floor_age_as_in_one_training():
     later = LOG[:60].assign(time=LOG.time.max() + 5 * 86_400 + np.arange(60), user=LOG.user + 100)
     log, keys = pd.concat([LOG, later]).assign(w=2.0), {"half_life": "1d", "weight": "w", **SMALL}
-    new = grabi.fit(log[:900], **keys).update(log[900:902]).update(log[902:])
+    log = log.drop_duplicates(["user", "item"])
+    old, new_rows = log[log.user < 100], log[log.user >= 100]
+    new = grabi.fit(old, **keys).update(new_rows[:2]).update(new_rows[2:])
     pd.testing.assert_frame_equal(
         edges_of(new), edges_of(grabi.fit(log, **keys)), rtol=1e-3, atol=0
     )

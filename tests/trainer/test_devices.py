@@ -132,8 +132,8 @@ def test_triton_trains_the_references_model(fit, case, layers, shards):
 @pytest.mark.slow
 def test_the_command_line_takes_triton(tmp_path):
     pytest.importorskip("triton")
-    pyarrow.csv.write_csv(HUBS, tmp_path / "log.csv")
-    keys = [f"{key}={value}" for key, value in TRITON.items()]
+    pyarrow.csv.write_csv(ratings(8, 6), tmp_path / "log.csv")
+    keys = [f"{key}={value}" for key, value in (TRITON | {"algo.dim": 5}).items()]
     ranks = f"ranks={2 if TRITON_DEVICE == 'cpu' else 1}"
     done = command(
         "train", "data.path=log.csv", "algo.epochs=1", ranks, "out=m", *keys, cwd=tmp_path

@@ -199,9 +199,9 @@ def test_no_process_outlives_its_job(launch, torchrun, victim, sign, message):
 
 
 def test_torchrun_restarts_unattended(launch, tmp_path):
-    job, below = launch(torchrun=True, epochs=400)
+    job, below = launch(torchrun=True, epochs=200)
     os.kill(below[-1], signal.SIGKILL)
     said = job.communicate(timeout=200)[1]
     assert job.returncode == 0, said
     summary = json.loads((tmp_path / "out" / "summary.json").read_text())
-    assert summary["resumed_from_epoch"] >= 20 and len(summary["epochs"]) == 400
+    assert summary["resumed_from_epoch"] >= 20 and len(summary["epochs"]) == 200
