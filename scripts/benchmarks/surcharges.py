@@ -1,4 +1,4 @@
-"""What a half-life, features or 16-bit products add to the training time of a plain job."""
+"""What a half-life, features or float32 products add to the training time of a plain job."""
 
 import argparse
 from statistics import median
@@ -39,13 +39,7 @@ def main() -> None:
     race("`als`, with five tags an item", rounds, ratings, grabi.ALS(dim=64), item_features=tags)
     race("`ials`, with five tags an item", rounds, clicks, grabi.IALS(dim=64), item_features=tags)
     gowalla = data_file("gowalla/train.csv.gz")
-    race(
-        "`softmax` on gowalla, in bfloat16",
-        1,
-        gowalla,
-        grabi.Softmax(epochs=1),
-        products="bfloat16",
-    )
+    race("`softmax` on gowalla, in float32", rounds, gowalla, "softmax", products="float32")
 
 
 if __name__ == "__main__":

@@ -155,10 +155,8 @@ def test_the_cpus_product_with_a_square_matrix_in_place_or_not(count, width):
 
 @pytest.mark.parametrize(("width", "count"), [(5, 7), (70, 41)])
 def test_softmax_sums(kernels, width, count):
-    random, starts = (
-        torch.Generator().manual_seed(0),
-        torch.tensor([0, 3, 3, 73]),
-    )  # one group is empty
+    random = torch.Generator().manual_seed(0)
+    starts = torch.tensor([0, 3, 3, 73])  # one group is empty
     rows, others = (
         torch.nn.functional.normalize(torch.randn(*shape, width, generator=random), dim=-1).double()
         for shape in ((73,), (3, count))
@@ -168,17 +166,32 @@ def test_softmax_sums(kernels, width, count):
         check(kernels, "softmax_sums", rows, weights, Groups(starts, others, 70), sharpness)
 
 
-def test_products_in_bfloat16_are_as_near_as_its_precision():
+def scattered(random, *shape):
+    return torch.nn.functional.normalize(torch.randn(*shape, generator=random), dim=-1)
+
+
+def all_on_one_axis(random, *shape):
+    """With a sample of one item, every product's sum is as large as it can be."""
+    return torch.eye(shape[-1])[0].expand(shape).contiguous()
+
+
+@pytest.mark.parametrize("sharpness", [8.0, 50.0])
+@pytest.mark.parametrize("weight", [1.0, 1e-25, 1e25, 0.0])
+@pytest.mark.parametrize(("width", "count"), [(1, 1), (5, 1), (64, 700), (131, 65)])
+@pytest.mark.parametrize("vectors", [scattered, all_on_one_axis])
+def test_products_in_int16_keep_three_digits(vectors, width, count, weight, sharpness):
     random = torch.Generator().manual_seed(0)
-    rows, others = (
-        torch.nn.functional.normalize(torch.randn(*shape, 20, generator=random), dim=-1)
-        for shape in ((300,), (2, 700))
+    rows, others = vectors(random, 1300, width), vectors(random, 3, count, width)
+    weights = weight * torch.rand(1300, generator=random)
+    starts = torch.tensor([0, 9, 9, 1300])  # the last group takes two tasks
+    exact = open_backend("torch", CPU, torch.float64).softmax_sums(
+        rows.double(), weights.double(), Groups(starts, others.double(), 1291), sharpness
     )
-    inputs = rows, torch.rand(300, generator=random), Groups(torch.tensor([0, 9, 300]), others, 291)
-    exact = open_backend("torch", CPU, torch.float32).softmax_sums(*inputs, 8.0)
-    rounded = open_backend("numba", CPU, torch.float32).softmax_sums(*inputs, 8.0, half=True)
+    rounded = open_backend("numba", CPU, torch.float32).softmax_sums(
+        rows, weights, Groups(starts, others, 1291), sharpness, "int16"
+    )
     for ours, theirs in zip(rounded, exact, strict=True):
-        assert 1e-5 < (ours - theirs).norm() / theirs.norm() < 2e-2
+        assert (ours - theirs).norm() <= 1e-3 * theirs.norm()
 
 
 def test_ordering(kernels):

@@ -103,6 +103,18 @@ def test_a_16_bit_wire_sends_less_and_changes_little(fit, case, keys):
     assert 0 < rms(scores(half) - scores(full)) < 0.02
 
 
+@pytest.mark.parametrize(("layers", "shards"), LAYOUTS)
+def test_softmax_in_16_bit_integers_matches_the_dense_reference(fit, layers, shards):
+    algo, solve = CASES["softmax"]
+    layout = {"ranks": layers * shards, "layers": layers, "partition": "grabi"}
+    rounded, plain = (
+        scores(fit(EDGES, replace(algo, products=products), kernels="numba", **layout))
+        for products in ("int16", "float32")
+    )
+    np.testing.assert_allclose(rounded, solve(*dense(EDGES), algo)[0], atol=2e-3, rtol=0)
+    assert (rounded != plain).any()
+
+
 def test_wide_rows_are_solved_in_the_gram_matrixs_eigenbasis():
     edges, algo = ratings(100, 80), grabi.IALS(dim=65, epochs=2, alpha=1)
     fused, general = (grabi.fit(edges, algo, **KERNELS[name][0]) for name in ("numba", "float64"))

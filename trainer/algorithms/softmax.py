@@ -10,7 +10,7 @@ from torch import Tensor
 
 from grabi.config.algorithms import Softmax
 from grabi.data.hashing import salt
-from grabi.kernels.api import Cost
+from grabi.kernels.api import RMSPROP_EPSILON, Cost
 from grabi.kernels.types import Factors
 from grabi.models.families.cosine import Cosine
 from grabi.trainer.algorithms.base import Solver
@@ -49,7 +49,7 @@ class SoftmaxSolver(Solver):
             users.vertex_share(users.owned(self.user_weights) * self.totals)
         )
         groups, size = options.sample(len(users.directory), len(items.directory))
-        self.sampler = Sampler(grid, groups, size, options.products == "bfloat16")
+        self.sampler = Sampler(grid, groups, size, options.products)
 
     def adopt(self, side: Side, known: Tensor, vectors: Tensor, biases: Tensor) -> None:
         lengths = side.row_dots(Factors(vectors), Factors(vectors))
@@ -61,9 +61,9 @@ class SoftmaxSolver(Solver):
         last = number * self.options.steps
         for step in range(last - self.options.steps + 1, last):
             self._step(step)
-        return self._step(last) / (self.total or 1)
+        return self._step(last, with_cost=True) / (self.total or 1)
 
-    def _step(self, step: int) -> Cost:
+    def _step(self, step: int, with_cost: bool = False) -> Cost:
         (users, items), options = self.grid.sides, self.options
         x, y = self.factors["users"].vectors, self.factors["items"].vectors
         user_weights, sharpness = users.owned(self.user_weights), 1 / options.temperature
@@ -75,8 +75,10 @@ class SoftmaxSolver(Solver):
         push = self.sampler.sampled_softmax(
             x, options.push * user_weights * self.totals, y, sharpness, salts
         )
-        scores = users.kernels.row_dots(users.owned(x), x_gradient) * user_weights
-        cost = push.cost - sharpness * scores.sum(dtype=torch.float64)
+        cost = push.cost
+        if with_cost:  # the edges' part of it takes a pass over the users
+            scores = users.kernels.row_dots(users.owned(x), x_gradient) * user_weights
+            cost = cost - sharpness * scores.sum(dtype=torch.float64)
 
         users.blend_rows(
             x_gradient, 1, push.user_sums, -1 / user_weights[push.users], at=push.users
@@ -92,12 +94,16 @@ class SoftmaxSolver(Solver):
         mine, squares = side.owned(x), side.owned(self.squares[side.name])
         if centres := self.centres.get(side.name):
             side.blend_rows(gradient, 1, side.owned(centres.vectors), self.options.feature_pull)
-        side.blend_rows(gradient, 1, mine, -side.row_dots(Factors(gradient), Factors(mine)))
-        squares.lerp_(side.row_dots(Factors(gradient), Factors(gradient)), 1 - MEMORY)
-
         left = 1 - (step - 1) / (self.options.epochs * self.options.steps)
         rate = self.scalars["rate"] * left**2 * (1 - MEMORY**step) ** 0.5
-        side.blend_rows(x, 1, gradient, rate * (squares + 1e-12).rsqrt_())
+
+        if side.kernels.rmsprop and side.has_all_columns:
+            side.kernels.rmsprop.step_on_sphere(mine, gradient, squares, MEMORY, rate)
+            side.sync(x)
+            return
+        side.blend_rows(gradient, 1, mine, -side.row_dots(Factors(gradient), Factors(mine)))
+        squares.lerp_(side.row_dots(Factors(gradient), Factors(gradient)), 1 - MEMORY)
+        side.blend_rows(x, 1, gradient, rate * (squares + RMSPROP_EPSILON).rsqrt_())
         self._normalize(side)
 
     def _normalize(self, side: Side) -> None:

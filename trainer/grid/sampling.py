@@ -39,8 +39,8 @@ class Sampler:
     runs on the device and all shapes are fixed, so a GPU never has to synchronize with its host.
     """
 
-    def __init__(self, grid: Grid, groups: int, size: int, half_products: bool) -> None:
-        self.grid, self.groups, self.size, self.half_products = grid, groups, size, half_products
+    def __init__(self, grid: Grid, groups: int, size: int, products: str) -> None:
+        self.grid, self.groups, self.size, self.products = grid, groups, size, products
         self._user_numbers, self._item_numbers = (
             torch.from_numpy(side.numbers[: side.n_owned]).to(side.kernels.device, torch.int64)
             for side in grid.sides
@@ -73,7 +73,7 @@ class Sampler:
         groups = Groups(starts.clamp(share.start, share.stop) - share.start, sample, most_rows)
 
         user_sums, slot_sums, logs = kernels.softmax_sums(
-            wide, weights, groups, sharpness, self.half_products
+            wide, weights, groups, sharpness, self.products
         )
         slot_sums = world.all_reduce(slot_sums.view(-1, columns.dim))
         own_columns = slot_sums[:, columns.mine.start : columns.mine.stop].contiguous()

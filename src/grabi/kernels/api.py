@@ -29,6 +29,8 @@ if TYPE_CHECKING:
 #: A term of the loss. As a tensor it stays on its device, which avoids a synchronization.
 Cost: TypeAlias = "Tensor | float"
 
+RMSPROP_EPSILON = 1e-12  # added to a mean square, so that a zero gradient gives no step
+
 
 @dataclass(frozen=True)
 class Rates:
@@ -61,6 +63,9 @@ class Backend(Protocol):
 
     @property
     def descent(self) -> FusedDescent | None: ...
+
+    @property
+    def rmsprop(self) -> FusedRMSprop | None: ...
 
     def empty(self, *shape: int) -> Tensor:
         """Allocate an uninitialized table."""
@@ -124,14 +129,19 @@ class Backend(Protocol):
         """Return rows·matrix."""
 
     def softmax_sums(
-        self, rows: Tensor, weights: Tensor, groups: Groups, sharpness: float, half: bool = False
+        self,
+        rows: Tensor,
+        weights: Tensor,
+        groups: Groups,
+        sharpness: float,
+        products: str = "float32",
     ) -> tuple[Tensor, Tensor, Tensor]:
-        """Compute the dense part of a sampled softmax. With `half`, products may be in bfloat16.
+        """Compute the dense part of a sampled softmax.
 
         Let p be the softmax of sharpness·x·y over the sampled vectors y of a row's group. Return
         weight·Σ p·y for each row, Σ weight·p·x for each sampled vector, and log Σ
         exp(sharpness·x·y) for each row. Vectors have norms of at most 1, so the exponentials cannot
-        overflow.
+        overflow. `products` is the option of `Softmax`, which a back end is free to ignore.
         """
 
 
@@ -157,6 +167,17 @@ class FusedDescent(Protocol):
         """Take one AdaGrad step on the whole rows of both sides of a batch.
 
         Return the gradient sums of each side's remaining rows, and the batch's cost.
+        """
+
+
+class FusedRMSprop(Protocol):
+    def step_on_sphere(
+        self, rows: Tensor, gradient: Tensor, squares: Tensor, memory: float, rate: float
+    ) -> None:
+        """Move unit `rows` along the tangent part of `gradient`, and scale them back to length 1.
+
+        `squares` is each row's running mean of that part's squared length, of which a step keeps
+        the share `memory`. The rows must have all their columns on this rank.
         """
 
 

@@ -21,8 +21,8 @@ from grabi.native.jit import inline
 
 FAST = ("reassoc", "contract", "nsz")  # not nnan or ninf: divergence must stay visible
 F32, I32 = ir.FloatType(), ir.IntType(32)
-_FEATURES = "" if numba.config.CPU_NAME else llvmlite.binding.get_host_cpu_features().flatten()
-REGISTER_LANES = 16 if "+avx512f" in _FEATURES else 8
+CPU_FEATURES = "" if numba.config.CPU_NAME else llvmlite.binding.get_host_cpu_features().flatten()
+REGISTER_LANES = 16 if "+avx512f" in CPU_FEATURES else 8
 SLOTS = 16
 _EXP2_SERIES = [math.log(2) ** n / math.factorial(n) for n in range(7)]
 

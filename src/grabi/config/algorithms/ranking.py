@@ -119,9 +119,9 @@ class Softmax(Algorithm):
     )
     sampled: int = option(1 << 18, "the most items that one step samples in all", least=1)
     products: str = option(
-        "float32",
-        "the precision of the products with the sample; `bfloat16` is for CPUs with AMX or BF16",
-        choices=("float32", "bfloat16"),
+        "auto",
+        "the numbers in which a CPU scores the sample; `auto` takes `int16` where that is faster",
+        choices=("auto", "float32", "int16"),
     )
     rate: float = option(1.0, "the first learning rate, for vectors of length 1", least=0)
     feature_reg: float = feature_reg_option(2.0)

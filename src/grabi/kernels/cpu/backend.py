@@ -9,9 +9,10 @@ from torch import Tensor
 
 from grabi.kernels.api import Cost, settled
 from grabi.kernels.composed import solve_in_eigenbasis
-from grabi.kernels.cpu import conjugate, half_softmax, panels, passes, softmax
+from grabi.kernels.cpu import conjugate, int16_softmax, panels, passes, softmax
 from grabi.kernels.cpu.calling import CACHED_NUMBERS, Scratch, as_arrays, empty, over_rows, runs_of
 from grabi.kernels.cpu.descent import CpuDescent
+from grabi.kernels.cpu.rmsprop import CpuRMSprop
 from grabi.kernels.cpu.runs import most_runs
 from grabi.kernels.cpu.scorer import CpuScorer
 from grabi.kernels.reference.backend import ReferenceBackend
@@ -44,6 +45,7 @@ class CpuBackend(ReferenceBackend):
         super().__init__(torch.device("cpu"), torch.float32)
         self._scratch = Scratch()
         self.scorer, self.solver, self.descent = CpuScorer(), self, CpuDescent(self._scratch)
+        self.rmsprop = CpuRMSprop()
 
     def empty(self, *shape: int) -> Tensor:
         return empty(*shape)
@@ -131,10 +133,16 @@ class CpuBackend(ReferenceBackend):
         return out
 
     def softmax_sums(
-        self, rows: Tensor, weights: Tensor, groups: Groups, sharpness: float, half: bool = False
+        self,
+        rows: Tensor,
+        weights: Tensor,
+        groups: Groups,
+        sharpness: float,
+        products: str = "float32",
     ) -> tuple[Tensor, Tensor, Tensor]:
         tables = rows.numpy(), weights.numpy(), groups.starts.numpy(), groups.others.numpy()
-        task = half_softmax.sum_block if half else softmax.sum_block
+        pays = products == "auto" and int16_softmax.is_faster(groups.others.shape[1])
+        task = int16_softmax.sum_block if pays or products == "int16" else softmax.sum_block
         row_sums, other_sums, logs = map(
             torch.from_numpy, softmax.softmax_sums(*tables, sharpness, task)
         )

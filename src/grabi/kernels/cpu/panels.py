@@ -5,9 +5,12 @@ accumulated in registers. On such tables BLAS spends much of its time packing th
 memory.
 """
 
+from collections.abc import Callable
+
+import numpy as np
 from numpy import ndarray, uint64
 
-from grabi.native.jit import inline, kernel
+from grabi.native.jit import inline, jit, kernel
 from grabi.native.row_vectors import (
     REGISTER_LANES,
     aligned,
@@ -22,6 +25,7 @@ from grabi.native.row_vectors import (
 PANEL = 6
 STRIP = 64 if REGISTER_LANES == 16 else 16  # so that a panel fills three quarters of the registers
 _BLOCK = 4 * PANEL  # rows multiplied by a strip of the matrix while it is in the L1 cache
+ONES = as_rows(np.ones((1, STRIP), np.float32))  # also tells a kernel the type of a strip
 
 
 def times(rows: ndarray, matrix: ndarray, out: ndarray) -> int:
@@ -40,19 +44,38 @@ def times(rows: ndarray, matrix: ndarray, out: ndarray) -> int:
     return count
 
 
+@jit
+def aligned_strips(size: int, ones: ndarray) -> tuple[ndarray, ndarray]:
+    """Allocate `size` strips of zeros on a cache line. Return views as numbers and as strips."""
+    room = np.zeros((size + 1) * STRIP, np.float32)
+    numbers = room[-np.int64(room.ctypes.data) % 64 // 4 :][: size * STRIP]
+    return numbers, numbers.view(ones.dtype)
+
+
 @inline
 def panel(
-    left: ndarray, first: int, i_stride: int, k_stride: int, right: ndarray, start: int, length: int
+    multiply_add: Callable,
+    left: ndarray,
+    first: int,
+    i_stride: int,
+    k_stride: int,
+    right: ndarray,
+    start: int,
+    length: int,
 ) -> tuple:
-    """Return Σ over k of left[first + i·i_stride + k·k_stride]·right[start + k], for i in 0..5."""
+    """Return Σ over k of left[first + i·i_stride + k·k_stride]·right[start + k], for i in 0..5.
+
+    `multiply_add` is `axpy`, or its like for another type of number.
+    """
     a = b = c = d = e = f = zero(right)
     for k in range(length):
         strip, at = load(right, start + k), first + k * k_stride
-        a, b = axpy(left[uint64(at)], strip, a), axpy(left[uint64(at + i_stride)], strip, b)
-        c = axpy(left[uint64(at + 2 * i_stride)], strip, c)
-        d = axpy(left[uint64(at + 3 * i_stride)], strip, d)
-        e = axpy(left[uint64(at + 4 * i_stride)], strip, e)
-        f = axpy(left[uint64(at + 5 * i_stride)], strip, f)
+        a = multiply_add(left[uint64(at)], strip, a)
+        b = multiply_add(left[uint64(at + i_stride)], strip, b)
+        c = multiply_add(left[uint64(at + 2 * i_stride)], strip, c)
+        d = multiply_add(left[uint64(at + 3 * i_stride)], strip, d)
+        e = multiply_add(left[uint64(at + 4 * i_stride)], strip, e)
+        f = multiply_add(left[uint64(at + 5 * i_stride)], strip, f)
     return a, b, c, d, e, f
 
 
@@ -82,7 +105,8 @@ def _times(numbers: ndarray, rows: ndarray, matrix: ndarray, buffer: ndarray, ou
                 for _ in range(PANEL):  # prefetch part of the next block with each panel
                     prefetch(rows, next_strip)
                     next_strip += 1
-                sums = panel(numbers, (first // wide + i) * dim, dim, 1, matrix, strip * dim, dim)
+                row = first // wide + i
+                sums = panel(axpy, numbers, row * dim, dim, 1, matrix, strip * dim, dim)
                 store_panel(buffer, i * wide + strip, wide, sums)
         for at in range(len(buffer)):
             store(out, first + at, load(buffer, at))

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from grabi.base.notices import logger
 from grabi.kernels import rates
-from grabi.kernels.api import Cost, FusedDescent, FusedSolver, Scorer
+from grabi.kernels.api import Cost, FusedDescent, FusedRMSprop, FusedSolver, Scorer
 from grabi.kernels.composed import residuals_of_dots
 from grabi.kernels.reference.scorer import ReferenceScorer
 from grabi.kernels.types import Adjacency, Factors, Groups, Residuals, Terms
@@ -29,6 +29,7 @@ class ReferenceBackend:
         self.scorer: Scorer = ReferenceScorer(device)
         self.solver: FusedSolver | None = None
         self.descent: FusedDescent | None = None
+        self.rmsprop: FusedRMSprop | None = None
 
     def empty(self, *shape: int) -> Tensor:
         return torch.empty(shape, dtype=self.dtype, device=self.device)
@@ -119,7 +120,12 @@ class ReferenceBackend:
         return torch.mm(rows, matrix, out=out)
 
     def softmax_sums(
-        self, rows: Tensor, weights: Tensor, groups: Groups, sharpness: float, half: bool = False
+        self,
+        rows: Tensor,
+        weights: Tensor,
+        groups: Groups,
+        sharpness: float,
+        products: str = "float32",
     ) -> tuple[Tensor, Tensor, Tensor]:
         starts, others = groups.starts.cpu().tolist(), groups.others
         row_sums, other_sums = torch.empty_like(rows), torch.zeros_like(others)

@@ -78,7 +78,12 @@ class TritonBackend(ReferenceBackend):
         return Residuals(Factors(vectors, errors), costs)
 
     def softmax_sums(
-        self, rows: Tensor, weights: Tensor, groups: Groups, sharpness: float, half: bool = False
+        self,
+        rows: Tensor,
+        weights: Tensor,
+        groups: Groups,
+        sharpness: float,
+        products: str = "float32",
     ) -> tuple[Tensor, Tensor, Tensor]:
         (group_count, count, dim), logs = groups.others.shape, torch.empty_like(weights)
         row_sums, other_sums = torch.empty_like(rows), torch.empty_like(groups.others)
