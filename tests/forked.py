@@ -22,7 +22,10 @@ _SERVER.set_forkserver_preload(
         "grabi.cli.queries",
         "grabi.cli.training",
         "grabi.comm.distributed",
+        "grabi.kernels.cpu.backend",
+        "grabi.report",
         "grabi.trainer.run.pipeline",
+        "pandas",  # Arrow imports it on first use
         "torch.distributed.run",
     ]
 )

@@ -194,7 +194,7 @@ def test_kernels_for_a_cpu_without_avx_512():
         pytest.skip("this CPU has none, so all other tests run those kernels")
     files = ("trainer/test_contract.py", "kernels/test_backends.py")
     training = "als-1-1-numba or sgd-1-1-numba"
-    kernels = "((top_k or softmax_sums) and numba) or square or any_width"
+    kernels = "((top_k or softmax_sums) and numba) or square or any_width or 64-700-1.0-8.0"
     tests = ("-q", "-p", "no:xdist", *files, "-k", f"{training} or {kernels}")
     settings = os.environ | {"NUMBA_CPU_NAME": "haswell", "NUMBA_CPU_FEATURES": ""}
     subprocess.run(
