@@ -14,6 +14,9 @@ if not (3, 11) <= sys.version_info < (3, 14):
     echo "Installing grabi and its dependencies into $root/.venv" >&2
     [ -x "$bin/pip" ] || "${PYTHON:-python3}" -m venv "$root/.venv"
     "$bin/pip" install --quiet --no-compile torch==2.13.0 >&2
+    # pip uses one core, so another compiles the two largest packages meanwhile.
+    "$bin/python" -m compileall -qq -x /testing/ "$root"/.venv/lib/*/site-packages/{torch,sympy} &
     "$bin/pip" install --quiet --no-compile --editable "$root${extra:+[$extra]}" >&2
+    wait $! || true  # torch has a few files for newer versions of Python
     cp "$root/pyproject.toml" "$stamp"
 }

@@ -64,8 +64,11 @@ def test_the_edges_are_those_of_one_training(recipe):
 def test_new_users_and_items_find_their_colour_and_the_rest_stay(algo):
     log = rated_colours()
     is_new = (log.user == 0) | ((log["item"] == 3) & (log.user > 12))
-    tags = {"item_features": {"item": [*range(60)], "tag": ["all"] * 60}} if algo == "ials" else {}
-    old = grabi.fit(log[~is_new & (log["item"] != 3)], algo, dim=5, **tags)
+    keys = {
+        "ials": {"item_features": {"item": [*range(60)], "tag": ["all"] * 60}},
+        "softmax": {"temperature": 0.5},  # the default would spread a colour's items apart
+    }
+    old = grabi.fit(log[~is_new & (log["item"] != 3)], algo, dim=5, **keys.get(algo, {}))
     new = old.update(log[is_new])
     liked, disliked = (new.predict(0, range(colour, 60, 3)) for colour in (0, 1))
     assert liked.mean() > disliked.mean() + 0.5 and not any(

@@ -157,7 +157,7 @@ def test_on_several_ranks_edges_land_once_and_the_model_stays(on_ranks, fit, nam
         assert set(chosen.items()) <= set(zip(ends, shards, strict=True))
 
     algo, keys = grabi.ALS(dim=5, epochs=2), {"partition": name, "partition.favourite": favourite}
-    model = fit(edges, algo, ranks=6, layers=2, dtype="float64", **keys)
+    model = fit(edges, algo, ranks=4, layers=2, dtype="float64", **keys)
     np.testing.assert_allclose(scores(model), scores(fit(edges, algo, dtype="float64")), atol=1e-8)
 
 

@@ -147,9 +147,10 @@ def test_same_seed_and_layout_give_the_same_bits_in_any_row_order(fit, case):
 def test_more_ranks_than_users_leaves_shards_empty(fit, case, layers):
     edges, algo = ratings(users=2, items=2), replace(CASES[case][0], dim=2)
     keys = {"dtype": "float64", "test": edges.slice(0, 1), "partition": "bicut"}
-    one, many = fit(edges, algo, **keys), fit(edges, algo, ranks=6, layers=layers, **keys)
+    three_shards = {"ranks": 3 * layers, "layers": layers}
+    one, many = fit(edges, algo, **keys), fit(edges, algo, **three_shards, **keys)
     np.testing.assert_allclose(scores(many), scores(one), atol=1e-8)
     assert many.summary["metrics"] == pytest.approx(one.summary["metrics"])
     np.testing.assert_allclose(
-        scores(fit(edges, algo, ranks=6, layers=layers)), scores(one), atol=2e-3
+        scores(fit(edges, algo, **three_shards)), scores(one), atol=2e-3
     )

@@ -108,6 +108,7 @@ def test_four_hosts_with_a_quarter_of_movielens_each(tmp_path, data):
 @needs_root
 def test_a_cut_link_ends_the_job_on_both_sides(tmp_path):
     keys = (
+        "algo=als",
         "algo.dim=5",
         "algo.epochs=1000000",
         "checkpoint.epochs=20",

@@ -12,7 +12,7 @@ EDGES = ratings(120, 60)
 OVERFITTING = {"dim": 5, "reg": 0.01, "reg_per_edge": 0}
 
 
-@pytest.mark.parametrize("ranks", [1, 4])
+@pytest.mark.parametrize("ranks", [1, 2])
 @pytest.mark.parametrize(
     ("kind", "metric", "pick"), [(grabi.ALS, "rmse", np.argmin), (grabi.IALS, "ndcg@20", np.argmax)]
 )

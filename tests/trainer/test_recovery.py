@@ -169,7 +169,8 @@ def launch(tmp_path):
 
     def start(torchrun, epochs):
         launcher = "-m torch.distributed.run --standalone --nproc-per-node=2 --max-restarts=1"
-        keys = f"ranks=2 algo.dim=5 algo.epochs={epochs} checkpoint.epochs=20 out=out"
+        keys = f"ranks=2 algo=als algo.dim=5 algo.epochs={epochs} data.holdout=0 out=out"
+        keys += " checkpoint.epochs=20"
         line = [sys.executable, *f"{launcher * torchrun} -m grabi train {keys}".split()]
         streams = {"stdout": subprocess.DEVNULL, "stderr": subprocess.PIPE}
         jobs.append(subprocess.Popen(line, cwd=tmp_path, text=True, **streams))

@@ -10,6 +10,7 @@ needs no torch.
 from __future__ import annotations
 
 import contextlib
+import itertools
 import json
 import os
 import socket
@@ -106,13 +107,8 @@ class Group:
         if self.size == 1:
             return rows
         out = np.empty((sum(receives), *rows.shape[1:]), rows.dtype)
-        outgoing, incoming = (
-            [_as_bytes(part) for part in np.split(table, np.cumsum(counts)[:-1])]
-            for table, counts in (
-                (np.require(rows, requirements=("C", "W")), sends),
-                (out, receives),
-            )
-        )
+        outgoing = _byte_parts(np.require(rows, requirements=("C", "W")), sends)
+        incoming = _byte_parts(out, receives)
         incoming[self.rank][:] = outgoing[self.rank]
         self._exchange(outgoing, incoming)
         return out
@@ -142,7 +138,7 @@ class Group:
         sends = [len(message) for message in messages]
         receives = self.exchange_counts(sends)
         joined = np.frombuffer(bytearray().join(messages), np.uint8)
-        parts = np.split(self.all_to_all_array(joined, sends, receives), np.cumsum(receives)[:-1])
+        parts = _byte_parts(self.all_to_all_array(joined, sends, receives), receives)
         return [part.data for part in parts]
 
     def send_between(self, message: Any, sender: int, receiver: int) -> memoryview:
@@ -267,3 +263,9 @@ ALONE = Group()
 
 def _as_bytes(array: np.ndarray) -> np.ndarray:
     return array.reshape(-1).view(np.uint8) if array.size else np.empty(0, np.uint8)
+
+
+def _byte_parts(table: np.ndarray, counts: Sequence[int]) -> list[np.ndarray]:
+    """Split a table into parts of so many rows, each viewed as bytes."""
+    bounds = itertools.pairwise(itertools.accumulate(counts, initial=0))
+    return [_as_bytes(table[start:stop]) for start, stop in bounds]
