@@ -9,6 +9,7 @@ import torch
 from hypothesis import HealthCheck, settings
 
 import interpreter
+from grabi.base.frames import roomy
 from grabi.launch.local import LocalRanks
 
 os.environ["AWS_EC2_METADATA_DISABLED"] = "true"  # S3 tests stay on loopback
@@ -33,6 +34,7 @@ SLOW_TEST_COST = 30  # roughly, in quick tests
 def pytest_configure(config):
     config.option.loadscopereorder = False  # xdist would order the files by their number of tests
     gc.set_threshold(50_000)  # importing and compiling make many objects that survive
+    roomy(pytest.Function.runtest)
 
 
 def pytest_collection_modifyitems(items):

@@ -22,7 +22,6 @@ import grabi
 from grabi.comm import Group
 from grabi.config.jobs import Train
 from grabi.config.keys import job_of
-from grabi.models.seen import Seen
 from grabi.trainer.run import pipeline
 from grabi.trainer.run.sources import Source
 
@@ -77,7 +76,7 @@ def recommending(split: Split, threads: int, rounds: int) -> None:
 
     def ours() -> tuple[float, object]:
         tables = trained._trained
-        fresh = grabi.Model(replace(tables, seen=Seen(tables.pairs.graph, tables.algo)), threads)
+        fresh = grabi.Model(replace(tables, seen=tables.seen.of_graph(tables.seen.graph)), threads)
         return timed(lambda: fresh.recommend(k=10))  # with nothing cached
 
     def theirs() -> float:

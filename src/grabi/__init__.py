@@ -5,6 +5,7 @@ import os
 from typing import TYPE_CHECKING, Any
 
 from grabi.base.errors import GrabiError
+from grabi.base.frames import roomy
 from grabi.config.algorithms import ALS, IALS, NMF, SGD, SVD, Bayes, Softmax
 
 if TYPE_CHECKING:
@@ -33,6 +34,7 @@ __all__ = [
 ]
 
 
+@roomy
 def __getattr__(name: str) -> Any:
     # torch and numba take seconds to import, and `grabi --help` needs neither.
     if name in __all__:

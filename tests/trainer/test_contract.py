@@ -151,6 +151,4 @@ def test_more_ranks_than_users_leaves_shards_empty(fit, case, layers):
     one, many = fit(edges, algo, **keys), fit(edges, algo, **three_shards, **keys)
     np.testing.assert_allclose(scores(many), scores(one), atol=1e-8)
     assert many.summary["metrics"] == pytest.approx(one.summary["metrics"])
-    np.testing.assert_allclose(
-        scores(fit(edges, algo, **three_shards)), scores(one), atol=2e-3
-    )
+    np.testing.assert_allclose(scores(fit(edges, algo, **three_shards)), scores(one), atol=2e-3)

@@ -12,11 +12,13 @@ from importlib.machinery import ModuleSpec
 from typing import NoReturn
 
 from grabi.base.errors import GrabiError, Stopped, unknown
+from grabi.base.frames import roomy
 from grabi.base.text import printable
 from grabi.cli.usage import usage
 from grabi.config.jobs import VERBS
 
 
+@roomy
 def main() -> None:
     arguments = sys.argv[1:]
     try:

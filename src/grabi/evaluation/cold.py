@@ -40,7 +40,7 @@ def cold_items(
 
     (tags, amounts), history = _features_by_number(model, known), model.seen.user_edges
     liked = (
-        (model.family.ranker.scale.preferences(history.edges.floats, np) > 0).astype(np.float32),
+        model.family.ranker.scale.liked(history.edges.floats).astype(np.float32),
         history.edges.items,
         history.starts,
     )

@@ -16,10 +16,12 @@ import warnings
 from multiprocessing.connection import Connection
 
 from grabi.base.errors import GrabiError, OutOfMemory
+from grabi.base.frames import roomy
 from grabi.base.sigterm import INTERRUPT
 from grabi.comm import distributed
 
 
+@roomy
 def main(store: str, timeout: float, preload: str, descriptors: list[int]) -> None:
     """Fork the ranks, and kill them when the parent closes this process's stdin or dies."""
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # Ctrl-C is the parent's to handle

@@ -27,6 +27,12 @@ class Scale:
             return values
         return arrays.where((values < self.dislike_below) & (values > 0), 0, values)
 
+    def liked(self, values: Any) -> Any:
+        """A mask of the values that are positive and no dislike."""
+        if self.dislike_below is None or self.dislike_below <= 0:
+            return values > 0
+        return values >= self.dislike_below
+
     def standardized(self, values: Any) -> Any:
         standard = values - self.mean
         standard /= self.scale

@@ -39,7 +39,7 @@ class Seen:
 
     def liked(self, edges: Edges) -> np.ndarray | None:
         """A mask of the edges that are positive feedback. None means that all are."""
-        return None if edges.values is None else self._scale.preferences(edges.values, np) > 0
+        return None if edges.values is None else self._scale.liked(edges.values)
 
     @once
     def graph(self) -> Graph:
@@ -73,8 +73,8 @@ class Seen:
 
     def count(self, side: str, chosen: np.ndarray) -> np.ndarray:
         """Count the `chosen` edges of each vertex that this rank owns."""
-        vertices = self.graph.side(side)
-        others = self.graph.edges[~chosen].starts(side, len(vertices))  # usually the fewer
+        vertices, ends = self.graph.side(side), self.graph.edges.with_columns(values=None)
+        others = ends[~chosen].starts(side, len(vertices))  # usually the fewer
         return vertices.directory.add_up(
             vertices.numbers, np.diff(self.graph.starts(side) - others)
         )

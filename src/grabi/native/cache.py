@@ -20,6 +20,7 @@ from numba.core import caching
 from numba.core.compiler_lock import global_compiler_lock
 from numba.core.runtime import rtsys
 
+from grabi.base.frames import roomy
 from grabi.base.notices import logger
 from grabi.native.fingerprint import fingerprint
 
@@ -88,6 +89,7 @@ class KernelCache(caching.FunctionCache):
     def guarding(self, compile_: Callable[[Any], Any]) -> Callable[[Any], Any]:
         """Wrap a dispatcher's `compile`, so that a cache miss compiles under the file lock."""
 
+        @roomy
         def guarded(signature: Any) -> Any:
             with contextlib.suppress(_NotCached):
                 return compile_(signature)

@@ -35,7 +35,7 @@ class Cosine(Factorization):
 
         `arrays` is NumPy or torch, since training shares this.
         """
-        liked = scale.preferences(values, arrays) > 0
+        liked = scale.liked(values)
         return arrays.where(liked, strengths(algo.confidence, values, weights, arrays), 0)
 
     def fold_in(self, history: UserEdges) -> Folded:

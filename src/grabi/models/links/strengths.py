@@ -34,7 +34,7 @@ class Strengths:
     def __call__(self, edges: Edges) -> np.ndarray:
         amounts = edges.floats
         if edges.values is not None:
-            liked = self.scale.preferences(amounts, np) > 0
+            liked = self.scale.liked(amounts)
             amounts = liked.astype(np.float32) if self.are_ratings else amounts * liked
         if edges.weights is not None:  # links have clocks of their own, so the model's is undone
             amounts = amounts * (edges.weights / self.decay(edges, self.rate).clip(LEAST_DECAY))

@@ -33,7 +33,7 @@ class Repeats(Term):
 
     def added_to(self, queries: Queries, history: UserEdges) -> Queries:
         edges, count = history.edges, len(history)
-        gains = np.log1p(edges.amounts().clip(0)) * (self.scale.preferences(edges.floats, np) > 0)
+        gains = np.log1p(edges.amounts().clip(0)) * self.scale.liked(edges.floats)
         # Query n takes its bonuses from user n's edges alone, scaled by `gain`.
         own = (
             np.arange(count + 1),
