@@ -96,9 +96,11 @@ class Edges:
         for name in self.others:
             setattr(self, name, compressed(getattr(self, name), kept))
 
-    def blocks(self) -> Iterator["Edges"]:
-        """All edges, in pieces whose temporary arrays stay small."""
-        return (self[start : start + _BLOCK] for start in range(0, max(1, len(self)), _BLOCK))
+    def blocks(self, chosen: np.ndarray | None = None) -> Iterator["Edges"]:
+        """All edges, or those of a mask, in pieces whose temporary arrays stay small."""
+        for start in range(0, max(1, len(self)), _BLOCK):
+            span = slice(start, start + _BLOCK)
+            yield self[span] if chosen is None else self[span][chosen[span]]
 
     def starts(self, side: str, count: int) -> np.ndarray:
         """Where each vertex's edges start, if they are grouped by `side`."""

@@ -13,6 +13,7 @@ from grabi.data.sparse_rows import SparseRows
 from grabi.models.scale import Scale
 from grabi.models.user_edges import UserEdges
 from grabi.native import arrays
+from grabi.native.grouping import add_counts
 
 
 class Seen:
@@ -67,17 +68,17 @@ class Seen:
         """Add up the weights of the `chosen` edges of each vertex that this rank owns."""
         vertices, edges = self.graph.side(side), self.graph.edges
         sums = np.zeros(len(vertices))
-        for some in (edges if chosen is None else edges[chosen]).blocks():
+        for some in edges.blocks(chosen):
             sums += np.bincount(some.ends(side), some.weights, len(vertices))
         return vertices.directory.add_up(vertices.numbers, sums)
 
     def count(self, side: str, chosen: np.ndarray) -> np.ndarray:
         """Count the `chosen` edges of each vertex that this rank owns."""
-        vertices, ends = self.graph.side(side), self.graph.edges.with_columns(values=None)
-        others = ends[~chosen].starts(side, len(vertices))  # usually the fewer
-        return vertices.directory.add_up(
-            vertices.numbers, np.diff(self.graph.starts(side) - others)
-        )
+        vertices, edges = self.graph.side(side), self.graph.edges.with_columns(values=None)
+        counts = np.zeros(len(vertices), np.int64)
+        for some in edges.blocks(chosen):
+            add_counts(some.ends(side), counts)
+        return vertices.directory.add_up(vertices.numbers, counts)
 
     def within(self, side: str, larger: Directory) -> "Seen":
         """The same edges, for a model that knows more ids. Numbers keep their order."""
