@@ -12,6 +12,12 @@ from commands import GRABI, run
 PHASES = ("read", "partition", "train", "save", "evaluate")
 
 
+def generate(edges: int, graph: Path) -> None:
+    """Ratings with decimals, in the shape of the Netflix Prize's: 208 edges to a user."""
+    size = f"graph.users={edges * 48 // 10_000}", f"graph.edges={edges}", "graph.items=18000"
+    run(*GRABI, "generate", *size, f"out={graph}")
+
+
 def round_to_stars(graph: Path) -> None:
     for part in graph.glob("*.parquet"):
         table = pq.read_table(part)
@@ -30,8 +36,7 @@ def main() -> None:
     print(f"| Values | {' | '.join(PHASES)} | Peak, GB | Predicted |\n" + "|---" * 8 + "|")
     with tempfile.TemporaryDirectory() as folder:
         graph, model = Path(folder, "graph"), Path(folder, "model")
-        size = f"graph.users={options.edges * 48 // 10_000}", f"graph.edges={options.edges}"
-        run(*GRABI, "generate", *size, "graph.items=18000", f"out={graph}")
+        generate(options.edges, graph)
         for kind in sorted(options.values):
             if kind == "stars":
                 round_to_stars(graph)
