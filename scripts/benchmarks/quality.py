@@ -59,9 +59,13 @@ class Log:
         self.last = model
         return model.summary["metrics"]["recall@20"], seconds
 
+    def tune_ials(self, **keys: Any) -> tuple[float, float]:
+        return self.ours(grabi.tune, algo="ials", trials=14, keep="epochs", **DIM, **keys)
+
     @functools.cached_property
     def tuned_ials(self) -> tuple[tuple[float, float], grabi.IALS]:
-        return self.ours(grabi.tune, algo="ials", trials=14, keep="epochs", **DIM), self.last.algo
+        """Without links, so that implicit can train the same model."""
+        return self.tune_ials(links=False), self.last.algo
 
     def peer(self, make: Callable[[], Any], confidence: str = "linear") -> tuple[float, float]:
         train, test = self.matrices
@@ -104,6 +108,7 @@ def main() -> None:
         "default (`auto`, D = 32)": Log.ours,
         "auto at D = 64": lambda log: log.ours(**DIM),
         "ials, tuned at D = 64": lambda log: log.tuned_ials[0],
+        "the same, with links if they help": Log.tune_ials,
         "softmax": lambda log: log.ours(algo="softmax"),
         "tune": lambda log: log.ours(grabi.tune, minutes=options.minutes),
         "implicit's ALS, default": lambda log: log.peer(
