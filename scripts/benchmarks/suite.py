@@ -7,14 +7,13 @@ import subprocess
 import sys
 from pathlib import Path
 
-_SMALL, _DIMS = "ml-1m gowalla dblp", "--dims 20 64 128"
-_CELLS = f"--graphs 10M {_SMALL} {_DIMS}"
+_GRAPHS = "--graphs 10M ml-1m gowalla"
 _HASWELL = "NUMBA_CPU_NAME=haswell NUMBA_CPU_FEATURES="
 
 #: Each part's lines: variables, a benchmark and its options.
 PARTS = {
     "headline": [
-        "epochs --algos als --epochs 6 --quick --also cg_steps=2",
+        "epochs --algos als --epochs 6 --quick",
         "epochs --algos ials --epochs 6 --quick",
         "epochs --algos sgd --quick",
         "around",
@@ -22,32 +21,28 @@ PARTS = {
         "quality --rows popularity default softmax",
     ],
     "epochs": [
-        f"epochs --algos als ials --graphs 10M {_DIMS} --epochs 6",
-        f"epochs --algos als ials --graphs {_SMALL} {_DIMS} --epochs 10",
-        "epochs --algos ials --graphs gowalla --dims 256 --epochs 5 --quick",
-        f"epochs --algos sgd {_CELLS}",
-        "epochs --algos sgd --graphs ml-1m --dims 32 --goal 0.846 --rounds 5",
+        "epochs --algos als ials --epochs 6 --rounds 2",
+        "epochs --algos sgd --rounds 2",
+        "epochs --graphs ml-1m gowalla --dims 64 128 --rounds 2",
+        "epochs --algos ials --graphs gowalla --dims 256 --epochs 5 --quick --rounds 2",
     ],
     "haswell": [f"{_HASWELL} epochs --epochs 6 --quick"],
-    "spark": [f"epochs --algos spark {_CELLS} --epochs 3 --rounds 1 --quick"],
+    "spark": [f"epochs --algos spark {_GRAPHS} --epochs 3 --rounds 1 --quick"],
     "solvers": ["solvers --graphs kos --rounds 15", "solvers --graphs 10M"],
-    "jobs": [
-        f"commands --parts jobs {_CELLS} --rounds 1",
-        "commands --parts jobs --graphs ml-1m --peers Spark --rounds 1",
-    ],
-    "start_up": ["commands --parts start_up --rounds 15"],
-    "ranks": ["commands --parts ranks --rounds 15"],
+    "jobs": [f"commands --parts jobs {_GRAPHS} --rounds 1"],
+    "start_up": ["commands --parts start_up --rounds 7"],
+    "ranks": ["commands --parts ranks"],
     "around": ["around"],
-    "serving": ["serving"],
-    "scale": ["scale"],
+    "serving": ["serving --rounds 5"],
+    "scale": ["scale", "rank_memory"],
     "quality": ["quality"],
     "logs": ["logs"],
     "links": ["links"],
     "production": ["production"],
-    "bayes": ["bayes"],
+    "bayes": ["bayes --sweeps 40"],
     "comparisons": ["comparisons"],
     "limits": ["limits"],
-    "surcharges": ["surcharges"],
+    "surcharges": ["surcharges --rounds 9"],
     "cuts": ["cuts"],
     "papers": ["papers"],
     "layouts": [
