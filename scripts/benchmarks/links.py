@@ -95,20 +95,21 @@ def cost(_: argparse.Namespace) -> None:
         "time", [np.random.default_rng(0).integers(10**9, 11 * 10**8, len(log))]
     )
     grabi.fit(log[:10_000], "softmax", epochs=1, links=True).recommend()  # compiles
-    models: list[grabi.Model] = []
-    jobs = [
-        _seconds(lambda on=on: models.append(grabi.fit(log, "softmax", links=on)))  # type: ignore[misc]
-        for on in (False, True)
-    ]
+    models: dict[bool, grabi.Model] = {}
+
+    def fit(links: bool) -> None:
+        models[links] = grabi.fit(log, "softmax", links=links)
+
+    jobs = [[_seconds(fit, links) for links in (False, True)] for _ in range(5)]
     users = np.unique(log["user"])[:2000].tolist()
     tasks = {
         "2,000 requests": lambda model: [model.recommend(user) for user in users],
         "top 10 for all users": lambda model: model.recommend(),
     }
     print("| Seconds | Plain | With links | Ratio |\n" + "|---" * 4 + "|")
-    _show_cost("a default `softmax` job", *jobs)
+    _show_cost("a default `softmax` job", *map(median, zip(*jobs, strict=True)))
     for name, task in tasks.items():
-        turns = [[_seconds(task, model) for model in models] for _ in range(6)]
+        turns = [[_seconds(task, model) for model in models.values()] for _ in range(6)]
         _show_cost(name, *map(median, zip(*turns[1:], strict=True)))
 
 

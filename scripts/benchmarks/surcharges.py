@@ -13,15 +13,17 @@ import grabi
 
 def race(task: str, rounds: int, log: Any, algo: Any, **more: Any) -> None:
     """A job and the same job with `more` keys take turns. The first turn only compiles."""
-    seconds: list[list[float]] = [[], []]
+    summaries: list[list[dict]] = [[], []]
     for _ in range(rounds + 1):
-        for turns, keys in zip(seconds, ({}, more), strict=True):
-            summary = grabi.fit(log, algo, **keys).summary
-            turns.append(summary["seconds"]["train"] / len(summary["epochs"]))
-    plain, changed = (median(turns[1:]) for turns in seconds)
-    print(
-        f"| {task} | {1e3 * plain:.0f} | {1e3 * changed:.0f} | {changed / plain:.2f} |", flush=True
+        for turns, keys in zip(summaries, ({}, more), strict=True):
+            turns.append(grabi.fit(log, algo, **keys).summary)
+    plain, changed = (
+        median(epoch["seconds"] for summary in turns[1:] for epoch in summary["epochs"])
+        for turns in summaries
     )
+    whole = [median(summary["seconds"]["train"] for summary in turns[1:]) for turns in summaries]
+    cells = f"{1e3 * plain:.0f} | {1e3 * changed:.0f} | {changed / plain:.2f}"
+    print(f"| {task} | {cells} | {whole[1] / whole[0]:.2f} |", flush=True)
 
 
 def main() -> None:
@@ -34,7 +36,7 @@ def main() -> None:
     tags = pa.table({"item": items, "tag": random.integers(0, 500, len(items)).astype(str)})
     clicks = ratings.drop_columns("rating")
 
-    print("| An epoch of | Plain, ms | With it, ms | Ratio |\n" + "|---" * 4 + "|")
+    print("| An epoch of | Plain, ms | With it, ms | Ratio | With set-up |\n" + "|---" * 5 + "|")
     race("`sgd`, with a half-life", rounds, ratings, grabi.SGD(dim=64), half_life="30d")
     race("`als`, with five tags an item", rounds, ratings, grabi.ALS(dim=64), item_features=tags)
     race("`ials`, with five tags an item", rounds, clicks, grabi.IALS(dim=64), item_features=tags)

@@ -8,6 +8,7 @@ from grabi.config.data import seconds_of
 
 _DECADE = 10 * 365 * 86_400
 _EXAMINED = 1024  # the latest distinct times, among which stray ones are looked for
+_SAMPLE_STEP = 64
 
 
 def usual_end(
@@ -18,8 +19,7 @@ def usual_end(
     Strays come after a gap that is ten times the usual one. They are up to a tenth of the rows if
     the gap is over a decade, and a handful if it is over the half-life.
     """
-    mine = [some[-_EXAMINED:].tolist() for some in np.unique(times, return_counts=True)]
-    gathered = world.all_gather(mine)
+    gathered = world.all_gather(_latest_distinct(times))
     distinct, places = np.unique([t for some, _ in gathered for t in some], return_inverse=True)
     counts = np.bincount(places, [n for _, some in gathered for n in some])[-_EXAMINED:]
     distinct, rows = distinct[-_EXAMINED:], world.all_sum(len(times))
@@ -33,6 +33,15 @@ def usual_end(
         if not place or gaps[place] > 10 * np.quantile(gaps[:place], 0.5, method="lower"):
             return distinct[place].item()
     return distinct[-1].item()
+
+
+def _latest_distinct(times: np.ndarray) -> list[list]:
+    """The latest distinct times, and the number of rows at each."""
+    # A sample bounds them from below, which saves sorting all rows.
+    sample = np.unique(times[::_SAMPLE_STEP])
+    if len(sample) >= _EXAMINED:
+        times = times[times >= sample[-_EXAMINED]]
+    return [some[-_EXAMINED:].tolist() for some in np.unique(times, return_counts=True)]
 
 
 def user_ends(seconds: np.ndarray, users: np.ndarray, count: int) -> np.ndarray:

@@ -10,10 +10,13 @@ import numpy as np
 from numpy import float32, int64, ndarray, uint32, uint64
 
 from grabi.kernels.cpu.heaps import offer
-from grabi.native.jit import jit, kernel
+from grabi.native.jit import inline, jit, kernel
+from grabi.native.row_vectors import prefetch, upcoming
 
 #: The integer for a weight of 1. It leaves room for 2**16 terms of weight 2**9.
 UNIT = 2.0**37
+_AHEAD = 4  # how many places ahead to prefetch
+_PER_LINE = 16  # four-byte entries in a cache line
 
 
 class Sequences(NamedTuple):
@@ -49,17 +52,29 @@ def sort_by_time(
     """Fill in the `order` of each user's edges by time and then by draw, and their `centres`."""
     for user in range(first, stop):
         begin, end = starts[user], starts[user + 1]
-        shuffled = np.argsort(draws[begin:end], kind="mergesort")
-        own = np.empty(end - begin)
-        for place in range(end - begin):
-            own[place] = times[begin + shuffled[place]]
-        by_time, basket = np.argsort(own, kind="mergesort"), 0
-        for place in range(end - begin):
-            order[begin + place] = begin + shuffled[by_time[place]]
-            if place + 1 == end - begin or own[by_time[place + 1]] > own[by_time[place]]:
-                for member in range(basket, place + 1):
-                    centres[begin + member] = basket + place
-                basket = place + 1
+        own, basket = begin + np.argsort(times[begin:end], kind="mergesort"), 0
+        for place in range(len(own)):
+            if place + 1 < len(own) and times[own[place + 1]] == times[own[place]]:
+                continue
+            if place > basket:
+                members = own[basket : place + 1]
+                members[:] = members[np.argsort(draws[members], kind="mergesort")]
+            for member in range(basket, place + 1):
+                order[begin + member], centres[begin + member] = own[member], basket + place
+            basket = place + 1
+
+
+@inline
+def _prefetch_window(sequences: Sequences, weights: PairWeights, place: int) -> None:
+    """An item's places lie among many users, so each would otherwise wait for memory."""
+    prefetch(sequences.users, place)
+    prefetch(weights.as_source, place)
+    last = min(place + weights.window, len(sequences.items) - 1)
+    for start in range(max(place - weights.window, 0), last + _PER_LINE, _PER_LINE):
+        near = min(start, last)
+        prefetch(sequences.items, near)
+        prefetch(sequences.centres, near)
+        prefetch(weights.as_target, near)
 
 
 @kernel
@@ -84,6 +99,7 @@ def count_pairs(
     for number, source in enumerate(sources):
         first = filled
         for entry in range(place_starts[source], place_starts[source + 1]):
+            _prefetch_window(sequences, weights, upcoming(places, entry, _AHEAD))
             place = places[entry]
             user, centre, own = users[place], centres[place], UNIT * as_source[place]
             for near in range(

@@ -32,27 +32,33 @@ class Linker:
         self._rule, users = Strengths.of(model), model.users.directory
         edges = model.seen.user_edges.edges
         edges = edges.with_columns(values=self._rule(edges))
-        edges = Edges(edges.users, edges.items, edges.values, times=edges.times)[edges.floats > 0]
+        edges = Edges(edges.users, edges.items, edges.values, times=edges.times)
+        if not (liked := edges.floats > 0).all():
+            edges = edges[liked]
         starts = arrays.offsets(edges.users, len(users.ids))
 
         #: The numbers of the items that this rank's users have, and each place's row among them.
         self._rows = edges.items.copy()
         self._sources = arrays.distinct(self._rows, len(self.items))
         keys = users.keys, self.items.fetch(self.items.keys, self._sources)
-        times = np.zeros(len(edges)) if edges.times is None else edges.times.astype(np.float64)
+        times = np.zeros(len(edges)) if edges.times is None else np.asarray(edges.times, float)
         order, centres = np.empty(len(edges), np.int64), np.empty(len(edges), np.int32)
         draws = uniform_pairs(*keys, edges.users, self._rows, salt(0, "baskets"))
-        over_runs(pairs.sort_by_time, starts, times, draws.astype(np.float64), order, centres)
-        times, self._rows = times[order], self._rows[order]
-        self._edges = edges.with_columns(times=None)[order].with_columns(times=times)
+        over_runs(pairs.sort_by_time, starts, times, draws, order, centres)
+        items, strengths, times, self._rows = (
+            arrays.take(column, order) for column in (edges.items, edges.floats, times, self._rows)
+        )
+        self._edges = Edges(edges.users, items, strengths, times=times)
         self._sequences = pairs.Sequences(starts, self._edges.users, self._edges.items, centres)
 
         #: The share of its users that each of this rank's own items samples.
         self._sampled = MOST_USERS / self._add_up(None).clip(MOST_USERS)
         draws = uniform_pairs(*keys, self._edges.users, self._rows, salt(0, "hubs"))
-        kept = np.flatnonzero(draws < self.items.fetch(self._sampled, self._sources)[self._rows])
-        by_source, self._place_starts = arrays.order_by(self._rows[kept], len(self._sources))
-        self._places = kept[by_source]
+        shares = self.items.fetch(self._sampled, self._sources)
+        kept = np.flatnonzero(draws < arrays.take(shares, self._rows))
+        rows = arrays.take(self._rows, kept)
+        by_source, self._place_starts = arrays.order_by(rows, len(self._sources))
+        self._places = arrays.take(kept, by_source)
 
     def build(self, options: Links) -> LinkTable:
         decay = self._rule.decay(self._edges, options.rate("half_life"))
