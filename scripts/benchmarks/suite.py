@@ -42,7 +42,7 @@ PARTS = {
     "bayes": ["bayes --sweeps 40"],
     "comparisons": ["comparisons"],
     "limits": ["limits"],
-    "surcharges": ["surcharges --rounds 9"],
+    "surcharges": ["surcharges --rounds 5"],
     "cuts": ["cuts"],
     "papers": ["papers"],
     "layouts": [
