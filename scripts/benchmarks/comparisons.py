@@ -69,12 +69,13 @@ def shop(options: argparse.Namespace) -> None:
         plain.summary["tuning"]["command"],
         sep="\n",
     )
-    wanted = "segment == 'all' and metric == 'recall@20'"
     table, differences = (
-        one.to_pandas().query(wanted) for one in (result.table, result.differences)
+        one.to_pandas().query("metric == 'recall@20'") for one in (result.table, result.differences)
     )
-    print(table.pivot(index="candidate", columns="window", values="value").round(4).to_string())
-    print(differences.query("window == 'all'").round(4).to_string())
+    overall = table.query("segment == 'all'")
+    print(overall.pivot(index="candidate", columns="window", values="value").round(4).to_string())
+    leads = differences.query("window == 'all' and segment in ('all', 'new users')")
+    print(leads.round(4).to_string())
 
 
 def _half_life(model: grabi.Model) -> str | None:
